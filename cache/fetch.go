@@ -1,0 +1,232 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+)
+
+var errPanic = errors.New("the origin's handler panicked")
+
+// fetch is a detached request, and the writer that takes its reply for a flight.
+type fetch struct {
+	*fill
+	origin Fetch
+	header http.Header
+
+	headed  bool // a final status was written
+	reply   *reply
+	body    *collapse.Body
+	tooLong bool
+	heard   atomic.Bool // a reply or an error came before the fetch was given up
+	failed  atomic.Bool
+}
+
+// startFetch asks the origin for the whole object, on a goroutine of its own.
+func (v *visit) startFetch(seat *collapse.Seat[*reply], old *entry, purpose purpose) *fetch {
+	attempt := seat.Start(v.r.Context())
+	f := &fetch{fill: v.newFill(old, attempt, purpose), header: make(http.Header)}
+	f.origin = v.Site.Detach(attempt.Context(), f.requestHeader(), f)
+	v.cache.counters.countFetch(purpose, attempt.Successor())
+	go f.run()
+	return f
+}
+
+func (f *fetch) requestHeader() http.Header {
+	header := f.request.Header.Clone()
+	for _, name := range []string{"If-None-Match", "If-Modified-Since", "If-Range", "Range", "Content-Length", "Expect"} {
+		delete(header, name)
+	}
+	header["Accept-Encoding"] = []string{rules.AcceptedCodings(header).String()}
+	if f.old != nil {
+		validators := f.old.validators()
+		if validators.ETag != "" {
+			header["If-None-Match"] = []string{validators.ETag}
+		}
+		if validators.LastModified != "" {
+			header["If-Modified-Since"] = []string{validators.LastModified}
+		}
+	}
+	return header
+}
+
+func (f *fetch) run() {
+	defer f.release()
+	code, err := f.call()
+	switch {
+	case f.reply != nil:
+		f.finish(err)
+	case f.headed:
+		f.attempt.Finish(err)
+	case err == nil:
+		f.answerWithout(http.StatusNotFound, ErrUnhandled)
+	case code < http.StatusInternalServerError && f.attempt.Context().Err() == nil:
+		f.answerWithout(code, err)
+	default:
+		f.fail(err)
+	}
+}
+
+// call runs the origin's handlers. No server stands above this goroutine to catch their panics.
+func (f *fetch) call() (code int, err error) {
+	defer func() {
+		switch cause := recover(); cause {
+		case nil:
+		case http.ErrAbortHandler:
+			code, err = http.StatusBadGateway, http.ErrAbortHandler
+		default:
+			code, err = http.StatusInternalServerError, fmt.Errorf("%w: %v", errPanic, cause)
+			f.route.Log.Error("panic in a fetch", zap.String("url", f.request.URL), zap.Error(err), zap.Stack("stack"))
+		}
+	}()
+	return f.origin.Run()
+}
+
+func (f *fetch) fail(err error) {
+	if f.attempt.Context().Err() == nil {
+		f.heard.Store(true)
+		f.noteFailure(err)
+	}
+	f.origin.Answered()
+	f.failed.Store(true)
+	f.attempt.Fail(err)
+}
+
+func (f *fetch) noteFailure(err error) {
+	f.cache.counters.failures.Add(1)
+	if f.old != nil {
+		f.old.noteFailure(time.Now())
+		// A stale copy may hide this from every client, and so from the server's own log.
+		f.route.Log.Warn("cannot renew a stored copy", zap.String("url", f.request.URL), zap.Error(err))
+	}
+}
+
+// noteSilence records a background fetch that was given up unanswered.
+func (f *fetch) noteSilence() {
+	if !f.heard.Load() {
+		f.noteFailure(collapse.ErrSilent)
+	}
+}
+
+func (f *fetch) claim() bool {
+	if !f.attempt.Claim() {
+		return false
+	}
+	f.heard.Store(true)
+	f.origin.Answered()
+	return true
+}
+
+// answerWithout publishes a definite answer that is not a reply, such as a missing file's error.
+func (f *fetch) answerWithout(code int, err error) {
+	defer f.attempt.Finish(nil)
+	if !f.claim() {
+		return
+	}
+	old := f.old
+	f.old = nil
+	r := f.receive(code, f.header)
+	r.origin, r.err, r.Store, r.hasLifetime = f.origin, err, false, false
+	r.Audience = min(r.Audience, rules.Alike)
+	if errors.Is(err, ErrUnhandled) {
+		r.Reason = status.Unhandled
+	} else if r.Reason == status.None {
+		r.Reason = status.Status
+	}
+	if old != nil {
+		f.cache.drop(old)
+	}
+	f.attempt.Publish(r, nil)
+}
+
+// Header implements http.ResponseWriter.
+func (f *fetch) Header() http.Header { return f.header }
+
+// WriteHeader publishes the reply to the flight.
+func (f *fetch) WriteHeader(code int) {
+	if f.headed {
+		return
+	}
+	if code < http.StatusOK {
+		f.attempt.Inform(&reply{entry: &entry{status: code}, leaderOnly: f.header.Clone()})
+		return
+	}
+	if f.headed = true; !f.claim() {
+		return
+	}
+	r := f.receive(code, f.header)
+	f.reply, r.origin = r, f.origin
+	if rules.OriginFailure(code) {
+		f.cache.counters.failures.Add(1)
+	}
+	if r.hasLifetime && r.entry.timeToLive(r.Terms.Lifetime, time.Now()) > 0 {
+		f.attempt.Move(r.entry.key)
+	} else {
+		f.attempt.Close()
+	}
+	switch {
+	case r.revalidated:
+		f.complete(r, nil)
+	case r.length == 0:
+		r.entry.setBody(nil)
+		f.complete(r, nil)
+	default:
+		f.body = f.cache.space.NewBody(r.length)
+	}
+	if !r.Store && f.body != nil {
+		f.attempt.Discard()
+	}
+	f.attempt.Publish(r, f.body)
+}
+
+// Write adds to the flight's body.
+func (f *fetch) Write(p []byte) (int, error) {
+	f.WriteHeader(http.StatusOK)
+	switch {
+	case f.reply == nil:
+		return 0, context.Cause(f.attempt.Context())
+	case f.body == nil:
+		return 0, http.ErrBodyNotAllowed
+	}
+	n, err := f.body.Write(p)
+	f.cache.counters.originBytes.Add(int64(n))
+	if size, whole := f.body.Held(); !f.tooLong && (!whole || size > f.cache.largestBody()) {
+		f.tooLong = true
+		f.attempt.Discard()
+	}
+	return n, err
+}
+
+// Flush has nothing to push: readers see each write at once.
+func (f *fetch) Flush() { f.WriteHeader(http.StatusOK) }
+
+// finish stores the reply if it is whole, and only then lets its readers see the end.
+func (f *fetch) finish(err error) {
+	if f.body == nil {
+		f.attempt.Finish(nil)
+		return
+	}
+	// file_server, for one, returns no error when its copy fails.
+	if err == nil {
+		err = f.body.Complete()
+	}
+	if err == nil {
+		f.reply.entry.trailer = rules.Trailers(f.header)
+		for name := range rules.LeaderFields(f.reply.entry.trailer, f.reply.Withheld) {
+			delete(f.reply.entry.trailer, name)
+		}
+		f.complete(f.reply, f.body)
+	} else if f.reply.Store && !f.tooLong && f.spoiledAt.Load() == 0 {
+		f.noteFailure(err)
+	}
+	f.attempt.Finish(err)
+}

@@ -1,0 +1,221 @@
+package cache
+
+import (
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+)
+
+// A reply with a larger header or more groups is not stored.
+const (
+	maxHeaderSize = 128 << 10
+	maxGroups     = 1024
+)
+
+// fill turns an origin's reply into an entry.
+type fill struct {
+	cache    *Cache
+	route    *Route
+	key      string
+	locators []string
+	request  rules.Request
+	leniency rules.Leniency
+	outer    func(code int, header http.Header) []string
+	old      *entry // the copy being renewed
+	asked    time.Time
+	purpose  purpose
+	attempt  *collapse.Attempt[*reply] // nil when the request passes through
+
+	spoiledAt atomic.Uint64 // the epoch of the first invalidation that applies
+
+	// Guarded by the index.
+	groups      []string
+	groupsKnown bool
+	pending     []invalidation
+}
+
+type purpose int
+
+const (
+	forClient purpose = iota
+	inBackground
+)
+
+// reply is what a flight's clients learn when its header arrives.
+type reply struct {
+	rules.Verdict
+	fill        *fill
+	origin      Fetch
+	entry       *entry // its body and trailer are set only when the fill ends
+	length      int64  // as announced, or -1
+	variant     string
+	hasLifetime bool
+	revalidated bool
+	leaderOnly  http.Header
+	err         error // the handlers' answer, where that is not a reply
+	likeness    func() string
+}
+
+func (r *reply) originStatus() int {
+	if r.revalidated {
+		return http.StatusNotModified
+	}
+	return r.entry.status
+}
+
+func (r *reply) reason() status.Reason {
+	if r.Reason == status.None && r.fill.spoiledAt.Load() != 0 {
+		return status.Invalidated
+	}
+	return r.Reason
+}
+
+func (r *reply) refuseStoring(reason status.Reason) {
+	if r.Store {
+		r.Store, r.Reason = false, reason
+	}
+}
+
+// newFill begins a fill, which the caller must end with release.
+func (v *visit) newFill(old *entry, attempt *collapse.Attempt[*reply], purpose purpose) *fill {
+	f := &fill{
+		cache: v.cache, route: v.Route, key: string(v.key), locators: v.locators(), request: *v.sender(),
+		leniency: v.Leniency, outer: v.Site.Outer(), old: old, asked: time.Now(), purpose: purpose, attempt: attempt,
+	}
+	f.request.URL, f.request.Header = v.url(), v.r.Header.Clone()
+	v.cache.store.index.addFill(f)
+	return f
+}
+
+func (f *fill) release() { f.cache.store.index.removeFill(f) }
+
+func (f *fill) discard() {
+	if f.attempt != nil {
+		f.attempt.Discard()
+	}
+}
+
+func (f *fill) judge(code int, header http.Header, now time.Time) rules.Verdict {
+	return f.route.Policy.Judge(&rules.Exchange{
+		Request: &f.request, Status: code, Header: header, Outer: f.outer(code, header), Asked: f.asked, Received: now,
+	})
+}
+
+// receive judges the head of the origin's reply. It neither keeps nor changes the header.
+func (f *fill) receive(code int, header http.Header) *reply {
+	now := time.Now()
+	e := &entry{status: code, locators: f.locators, asked: f.asked}
+	r := &reply{fill: f, entry: e, length: rules.ContentLength(header)}
+	if code == http.StatusNotModified && f.old != nil {
+		merged := f.old.header()
+		rules.Freshen(merged, header)
+		header, r.revalidated, r.length = merged, true, f.old.size
+		e.status, e.trailer = f.old.status, f.old.trailer
+		e.setBody(f.old.body)
+	} else if code == http.StatusNoContent || code == http.StatusNotModified {
+		r.length = 0
+	}
+	if len(header["Date"]) == 0 {
+		header = header.Clone()
+		header.Set("Date", now.UTC().Format(http.TimeFormat))
+	}
+	r.Verdict = f.judge(e.status, header, now)
+	r.variant = string(rules.AppendVariant(nil, r.Vary, &f.request))
+	r.hasLifetime = r.Store && !r.Terms.AlwaysRevalidate
+	r.leaderOnly = rules.LeaderFields(header, r.Withheld)
+	r.likeness = sync.OnceValue(func() string { return rules.Likeness(&f.request) })
+	e.key, e.terms, e.vary, e.groups = f.key+r.variant, r.Terms, r.Vary, r.Groups
+	e.setHeader(header, r.leaderOnly)
+	if f.purpose == inBackground {
+		// An upstream cache may keep answering with a copy that is itself about to expire.
+		e.rested = now.Add(max(e.timeToLive(e.terms.Lifetime, now)/2, minBackoff))
+	}
+	if age := header["Age"]; len(age) > 0 && !r.hasLifetime {
+		e.fields = append(e.fields, field{"Age", age[0]})
+	}
+
+	f.cache.store.index.learnGroups(f, r.Groups)
+	switch {
+	case f.spoiledAt.Load() != 0:
+		r.refuseStoring(status.Invalidated)
+	case r.length > f.cache.largestBody(), e.headerSize() > maxHeaderSize, len(e.groups) > maxGroups:
+		r.refuseStoring(status.TooLarge)
+	}
+	f.settleOld(r, now)
+	f.teach(&r.Verdict, e.status, now)
+	return r
+}
+
+func (c *Cache) largestBody() int64 { return c.limits.Load().MaxObjectSize }
+
+// settleOld ends the old copy on a definite answer that will not replace it, and spares it on a failure.
+func (f *fill) settleOld(r *reply, now time.Time) {
+	switch {
+	case f.old == nil:
+	case rules.OriginFailure(r.originStatus()):
+		f.old.noteFailure(now)
+		if -f.old.timeToLive(f.old.terms.Lifetime, now) < f.old.terms.OnError(f.leniency) {
+			r.refuseStoring(status.OriginError)
+			r.hasLifetime = false
+		}
+	case !r.Store:
+		f.cache.drop(f.old)
+	default:
+		f.old.trouble.Store(nil)
+	}
+}
+
+// teach remembers what the verdict says about where later requests should go.
+func (f *fill) teach(verdict *rules.Verdict, code int, now time.Time) {
+	hints, hash := &f.cache.hints, f.cache.store.hash(f.key)
+	sharing := hintKey{hash, sharingTopic(f.request.Personal)}
+	switch {
+	case verdict.Audience == rules.LeaderOnly:
+		// A failure, or the answer to one client's conditions, says nothing about the next reply.
+		if code < http.StatusInternalServerError && verdict.Reason != status.Status {
+			hints.set(sharing, hint{sharing: shareNever}, now)
+		}
+	case verdict.Audience == rules.Alike:
+		if known, _ := hints.get(sharing, now); known.sharing == shareNever && code < http.StatusMultipleChoices {
+			hints.set(sharing, hint{sharing: shareAlike}, now)
+		}
+	case verdict.Audience == rules.Everyone:
+	case len(verdict.Vary) > 0:
+		hints.set(hintKey{hash, varyFields}, hint{vary: verdict.Vary}, now)
+		hints.clear(sharing)
+	default:
+		hints.clear(hintKey{hash, varyFields})
+		hints.clear(sharing)
+	}
+}
+
+// complete stores a reply whose body is whole. The body is nil if the entry already has it.
+func (f *fill) complete(r *reply, body *collapse.Body) {
+	if !r.Store {
+		return
+	}
+	stored := (body == nil || f.takeBody(r.entry, body)) && f.cache.keep(r.entry, f)
+	if f.old != nil && (!stored || f.old.key != r.entry.key) && f.spoiledAt.Load() == 0 {
+		f.cache.drop(f.old)
+	}
+}
+
+func (f *fill) takeBody(e *entry, body *collapse.Body) bool {
+	if size, whole := body.Held(); !whole || size > f.cache.largestBody() {
+		return false
+	}
+	bytes, err := body.Bytes()
+	if err != nil {
+		f.route.Log.Error("cannot read a spooled body back", zap.String("url", f.request.URL), zap.Error(err))
+		return false
+	}
+	e.setBody(bytes)
+	return true
+}

@@ -1,0 +1,87 @@
+package cache
+
+import (
+	"sync"
+	"time"
+)
+
+const (
+	hintLifetime = 2 * time.Minute
+	// hintsPerGeneration bounds the table at twice this many hints.
+	hintsPerGeneration = 16 << 10
+)
+
+// topic is what a hint is about. Personal and other requests are remembered apart, so that one
+// logged-in user's private page does not stop the collapsing of everyone else's.
+type topic uint8
+
+const (
+	anonymousSharing topic = iota
+	personalSharing
+	varyFields
+	refusedEntry // the store turned this entry away once
+)
+
+// sharing is how the last reply for a key could be shared.
+type sharing uint8
+
+const (
+	shareWidely sharing = iota
+	shareAlike
+	shareNever
+)
+
+type hint struct {
+	sharing sharing
+	vary    []string
+	expires time.Time
+}
+
+// hintKey holds a hash: a collision costs a wait or a fetch, never a wrong reply.
+type hintKey struct {
+	hash  uint64
+	topic topic
+}
+
+// hints remembers what recent replies taught about their keys.
+type hints struct {
+	mu             sync.RWMutex // guards both generations
+	current, older map[hintKey]hint
+}
+
+func (h *hints) get(key hintKey, now time.Time) (hint, bool) {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	found, known := h.current[key]
+	if !known {
+		found = h.older[key]
+	}
+	if now.After(found.expires) {
+		return hint{}, false
+	}
+	return found, true
+}
+
+func (h *hints) set(key hintKey, value hint, now time.Time) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.current == nil || len(h.current) >= hintsPerGeneration {
+		h.older, h.current = h.current, make(map[hintKey]hint)
+	}
+	value.expires = now.Add(hintLifetime)
+	h.current[key] = value
+}
+
+func (h *hints) clear(key hintKey) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	delete(h.current, key)
+	delete(h.older, key)
+}
+
+func sharingTopic(personal bool) topic {
+	if personal {
+		return personalSharing
+	}
+	return anonymousSharing
+}

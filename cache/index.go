@@ -1,0 +1,161 @@
+package cache
+
+import (
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+)
+
+// index finds entries and fills by URL and by group. Hits never touch it.
+type index struct {
+	epoch atomic.Uint64 // counts invalidations; changes under mu
+
+	mu      sync.Mutex // guards all below, each entry's links and each fill's group state
+	byURL   chains
+	byGroup chains
+	fills   map[*fill]struct{}
+	entries int64 // without markers
+	bytes   int64
+}
+
+// chains holds one doubly linked list of entries a name, so that removal costs the same at any length.
+type chains map[string]*link
+
+type link struct {
+	entry      *entry
+	prev, next *link
+}
+
+func (c chains) add(name string, l *link) {
+	if l.next = c[name]; l.next != nil {
+		l.next.prev = l
+	}
+	c[name] = l
+}
+
+func (c chains) remove(name string, l *link) {
+	if l.next != nil {
+		l.next.prev = l.prev
+	}
+	switch {
+	case l.prev != nil:
+		l.prev.next = l.next
+	case l.next != nil:
+		c[name] = l.next
+	default:
+		delete(c, name)
+	}
+}
+
+func (l *link) appendChain(entries []*entry) []*entry {
+	for ; l != nil; l = l.next {
+		entries = append(entries, l.entry)
+	}
+	return entries
+}
+
+func newIndex() *index {
+	return &index{byURL: chains{}, byGroup: chains{}, fills: map[*fill]struct{}{}}
+}
+
+// add indexes an entry, unless the fill that made it has been invalidated.
+func (x *index) add(e *entry, from *fill) bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if from.spoiledAt.Load() != 0 || e.purged.Load() {
+		return false
+	}
+	e.links = make([]link, len(e.locators)+len(e.groups))
+	for i := range e.links {
+		e.links[i].entry = e
+	}
+	x.eachLink(e, chains.add)
+	x.count(e, 1)
+	return true
+}
+
+// remove reports whether the entry was indexed.
+func (x *index) remove(e *entry) bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.removeLocked(e)
+}
+
+func (x *index) removeLocked(e *entry) bool {
+	if e.links == nil {
+		return false
+	}
+	x.eachLink(e, chains.remove)
+	e.links = nil
+	x.count(e, -1)
+	return true
+}
+
+func (x *index) eachLink(e *entry, do func(chains, string, *link)) {
+	for i, locator := range e.locators {
+		do(x.byURL, locator, &e.links[i])
+	}
+	for i, group := range e.groups {
+		do(x.byGroup, group, &e.links[len(e.locators)+i])
+	}
+}
+
+func (x *index) count(e *entry, sign int64) {
+	x.bytes += sign * e.cost()
+	if !e.isMarker() {
+		x.entries += sign
+	}
+}
+
+func (x *index) holds(e *entry) bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return e.links != nil
+}
+
+func (x *index) size() (entries, bytes int64, groups int) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.entries, x.bytes, len(x.byGroup)
+}
+
+// scan visits the URLs in random order until visit returns false. It calls visit under the lock, and
+// lets fetches in between batches.
+func (x *index) scan(visit func(locator string, chain *link) bool) {
+	const batch = 512
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	visited := 0
+	for locator, chain := range x.byURL {
+		if !visit(locator, chain) {
+			return
+		}
+		if visited++; visited%batch == 0 {
+			x.mu.Unlock()
+			x.mu.Lock()
+		}
+	}
+}
+
+func (x *index) addFill(f *fill) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.fills[f] = struct{}{}
+	// A copy purged since it was looked up must not come back through a 304.
+	if f.old != nil && f.old.purged.Load() {
+		f.old = nil
+	}
+}
+
+func (x *index) removeFill(f *fill) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	delete(x.fills, f)
+}
+
+func (x *index) activeFills() []*fill {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return slices.Collect(maps.Keys(x.fills))
+}

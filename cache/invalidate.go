@@ -1,0 +1,139 @@
+package cache
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/corral/corral/internal/purge"
+	"github.com/corral/corral/internal/rules"
+)
+
+// maxPending bounds the group invalidations that a fill notes before it knows its groups.
+// One more counts as a match.
+const maxPending = 256
+
+// invalidation is a selector with its place in the order of invalidations.
+type invalidation struct {
+	*purge.Selector
+	epoch uint64
+}
+
+// Invalidate applies a selector to every stored variant and every fetch in progress.
+// It returns how many stored replies it reached.
+func (c *Cache) Invalidate(selector *purge.Selector) int {
+	reached := c.store.index.invalidate(selector, time.Now())
+	count := 0
+	for _, e := range reached {
+		if !selector.Soft {
+			c.store.remove(e)
+		}
+		if !e.isMarker() {
+			count++
+		}
+	}
+	c.counters.invalidated.Add(int64(count))
+	return count
+}
+
+// invalidate marks what the selector matches, so that hits refuse it from this moment, and returns it.
+func (x *index) invalidate(s *purge.Selector, now time.Time) (reached []*entry) {
+	var found []*entry
+	mark := func(chain *link, applies func(locator string) bool) {
+		found = chain.appendChain(found[:0])
+		for _, e := range found {
+			if e.softPurge == s || applies != nil && !applies(e.locators[0]) {
+				continue
+			}
+			reached = append(reached, e)
+			if s.Soft {
+				e.softPurge = s
+				e.expiredAt.CompareAndSwap(nil, &now)
+			} else {
+				e.purged.Store(true)
+				x.removeLocked(e)
+			}
+		}
+	}
+
+	x.mu.Lock()
+	next := invalidation{s, x.epoch.Add(1)}
+	for f := range x.fills {
+		f.consider(next)
+	}
+	for _, locator := range s.URLs {
+		mark(x.byURL[locator], nil)
+	}
+	for _, group := range s.Groups {
+		mark(x.byGroup[group], s.CoversHost)
+	}
+	x.mu.Unlock()
+
+	if s.Scans() {
+		x.scan(func(locator string, chain *link) bool {
+			if s.MatchesPrefix(locator) {
+				mark(chain, nil)
+			}
+			return true
+		})
+	}
+	return reached
+}
+
+// consider spoils the fill if the invalidation applies to it. The caller holds the index's lock.
+func (f *fill) consider(i invalidation) {
+	switch {
+	case f.spoiledAt.Load() != 0:
+	case i.Matches(f.locators, f.groups):
+		f.spoil(i.epoch)
+	case f.groupsKnown || !i.CoversHost(f.locators[0]):
+	case len(f.pending) == maxPending:
+		f.spoil(f.pending[0].epoch)
+	default:
+		f.pending = append(f.pending, i)
+	}
+}
+
+// learnGroups settles the invalidations that came while the fill waited for its header.
+func (x *index) learnGroups(f *fill, groups []string) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	f.groups, f.groupsKnown = groups, true
+	for _, i := range f.pending {
+		if i.Matches(f.locators, groups) {
+			f.spoil(i.epoch)
+			break
+		}
+	}
+	f.pending = nil
+}
+
+func (f *fill) spoil(epoch uint64) {
+	f.spoiledAt.Store(epoch)
+	if f.attempt != nil {
+		f.attempt.Close()
+	}
+	f.discard()
+}
+
+// invalidateAfter applies what the reply to an unsafe request invalidates (RFC 9111 §4.4, RFC 9875 §3).
+func (v *visit) invalidateAfter(code int, header http.Header) {
+	selector := &purge.Selector{
+		Host:   rules.NormalHost(v.host),
+		Groups: rules.GroupList(header["Cache-Group-Invalidation"]),
+	}
+	if code < http.StatusBadRequest {
+		selector.URLs = v.locators()
+		for _, name := range []string{"Location", "Content-Location"} {
+			if len(header[name]) == 0 {
+				continue
+			}
+			uri, _ := rules.Resolve(v.url(), header[name][0])
+			if locator, err := rules.ParseLocator(uri); err == nil && rules.HostOf(locator) == selector.Host {
+				selector.URLs = append(selector.URLs, locator)
+			}
+		}
+	}
+	if len(selector.URLs)+len(selector.Groups) > 0 {
+		v.cache.Invalidate(selector)
+	}
+}

@@ -1,0 +1,133 @@
+package cache
+
+import (
+	"time"
+
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+)
+
+// standing is what the store can do for a request.
+type standing int
+
+const (
+	absent       standing = iota
+	fresh                 // serve it
+	nearExpiry            // serve it, and refresh it
+	renewing              // stale, but served while it is refreshed
+	tolerated             // stale, but the client accepts that
+	expired               // ask the origin
+	unacceptable          // fresh, but not fresh enough for the client
+)
+
+// serveStored answers from the store if it can. Otherwise it leaves in the visit what it found.
+func (v *visit) serveStored() (served bool, err error) {
+	e, ttl, standing := v.look()
+	return v.serveLooked(e, ttl, standing)
+}
+
+func (v *visit) serveLooked(e *entry, ttl time.Duration, standing standing) (served bool, err error) {
+	report := status.Report{Outcome: status.Hit, TTL: ttl}
+	switch standing {
+	case absent, expired, unacceptable:
+		return false, nil
+	case fresh:
+	case nearExpiry:
+		v.refresh(e)
+	case renewing:
+		report.Outcome, report.Reason = status.Stale, status.StaleWhileRevalidate
+		v.refresh(e)
+	case tolerated:
+		report.Outcome, report.Reason = status.Stale, status.MaxStale
+	}
+	v.report = report
+	return true, v.sendStored(e)
+}
+
+func (s standing) servable() bool { return s != absent && s < expired }
+
+// look finds the request's copy and says how it stands.
+func (v *visit) look() (*entry, time.Duration, standing) {
+	v.stale, v.report.Forward = nil, status.ForwardURIMiss
+	e := v.find(v.key)
+	if e != nil && e.isMarker() {
+		v.vary, v.report.Forward = e.vary, status.ForwardVaryMiss
+		e = v.find(v.appendVariant(v.key, e.vary))
+	}
+	if e == nil {
+		return nil, 0, absent
+	}
+	lifetime := v.lifetimeOf(e)
+	if lifetime == rules.Unset {
+		return nil, 0, absent
+	}
+	ttl := e.timeToLive(lifetime, v.now)
+	standing := v.standingOf(e, lifetime, ttl)
+	switch standing {
+	case expired:
+		v.stale, v.staleTTL, v.report.Forward = e, ttl, status.ForwardStale
+	case unacceptable:
+		v.stale, v.staleTTL, v.report.Forward = e, ttl, status.ForwardRequest
+	default:
+	}
+	return e, ttl, standing
+}
+
+func (v *visit) find(key []byte) *entry {
+	return v.cache.store.get(key)
+}
+
+// lifetimeOf returns Unset if the request may not use the entry at all.
+func (v *visit) lifetimeOf(e *entry) time.Duration {
+	if e.terms.Lifetime != e.terms.Stated && v.sender().Personal {
+		return e.terms.Stated
+	}
+	return e.terms.Lifetime
+}
+
+func (v *visit) standingOf(e *entry, lifetime, ttl time.Duration) standing {
+	if e.terms.AlwaysRevalidate {
+		return expired
+	}
+	if v.Route.HonorClient {
+		wishes := v.wishes()
+		tooOld := wishes.NoCache || wishes.MaxAge != rules.Unset && v.now.Sub(e.terms.Born) > wishes.MaxAge ||
+			wishes.MinFresh != rules.Unset && ttl < wishes.MinFresh
+		switch {
+		case tooOld && ttl > 0:
+			return unacceptable
+		case tooOld:
+			return expired
+		case ttl <= 0 && -ttl < e.terms.OnRequest(wishes.MaxStale, v.Leniency):
+			return tolerated
+		}
+	}
+	switch {
+	case ttl > min(v.RefreshWindow, lifetime/2):
+		return fresh
+	case ttl > 0:
+		return nearExpiry
+	case -ttl < e.terms.WhileRevalidating(v.Leniency):
+		return renewing
+	}
+	return expired
+}
+
+// mayServeStale reports whether the request's copy may stand in for a failing origin now.
+func (v *visit) mayServeStale() bool {
+	if v.stale == nil || v.stale.purged.Load() || v.stale.terms.AlwaysRevalidate {
+		return false
+	}
+	overdue := time.Since(v.now) - v.staleTTL
+	return overdue < v.stale.terms.OnError(v.Leniency)
+}
+
+// serveStale sends the copy in place of the origin's reply. The code is 0 if there was none.
+func (v *visit) serveStale(forward status.Forward, code int) error {
+	v.report = status.Report{
+		Outcome: status.Stale, Reason: status.StaleIfError,
+		Forward: forward, OriginStatus: code, TTL: v.staleTTL,
+	}
+	v.now = time.Now()
+	return v.sendStored(v.stale)
+}

@@ -1,0 +1,49 @@
+package cache
+
+import (
+	"context"
+	"time"
+)
+
+const (
+	minBackoff = 100 * time.Millisecond
+	maxBackoff = time.Minute
+)
+
+// refresh starts one revalidation of the entry in the background, unless it is too soon or too many run.
+func (v *visit) refresh(e *entry) {
+	if e.refreshing.Load() || !v.mayRefresh(e) || !e.refreshing.CompareAndSwap(false, true) {
+		return
+	}
+	if !v.cache.refreshes.TryAcquire(1) {
+		e.refreshing.Store(false)
+		return
+	}
+	done := func() {
+		v.cache.refreshes.Release(1)
+		e.refreshing.Store(false)
+	}
+	seat := v.cache.flights.Join(string(v.appendVariant(v.key, e.vary)), v.Route.Patience, 0)
+	defer seat.Leave()
+	// A refresh that ended just now has replaced the entry, or left it in trouble.
+	if !seat.Leads() || v.cache.store.get([]byte(e.key)) != e || !v.mayRefresh(e) {
+		done()
+		return
+	}
+	v.tell("refreshing in the background", nil)
+	f := v.startFetch(seat, e, inBackground)
+	context.AfterFunc(f.attempt.Context(), func() {
+		f.noteSilence()
+		done()
+	})
+}
+
+func (v *visit) mayRefresh(e *entry) bool {
+	trouble := e.trouble.Load()
+	if trouble == nil {
+		return !v.now.Before(e.rested) || e.expiredAt.Load() != nil
+	}
+	base := max(v.Route.Patience.Delay, minBackoff)
+	backoff := max(base, min(min(base, maxBackoff)<<min(trouble.failures-1, 10), maxBackoff))
+	return v.now.Sub(trouble.last) >= backoff
+}

@@ -1,0 +1,60 @@
+package cache
+
+import (
+	"context"
+	"net/http"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+)
+
+// Route is the configuration of one cache handler. It must not change once in use.
+type Route struct {
+	ID          string // its share of the store
+	Collapse    bool
+	Patience    collapse.Patience
+	Policy      rules.Policy
+	Query       rules.QueryShape
+	HonorClient bool
+	Log         *zap.Logger
+}
+
+// Request is what the server has settled about one request before the cache sees it.
+type Request struct {
+	Route         *Route
+	Site          Site
+	OriginalURI   string // before any rewrite
+	KeyExtra      string // whatever else selects the content
+	Bypass        bool
+	RefreshWindow time.Duration
+	Leniency      rules.Leniency
+}
+
+// Site is the server around one request. Only that request's goroutine calls it.
+type Site interface {
+	// Sender returns the client's certificate and user as one text, empty without both, and its address.
+	Sender() (identity, clientIP string)
+	// Pass runs the rest of the request's own handlers.
+	Pass(w http.ResponseWriter) error
+	// Detach prepares a GET with the given header that shares no state with the client's request.
+	Detach(ctx context.Context, header http.Header, w http.ResponseWriter) Fetch
+	// Outer returns a function, safe on any goroutine, that gives the Cache-Control which handlers
+	// outside the cache add to a reply.
+	Outer() func(code int, header http.Header) []string
+	// Note is told the outcome just before the reply's header is written.
+	Note(report status.Report)
+}
+
+// Fetch is a detached request to the origin.
+type Fetch interface {
+	// Run writes the origin's reply. With an error it returns the status that the error stands for.
+	Run() (code int, err error)
+	// Answered is called on Run's goroutine before the leader learns of a reply or an error.
+	Answered()
+	// Adopt is called on the leader's goroutine, to make the fetch part of the leader's log.
+	Adopt()
+}

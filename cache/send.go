@@ -1,0 +1,208 @@
+package cache
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"mime/multipart"
+	"net/http"
+	"net/textproto"
+	"strconv"
+	"time"
+
+	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+)
+
+// delivery is a reply on its way to one client.
+type delivery struct {
+	entry      *entry
+	live       *collapse.Reader // the body, while it is not the entry's
+	size       int64            // or -1
+	length     string           // for Content-Length, or ""
+	age        time.Duration    // or Unset
+	leaderOnly http.Header
+}
+
+func (v *visit) sendStored(e *entry) error {
+	if !e.used.Load() {
+		e.used.Store(true)
+	}
+	d := whole(e)
+	d.age = max(v.now.Sub(e.terms.Born), 0)
+	return v.send(&d)
+}
+
+func whole(e *entry) delivery {
+	d := delivery{entry: e, size: e.size, length: e.length, age: rules.Unset}
+	if len(e.trailer) > 0 {
+		d.length = ""
+	}
+	return d
+}
+
+// sendReply sends a flight's reply, while its body may still be arriving.
+func (t *trip) sendReply(r *reply, result collapse.Result[*reply]) error {
+	d := delivery{entry: r.entry, live: result.Body, size: r.length, age: rules.Unset}
+	if d.live == nil {
+		d = whole(r.entry)
+	}
+	if result.Own {
+		d.leaderOnly = r.leaderOnly
+	} else {
+		t.cache.counters.countWait(t.now.Sub(t.arrived))
+	}
+	if age := t.now.Sub(r.Terms.Born); r.hasLifetime && age >= time.Second {
+		d.age = age
+	}
+	if r.err != nil {
+		mergeHeader(t.w.Header(), r.entry.header())
+		mergeHeader(t.w.Header(), d.leaderOnly.Clone())
+		t.announce()
+		return r.err
+	}
+	if d.live == nil {
+		return t.send(&d)
+	}
+
+	// A range or a HEAD needs the length, and HTTP/1.0 has no other way to show that a body broke off.
+	ranged := len(t.r.Header["Range"]) > 0 && r.entry.status == http.StatusOK
+	if d.size < 0 && r.hasLifetime && (ranged || t.r.Method == http.MethodHead || !t.r.ProtoAtLeast(1, 1)) {
+		var err error
+		if d.size, err = d.live.AwaitLength(t.r.Context(), maxRangeLead); err != nil {
+			return t.fail(err)
+		}
+	}
+	if ranged {
+		filled, _ := d.live.Filled()
+		spans, _ := rules.Spans(t.r.Header["Range"][0], d.size)
+		if d.size < 0 || len(spans) > 0 && spans[len(spans)-1].Start-filled > maxRangeLead {
+			t.seat.Leave()
+			t.report = status.Report{Forward: t.report.Forward}
+			return t.pass(status.Range)
+		}
+	}
+	if d.size >= 0 && r.entry.value("Trailer") == "" {
+		d.length = strconv.FormatInt(d.size, 10)
+	}
+	return t.send(&d)
+}
+
+// send cuts the client's own 304, 206 or 416 from the reply, or sends it whole.
+func (v *visit) send(d *delivery) error {
+	request, code := v.r.Header, d.entry.status
+	if code < http.StatusMultipleChoices && len(request["If-None-Match"])+len(request["If-Modified-Since"]) > 0 &&
+		rules.NotModified(request, d.entry.validators(), v.now) {
+		v.writeHead(d, http.StatusNotModified, "")
+		v.w.WriteHeader(http.StatusNotModified)
+		return nil
+	}
+	if field := request["Range"]; len(field) == 1 && code == http.StatusOK && v.r.Method == http.MethodGet && d.size > 0 &&
+		rules.RangeApplies(request, d.entry.validators(), v.now) {
+		if spans, valid := rules.Spans(field[0], d.size); valid {
+			return v.sendSpans(d, spans)
+		}
+	}
+	if code == http.StatusNoContent || code == http.StatusNotModified {
+		d.length = ""
+	}
+	v.writeHead(d, code, d.length)
+	v.w.WriteHeader(code)
+	if v.r.Method == http.MethodHead {
+		return nil
+	}
+	if err := v.copyBody(v.w, d, rules.Span{End: math.MaxInt64}); err != nil {
+		return err
+	}
+	setTrailer(v.w, d.entry.trailer)
+	return nil
+}
+
+func (v *visit) writeHead(d *delivery, code int, length string) {
+	if code != d.entry.status && v.report.Forward != "" && v.report.OriginStatus == 0 && v.report.Outcome != status.Stale {
+		v.report.OriginStatus = d.entry.status
+	}
+	v.writeFields(d.entry, code, length, d.age)
+	if d.leaderOnly != nil {
+		mergeHeader(v.w.Header(), d.leaderOnly)
+	}
+}
+
+func (v *visit) sendSpans(d *delivery, spans []rules.Span) error {
+	header := v.w.Header()
+	contentRange := func(s rules.Span) string { return fmt.Sprintf("bytes %d-%d/%d", s.Start, s.End-1, d.size) }
+	switch len(spans) {
+	case 0:
+		// Without the entry's fields: a cache downstream must not keep this for the object's lifetime.
+		mergeHeader(header, d.leaderOnly)
+		header.Set("Content-Range", fmt.Sprintf("bytes */%d", d.size))
+		v.announce()
+		v.w.WriteHeader(http.StatusRequestedRangeNotSatisfiable)
+		return nil
+	case 1:
+		v.writeHead(d, http.StatusPartialContent, strconv.FormatInt(spans[0].End-spans[0].Start, 10))
+		header.Set("Content-Range", contentRange(spans[0]))
+		v.w.WriteHeader(http.StatusPartialContent)
+		return v.copyBody(v.w, d, spans[0])
+	}
+	parts := multipart.NewWriter(v.w)
+	v.writeHead(d, http.StatusPartialContent, "")
+	contentType := header["Content-Type"]
+	header.Set("Content-Type", "multipart/byteranges; boundary="+parts.Boundary())
+	v.w.WriteHeader(http.StatusPartialContent)
+	for _, span := range spans {
+		part, err := parts.CreatePart(textproto.MIMEHeader{"Content-Type": contentType, "Content-Range": {contentRange(span)}})
+		if err == nil {
+			err = v.copyBody(part, d, span)
+		}
+		if err != nil {
+			return brokenBy(err)
+		}
+	}
+	return brokenBy(parts.Close())
+}
+
+func brokenBy(err error) error {
+	if err == nil || errors.Is(err, ErrBroken) {
+		return err
+	}
+	return fmt.Errorf("%w: %w", ErrBroken, err)
+}
+
+// copyBody writes a span of the body. A span that ends past the body runs to its end.
+func (v *visit) copyBody(w io.Writer, d *delivery, span rules.Span) error {
+	var sent int64
+	var err error
+	if d.live != nil {
+		sent, err = v.copyLive(w, d.live, span)
+	} else if part := d.entry.body[span.Start:min(span.End, d.size)]; len(part) > 0 {
+		var n int
+		n, err = w.Write(part)
+		sent = int64(n)
+	}
+	v.cache.counters.countSent(v.report.Outcome, sent)
+	return brokenBy(err)
+}
+
+func (v *visit) copyLive(w io.Writer, body *collapse.Reader, span rules.Span) (sent int64, err error) {
+	flush := func() { _ = http.NewResponseController(v.w).Flush() }
+	body.SkipTo(span.Start)
+	for left := span.End - span.Start; left > 0; {
+		chunk, err := body.Next(v.r.Context(), left, flush)
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		if err != nil {
+			flush()
+			return sent, err
+		}
+		n, err := w.Write(chunk)
+		sent, left = sent+int64(n), left-int64(n)
+		if err != nil {
+			return sent, err
+		}
+	}
+	return sent, nil
+}

@@ -1,0 +1,201 @@
+package cache
+
+import (
+	"bytes"
+	"encoding/binary"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+)
+
+const maxKeySize = 16 << 10
+
+// visit is one request's way through the cache.
+type visit struct {
+	Request
+	cache *Cache
+	w     http.ResponseWriter
+	r     *http.Request
+	host  string // as the cache saw it, whatever later handlers do
+
+	now    time.Time
+	epoch  uint64 // invalidations before the request came
+	key    []byte
+	facts  rules.Request
+	known  bool // facts has the sender
+	noted  bool // the outcome is counted
+	report status.Report
+
+	vary     []string // the key's, as far as known
+	stale    *entry   // a copy that needs the origin's word
+	staleTTL time.Duration
+
+	keySpace [192]byte
+}
+
+// Serve answers a request from the store, from a fetch that it shares, or by passing it on.
+func (c *Cache) Serve(w http.ResponseWriter, r *http.Request, request Request) error {
+	v := &visit{Request: request, cache: c, w: w, r: r, host: r.Host, now: time.Now(), epoch: c.store.index.epoch.Load()}
+	v.facts.Header = r.Header
+	if forward, reason := v.exemption(); reason != status.None {
+		v.report.Forward = forward
+		return v.pass(reason)
+	}
+	if served, err := v.serveStored(); served {
+		return err
+	}
+	if v.onlyIfCached() {
+		v.report = status.Report{Outcome: status.Error, Reason: status.OnlyIfCached}
+		v.announce()
+		w.WriteHeader(http.StatusGatewayTimeout)
+		return nil
+	}
+	return v.serveFromOrigin()
+}
+
+// exemption returns why the store has nothing to do with the request. Otherwise it builds the key.
+func (v *visit) exemption() (status.Forward, status.Reason) {
+	header := v.r.Header
+	switch {
+	case v.r.Method != http.MethodGet && v.r.Method != http.MethodHead:
+		return status.ForwardMethod, status.Method
+	case len(header["Upgrade"]) > 0:
+		return status.ForwardBypass, status.Upgrade
+	case v.Bypass:
+		return status.ForwardBypass, status.Bypass
+	case len(header["If-Match"])+len(header["If-Unmodified-Since"]) > 0:
+		return status.ForwardBypass, status.Precondition
+	case hasBody(v.r):
+		return status.ForwardBypass, status.RequestBody
+	}
+	if reason := rules.OuterProhibition(v.w.Header()["Cache-Control"]); reason != status.None {
+		return status.ForwardBypass, reason
+	}
+	if v.Route.HonorClient && v.wishes().NoStore {
+		return status.ForwardBypass, status.NoStore
+	}
+	if v.buildKey(); len(v.key) > maxKeySize {
+		return status.ForwardBypass, status.LongURL
+	}
+	rules.DropConnectionFields(header)
+	return "", status.None
+}
+
+func hasBody(r *http.Request) bool {
+	if r.ContentLength >= 0 || r.ProtoMajor < 2 {
+		return r.ContentLength != 0
+	}
+	// HTTP/3 gives every GET an unknown length, so only reading tells.
+	first := make([]byte, 1)
+	if n, _ := io.ReadFull(r.Body, first); n == 0 {
+		return false
+	}
+	r.Body = struct {
+		io.Reader
+		io.Closer
+	}{io.MultiReader(bytes.NewReader(first), r.Body), r.Body}
+	return true
+}
+
+func (v *visit) buildKey() {
+	key := v.keySpace[:0]
+	original := v.Route.Query.URI(v.OriginalURI)
+	path, query := v.r.URL.EscapedPath(), v.Route.Query.Query(v.r.URL.RawQuery)
+	if sentPath, sentQuery, _ := strings.Cut(original, "?"); path == sentPath && query == sentQuery {
+		path, query = "", ""
+	} else if path == "" {
+		path = "?"
+	}
+	for _, part := range [...]string{v.Route.ID, v.scheme(), strings.ToLower(v.host), original, path, query, v.KeyExtra} {
+		key = append(binary.AppendUvarint(key, uint64(len(part))), part...)
+	}
+	v.key = key
+}
+
+func (v *visit) scheme() string {
+	if v.r.TLS != nil {
+		return "https"
+	}
+	return "http"
+}
+
+func (v *visit) url() string { return v.scheme() + "://" + v.host + v.OriginalURI }
+
+// locators returns the names that invalidations know the request's URL by.
+func (v *visit) locators() []string {
+	asked := rules.Locator(v.host, v.OriginalURI)
+	if shaped := v.Route.Query.URI(v.OriginalURI); shaped != v.OriginalURI {
+		if keyed := rules.Locator(v.host, shaped); keyed != asked {
+			return []string{keyed, asked}
+		}
+	}
+	return []string{asked}
+}
+
+// sender returns the request's facts with who sent it, which most hits never need.
+func (v *visit) sender() *rules.Request {
+	if !v.known {
+		v.known = true
+		v.facts.Identity, v.facts.ClientIP = v.Site.Sender()
+		v.facts.Personal = v.Route.Policy.Personal(v.r.Header, v.facts.Identity)
+	}
+	return &v.facts
+}
+
+func (v *visit) appendVariant(dst []byte, vary []string) []byte {
+	if rules.VariesBySender(vary) {
+		v.sender()
+	}
+	return rules.AppendVariant(dst, vary, &v.facts)
+}
+
+// wishes returns the client's own Cache-Control.
+func (v *visit) wishes() rules.Directives {
+	if lines := v.r.Header["Cache-Control"]; len(lines) > 0 {
+		return rules.ParseDirectives(lines)
+	}
+	wishes := rules.ParseDirectives(nil)
+	wishes.NoCache = rules.ParseDirectives(v.r.Header["Pragma"]).NoCache
+	return wishes
+}
+
+func (v *visit) onlyIfCached() bool {
+	return len(v.r.Header["Cache-Control"]) > 0 && v.wishes().OnlyIfCached
+}
+
+// note counts the outcome, once, and tells the site.
+func (v *visit) note() {
+	if v.noted {
+		return
+	}
+	v.noted = true
+	v.cache.counters.count(&v.report)
+	v.Site.Note(v.report)
+	if line := v.Route.Log.Check(zap.DebugLevel, "answered"); line != nil {
+		line.Write(v.storyFields(zap.Stringer("outcome", v.report.Outcome), zap.String("cache_status", v.report.String()))...)
+	}
+}
+
+// announce notes the outcome of a reply that send does not write.
+func (v *visit) announce() {
+	v.note()
+	header := v.w.Header()
+	header["Cache-Status"] = append(header["Cache-Status"], v.report.String())
+}
+
+// tell logs one step of the request's story.
+func (v *visit) tell(step string, err error) {
+	if line := v.Route.Log.Check(zap.DebugLevel, step); line != nil {
+		line.Write(v.storyFields(zap.Error(err))...)
+	}
+}
+
+func (v *visit) storyFields(more ...zap.Field) []zap.Field {
+	return append(more, zap.String("url", v.url()), zap.String("client", v.r.RemoteAddr))
+}

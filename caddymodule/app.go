@@ -1,0 +1,129 @@
+package caddymodule
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
+	"go.uber.org/zap"
+
+	"github.com/corral/corral/cache"
+)
+
+// app holds what all cache handlers share. It need not appear in the config.
+type app struct {
+	// The memory for stored bodies, headers and indexes together. Default: 256MiB.
+	MaxMemory size `json:"max_memory,omitempty"`
+
+	// The largest body held in memory. A larger one is spooled to a file. Default: 32MiB.
+	MaxObjectSize size `json:"max_object_size,omitempty"`
+
+	// The room for all spool files together. Default: 4GiB.
+	MaxSpool size `json:"max_spool,omitempty"`
+
+	ctx    caddy.Context
+	log    *zap.Logger
+	limits cache.Limits
+	shared *shared
+
+	surveyed   sync.Once
+	maps       []*maphandler.Handler
+	mapOutputs []string
+}
+
+// CaddyModule implements caddy.Module.
+func (*app) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "corral", New: func() caddy.Module { return new(app) }}
+}
+
+func loadApp(ctx caddy.Context) (*app, error) {
+	loaded, err := ctx.App("corral")
+	if err != nil {
+		return nil, err
+	}
+	a, ok := loaded.(*app)
+	if !ok {
+		return nil, errors.New("another module has taken the name corral")
+	}
+	return a, nil
+}
+
+func (a *app) resolve() error {
+	var c checker
+	a.limits = cache.Limits{
+		MaxMemory:     c.size("max_memory", a.MaxMemory, 1<<10, 256<<20),
+		MaxObjectSize: c.size("max_object_size", a.MaxObjectSize, 1, 32<<20),
+		MaxSpool:      c.size("max_spool", a.MaxSpool, 0, 4<<30),
+	}
+	return c.err
+}
+
+// Provision implements caddy.Provisioner.
+func (a *app) Provision(ctx caddy.Context) (err error) {
+	a.ctx, a.log = ctx, ctx.Logger()
+	if err := a.resolve(); err != nil {
+		return err
+	}
+	a.shared, err = acquireShared(a)
+	return err
+}
+
+// Start implements caddy.App.
+func (a *app) Start() error {
+	a.survey()
+	a.shared.enlist(a)
+	return nil
+}
+
+// Stop implements caddy.App. The work is Cleanup's, which also follows a failed load.
+func (*app) Stop() error { return nil }
+
+// Cleanup implements caddy.CleanerUpper.
+func (a *app) Cleanup() error {
+	if a.shared == nil {
+		return nil
+	}
+	return a.shared.release(a)
+}
+
+func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
+	if existing != nil {
+		d.Next()
+		return nil, d.Err("corral is given twice; accepted: one corral block")
+	}
+	parsed := new(app)
+	if err := parsed.UnmarshalCaddyfile(d); err != nil {
+		return nil, err
+	}
+	return httpcaddyfile.App{Name: "corral", Value: caddyconfig.JSON(parsed, nil)}, nil
+}
+
+// UnmarshalCaddyfile reads the global option:
+//
+//	corral {
+//		max_memory <size>
+//		max_object_size <size>
+//		max_spool <size>
+//	}
+func (a *app) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	if d.NextArg() {
+		return d.Errf("corral: bad value %q; accepted: a block, such as corral { max_memory 1GiB }", d.Val())
+	}
+	return grammar{
+		"max_memory":      one("<size>", &a.MaxMemory),
+		"max_object_size": one("<size>", &a.MaxObjectSize),
+		"max_spool":       one("<size>", &a.MaxSpool),
+	}.parseBlock(d, a.resolve)
+}
+
+var (
+	_ caddy.App             = (*app)(nil)
+	_ caddy.Provisioner     = (*app)(nil)
+	_ caddy.CleanerUpper    = (*app)(nil)
+	_ caddyfile.Unmarshaler = (*app)(nil)
+)

@@ -1,0 +1,177 @@
+package caddymodule
+
+import (
+	"math"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/corral/corral/cache"
+	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/rules"
+)
+
+// handlerConfig is the JSON form of collapsed_forwarding.
+type handlerConfig struct {
+	// Whether simultaneous requests share one fetch. With false the cache still stores. Default: true.
+	Collapse *bool `json:"collapse,omitempty"`
+
+	// How long a fetch may stay silent, before or within the body, before it is replaced. Default: 30s.
+	Timeout duration `json:"timeout,omitempty"`
+
+	// How many successor fetches a follower waits through before it gets the error. Default: 5.
+	Retries number `json:"retries,omitempty"`
+
+	// The pause between a failed fetch and its successor. Default: 500ms.
+	Delay duration `json:"delay,omitempty"`
+
+	// The route's share of the store; routes with one name share entries.
+	// Default: derived from the server's addresses and the matchers that lead to the handler.
+	Name string `json:"name,omitempty"`
+
+	// Requests that match any of these sets neither read nor fill the cache. Default: none.
+	BypassRaw caddyhttp.RawMatcherSets `json:"bypass,omitempty" caddy:"namespace=http.matchers"`
+
+	// Whether a reply with Set-Cookie and a stated lifetime is stored without the cookie ("strip"),
+	// or not at all ("pass"). Default: "strip".
+	SetCookie string `json:"set_cookie,omitempty"`
+
+	// How long a stale copy is served during its refresh, where the origin names no window. Default: 0.
+	StaleWhileRevalidate duration `json:"stale_while_revalidate,omitempty"`
+
+	// Lifetimes where the origin states none; the first match wins. Default: ". 0 10% 1d".
+	RefreshPatterns []refreshPattern `json:"refresh_pattern,omitempty"`
+
+	// The lifetime where the origin states none and no refresh_pattern matches. Default: none.
+	DefaultTTL duration `json:"default_ttl,omitempty"`
+
+	// A ceiling on every lifetime. Default: none.
+	MaxTTL duration `json:"max_ttl,omitempty"`
+
+	// A lifetime that replaces the origin's, except with private, no-store or no-cache. Default: none.
+	ForceTTL duration `json:"force_ttl,omitempty"`
+
+	// The lifetime of errors that state none. Default: 0.
+	NegativeTTL duration `json:"negative_ttl,omitempty"`
+
+	// The statuses that negative_ttl keeps. Default: 204, 400, 403, 404, 405, 410, 414 and 500 to 504.
+	NegativeTTLStatuses []number `json:"negative_ttl_statuses,omitempty"`
+
+	// Globs for the names of cookies that do not make a request personal. Default: none.
+	IgnoreCookies []string `json:"ignore_cookies,omitempty"`
+
+	// Whether to obey a client's no-cache, no-store, max-age, min-fresh and max-stale. Default: false.
+	HonorClientCacheControl bool `json:"honor_client_cache_control,omitempty"`
+
+	// Changes to what the key holds. Default: none.
+	Key keyConfig `json:"key,omitzero"`
+
+	settingsConfig
+}
+
+type refreshPattern struct {
+	// Tried on the path with its query, and on the whole URL.
+	Regexp string `json:"regexp"`
+	// The lifetime without a Last-Modified. Default: 0.
+	Min duration `json:"min,omitempty"`
+	// The lifetime as a share of the time since Last-Modified. Default: 0.
+	Percent number `json:"percent,omitempty"`
+	// The longest lifetime. Default: 1d.
+	Max duration `json:"max,omitempty"`
+}
+
+type keyConfig struct {
+	// Globs for query parameters that are left out of the key. The origin still sees them.
+	IgnoreQuery []string `json:"ignore_query,omitempty"`
+	// Whether the order of query parameters is ignored.
+	SortQuery bool `json:"sort_query,omitempty"`
+	// Placeholders whose values are added to the key.
+	Include []string `json:"include,omitempty"`
+}
+
+// resolved is a handler's config, checked and with its defaults.
+type resolved struct {
+	route                cache.Route
+	staleWhileRevalidate time.Duration
+	settings             settings
+}
+
+func (h *handlerConfig) resolve() (resolved, error) {
+	var c checker
+	r := resolved{
+		route: cache.Route{
+			Collapse: h.Collapse == nil || *h.Collapse,
+			Patience: collapse.Patience{
+				Timeout: c.positiveDuration("timeout", h.Timeout, 30*time.Second),
+				Delay:   c.duration("delay", h.Delay, 500*time.Millisecond),
+				Retries: c.count("retries", h.Retries, 0, 1000, 5),
+			},
+			Policy:      h.policy(&c),
+			Query:       rules.QueryShape{Ignore: h.Key.IgnoreQuery, Sort: h.Key.SortQuery},
+			HonorClient: h.HonorClientCacheControl,
+		},
+		staleWhileRevalidate: c.duration("stale_while_revalidate", h.StaleWhileRevalidate, 0),
+		settings:             h.settings(&c),
+	}
+	c.include("ignore_query", r.route.Query.Ignore.Validate())
+	for _, placeholder := range h.Key.Include {
+		if !strings.Contains(placeholder, "{") || !strings.Contains(placeholder, "}") {
+			c.reject("include", placeholder, "a placeholder, such as {http.request.header.X-Tenant}")
+		}
+	}
+	return r, c.err
+}
+
+func (h *handlerConfig) check() error {
+	_, err := h.resolve()
+	return err
+}
+
+func (h *handlerConfig) policy(c *checker) rules.Policy {
+	p := rules.Policy{
+		RefuseSetCookie: h.SetCookie == "pass",
+		DefaultTTL:      c.duration("default_ttl", h.DefaultTTL, 0),
+		MaxTTL:          c.duration("max_ttl", h.MaxTTL, 0),
+		ForceTTL:        c.duration("force_ttl", h.ForceTTL, 0),
+		NegativeTTL:     c.duration("negative_ttl", h.NegativeTTL, 0),
+		IgnoreCookies:   h.IgnoreCookies,
+	}
+	if h.SetCookie != "" && h.SetCookie != "strip" && h.SetCookie != "pass" {
+		c.reject("set_cookie", h.SetCookie, "strip or pass")
+	}
+	c.include("ignore_cookies", p.IgnoreCookies.Validate())
+	for _, status := range h.NegativeTTLStatuses {
+		p.NegativeStatuses = append(p.NegativeStatuses, c.count("negative_ttl status", status, 200, 599, 0))
+	}
+	if p.NegativeStatuses == nil {
+		p.NegativeStatuses = rules.DefaultNegativeStatuses
+	}
+	for _, pattern := range h.RefreshPatterns {
+		p.Patterns = append(p.Patterns, pattern.resolve(c))
+	}
+	return p
+}
+
+func (p refreshPattern) resolve(c *checker) rules.Pattern {
+	pattern := rules.Pattern{
+		Min: c.duration("refresh_pattern min", p.Min, 0),
+		Max: c.duration("refresh_pattern max", p.Max, 24*time.Hour),
+	}
+	var err error
+	if pattern.Match, err = regexp.Compile(p.Regexp); err != nil || p.Regexp == "" {
+		c.reject("refresh_pattern", p.Regexp, `an RE2 regular expression, such as \.css$`)
+	}
+	if p.Percent != "" {
+		pattern.Percent, err = strconv.ParseFloat(string(p.Percent), 64)
+		if err != nil || !(pattern.Percent >= 0) || math.IsInf(pattern.Percent, 0) {
+			c.reject("refresh_pattern percent", string(p.Percent), "a percentage of 0 or more, such as 10%")
+		}
+	}
+	if pattern.Min > pattern.Max {
+		c.reject("refresh_pattern min", string(p.Min), "a duration no longer than its max")
+	}
+	return pattern
+}

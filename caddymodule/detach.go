@@ -1,0 +1,119 @@
+package caddymodule
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/corral/corral/cache"
+)
+
+const (
+	// routeGroupKey is where Caddy records the handle and rewrite groups that a request has used.
+	routeGroupKey = caddy.CtxKey("route_group")
+	uuidVar       = "uuid"
+)
+
+// detached is a request that may outlive its client.
+type detached struct {
+	leader *site
+	w      http.ResponseWriter
+	r      *http.Request
+	vars   map[string]any
+	view   caddy.Replacer // the fetch's placeholders, safe to read while it runs
+	uuid   any            // as made by the fetch
+}
+
+// Detach implements cache.Site. Caddy's per-request maps have no locks, and a write to one beside any
+// other use kills the process, so the fetch gets copies of them all.
+func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWriter) cache.Fetch {
+	client := s.r.Context()
+	template := *s.r
+	template.Method, template.Header, template.URL = http.MethodGet, header, new(*s.r.URL)
+	template.Body, template.GetBody, template.ContentLength, template.TransferEncoding = http.NoBody, nil, 0, nil
+	template.Trailer, template.Form, template.PostForm = nil, nil, nil
+
+	replacer := caddy.NewReplacer()
+	r := caddyhttp.PrepareRequest(template.WithContext(caddyhttp.ContextWithIdleTimeouts(ctx, nil, nil)), replacer, w, s.server())
+	if original, ok := client.Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
+		original.Method = http.MethodGet
+		// In place, because the replacer holds this pointer.
+		*r = *r.WithContext(context.WithValue(r.Context(), caddyhttp.OriginalRequestCtxKey, original))
+	}
+	d := &detached{leader: s, w: w, r: r}
+
+	if s.vars[uuidVar] != nil {
+		// The id is made on first use; after that both requests only read it.
+		s.replacer.Get("http.request.uuid")
+	}
+	d.vars, _ = r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
+	maps.Copy(d.vars, s.vars)
+	d.vars[insideVar] = true
+	usedGroups, _ := client.Value(routeGroupKey).(map[string]struct{})
+	groups, _ := r.Context().Value(routeGroupKey).(map[string]struct{})
+	maps.Copy(groups, usedGroups)
+
+	s.carryMaps(r, replacer)
+	earlier := s.replacer.WithoutFile()
+	replacer.Map(func(key string) (any, bool) {
+		// The client's map outputs would read the client's request.
+		if slices.Contains(s.handler.app.mapOutputs, key) {
+			return nil, false
+		}
+		return earlier.Get(key)
+	})
+	d.view = *replacer
+	return d
+}
+
+// carryMaps gives the fetch the outputs of the map directives that the client has passed.
+func (s *site) carryMaps(r *http.Request, replacer *caddy.Replacer) {
+	for _, m := range s.handler.app.maps {
+		for _, output := range m.Destinations {
+			value, passed := s.replacer.Get(output)
+			if !passed {
+				continue
+			}
+			if strings.Contains(m.Source, "{http.reverse_proxy.") || strings.Contains(m.Source, "{http.response.") {
+				// Its input does not exist yet.
+				_ = m.ServeHTTP(nil, r, caddyhttp.HandlerFunc(func(http.ResponseWriter, *http.Request) error { return nil }))
+				break
+			}
+			replacer.Set(output, value)
+		}
+	}
+}
+
+// Run implements cache.Fetch.
+func (d *detached) Run() (int, error) {
+	err := d.leader.next.ServeHTTP(d.w, d.r)
+	if handlerErr, ok := errors.AsType[caddyhttp.HandlerError](err); ok && handlerErr.StatusCode != 0 {
+		return handlerErr.StatusCode, err
+	}
+	return http.StatusInternalServerError, err
+}
+
+// Answered implements cache.Fetch.
+func (d *detached) Answered() { d.uuid = d.vars[uuidVar] }
+
+// Adopt implements cache.Fetch.
+func (d *detached) Adopt() {
+	s := d.leader
+	s.replacer.Map(func(key string) (any, bool) {
+		if strings.HasPrefix(key, "http.reverse_proxy.") {
+			return d.view.Get(key)
+		}
+		return nil, false
+	})
+	if d.uuid != nil && s.vars[uuidVar] == nil {
+		s.vars[uuidVar] = d.uuid
+		// Reading it adds it to the access log.
+		s.replacer.Get("http.request.uuid")
+	}
+}

@@ -1,0 +1,144 @@
+package caddymodule
+
+import (
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/corral/corral/cache"
+	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/rules"
+)
+
+const (
+	// insideVar marks a request that has passed one cache, so that a second lets it through.
+	insideVar = "corral.inside"
+	// statusClientGone is what Caddy logs for a client that left before its reply.
+	statusClientGone = 499
+)
+
+// handler caches replies, and turns simultaneous requests into one fetch.
+type handler struct {
+	handlerConfig
+
+	resolved resolved
+	app      *app
+	bypass   caddyhttp.MatcherSets
+}
+
+// CaddyModule implements caddy.Module.
+func (*handler) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.collapsed_forwarding", New: func() caddy.Module { return new(handler) }}
+}
+
+// Provision implements caddy.Provisioner.
+func (h *handler) Provision(ctx caddy.Context) (err error) {
+	if h.resolved, err = h.resolve(); err != nil {
+		return err
+	}
+	h.resolved.route.Log = ctx.Logger()
+	// The survey replaces this, unless the handler sits inside a module that it cannot see into.
+	h.resolved.route.ID = rand.Text()
+	if h.Name != "" {
+		h.resolved.route.ID = "=" + h.Name
+	}
+	for _, set := range h.BypassRaw {
+		if len(set) == 0 {
+			return errors.New(`bypass: an empty matcher set; accepted: sets such as {"path": ["/admin/*"]}`)
+		}
+	}
+	if len(h.BypassRaw) > 0 {
+		matchers, err := ctx.LoadModule(&h.handlerConfig, "BypassRaw")
+		if err != nil {
+			return fmt.Errorf("bypass: %w; accepted: Caddy's request matchers", err)
+		}
+		if err := h.bypass.FromInterface(matchers); err != nil {
+			return err
+		}
+	}
+	h.app, err = loadApp(ctx)
+	return err
+}
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler.
+func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	s := newSite(h, w, r, next)
+	if s.vars[insideVar] != nil {
+		return next.ServeHTTP(w, r)
+	}
+	h.app.survey()
+	nearest := h.resolved.settings
+	if passed, set := s.vars[settingsVar].(*settings); set {
+		nearest = nearest.unless(passed)
+	}
+	request := cache.Request{
+		Route: &h.resolved.route, Site: s, OriginalURI: originalURI(r), KeyExtra: h.keyExtra(s),
+		RefreshWindow: nearest.refreshWindow.value,
+		Leniency:      rules.Leniency{MaxStale: nearest.maxStale.value, StaleWhileRevalidate: h.resolved.staleWhileRevalidate},
+	}
+	if len(h.bypass) > 0 {
+		var err error
+		if request.Bypass, err = h.bypass.AnyMatchWithError(r); err != nil {
+			return err
+		}
+	}
+	return s.conclude(h.app.shared.cache.Serve(w, r, request))
+}
+
+// conclude turns the cache's errors into Caddy's.
+func (s *site) conclude(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, cache.ErrBroken), errors.Is(err, http.ErrAbortHandler):
+		// Returning would let the server end the reply as if it were whole.
+		panic(http.ErrAbortHandler)
+	case errors.Is(err, cache.ErrUnhandled):
+		s.vars["unhandled"] = true
+		return nil
+	case errors.Is(err, collapse.ErrSilent):
+		return caddyhttp.Error(http.StatusGatewayTimeout, err)
+	case s.gone:
+		s.w.WriteHeader(statusClientGone)
+		return nil
+	}
+	return err
+}
+
+func originalURI(r *http.Request) string {
+	original, _ := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request)
+	switch {
+	case strings.HasPrefix(original.RequestURI, "/"):
+		return original.RequestURI
+	case original.URL != nil:
+		return original.URL.RequestURI()
+	}
+	return r.URL.RequestURI()
+}
+
+// keyExtra holds the root too, since a matcher before the cache may have chosen it for this client.
+func (h *handler) keyExtra(s *site) string {
+	root, _ := s.vars["root"].(string)
+	if len(h.Key.Include) == 0 {
+		return root
+	}
+	var extra []byte
+	for _, placeholder := range h.Key.Include {
+		value := s.replacer.ReplaceKnown(placeholder, "")
+		extra = append(binary.AppendUvarint(extra, uint64(len(value))), value...)
+	}
+	return string(extra) + root
+}
+
+var (
+	_ caddy.Provisioner           = (*handler)(nil)
+	_ caddyhttp.MiddlewareHandler = (*handler)(nil)
+	_ caddyfile.Unmarshaler       = (*handler)(nil)
+)

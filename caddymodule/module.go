@@ -1,0 +1,30 @@
+// Package caddymodule is everything in Corral that knows Caddy: directives, handlers, the app, the admin
+// API, commands and metrics. Its interface is the config; it exports nothing.
+//
+//   - The store, the flights and the counters belong to the process, and outlive any one config.
+//   - A config takes charge of them only once the one before it is gone, so a failed load changes nothing.
+//   - A Caddyfile value and its JSON form go through the same check.
+//   - A detached fetch shares nothing mutable with the client's request.
+package caddymodule
+
+import (
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+)
+
+func init() {
+	caddy.RegisterModule(new(app))
+	caddy.RegisterModule(new(handler))
+	caddy.RegisterModule(new(setter))
+	caddy.RegisterModule(new(adminAPI))
+	httpcaddyfile.RegisterGlobalOption("corral", parseGlobalOption)
+
+	// Last before the origin, so that a hit never skips authentication or a blocking respond.
+	httpcaddyfile.RegisterHandlerDirective("collapsed_forwarding", parseHandler)
+	httpcaddyfile.RegisterDirectiveOrder("collapsed_forwarding", httpcaddyfile.Before, "reverse_proxy")
+
+	for _, directive := range []string{"refresh_stale_window", "max_stale"} {
+		httpcaddyfile.RegisterHandlerDirective(directive, parseSetter)
+		httpcaddyfile.RegisterDirectiveOrder(directive, httpcaddyfile.After, "root")
+	}
+}

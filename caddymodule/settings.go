@@ -1,0 +1,146 @@
+package caddymodule
+
+import (
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/corral/corral/internal/rules"
+)
+
+// settingsVar holds the settings that a request has passed on its way to the cache.
+const settingsVar = "corral.settings"
+
+// settingsConfig holds the fields that may stand alone or inside the cache.
+type settingsConfig struct {
+	// How long before expiry a hit starts a background refresh; at most half the lifetime. Default: 0.
+	RefreshStaleWindow duration `json:"refresh_stale_window,omitempty"`
+
+	// How stale a copy may be served; 0 is never. Default: 1h while the origin fails, and no cap on
+	// the windows that the origin names.
+	MaxStale duration `json:"max_stale,omitempty"`
+}
+
+func (s *settingsConfig) settingsGrammar() grammar {
+	return grammar{
+		"refresh_stale_window": one("<duration>", &s.RefreshStaleWindow),
+		"max_stale":            one("<duration>", &s.MaxStale),
+	}
+}
+
+func (s *settingsConfig) settings(c *checker) settings {
+	return settings{
+		refreshWindow: setting[time.Duration]{
+			value: c.duration("refresh_stale_window", s.RefreshStaleWindow, 0), given: s.RefreshStaleWindow != "",
+		},
+		maxStale: setting[time.Duration]{value: c.duration("max_stale", s.MaxStale, rules.Unset), given: s.MaxStale != ""},
+	}
+}
+
+// rank is how near to a request a value was given.
+type rank struct {
+	depth      int // of its block
+	matched    bool
+	pathLength int // of its matcher, if that is one path
+}
+
+// beats follows Caddy's own order of directives: two matchers compare only if both are paths.
+func (r rank) beats(other rank) bool {
+	switch {
+	case r.depth != other.depth:
+		return r.depth > other.depth
+	case r.pathLength > 0 && other.pathLength > 0:
+		return r.pathLength > other.pathLength
+	}
+	return r.matched && !other.matched
+}
+
+type setting[T any] struct {
+	value T
+	given bool
+	rank  rank
+}
+
+// unless returns s, unless other is given and nearer.
+func (s setting[T]) unless(other setting[T]) setting[T] {
+	if other.given && (!s.given || other.rank.beats(s.rank)) {
+		return other
+	}
+	return s
+}
+
+type settings struct {
+	refreshWindow, maxStale setting[time.Duration]
+}
+
+func (s *settings) place(r rank) { s.refreshWindow.rank, s.maxStale.rank = r, r }
+
+func (s *settings) unless(other *settings) settings {
+	return settings{s.refreshWindow.unless(other.refreshWindow), s.maxStale.unless(other.maxStale)}
+}
+
+// setter is a stand-alone directive. It leaves its values on the request for the cache to read.
+type setter struct {
+	settingsConfig
+
+	app    *app
+	values settings
+}
+
+// CaddyModule implements caddy.Module.
+func (*setter) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.corral_settings", New: func() caddy.Module { return new(setter) }}
+}
+
+// Provision implements caddy.Provisioner.
+func (s *setter) Provision(ctx caddy.Context) (err error) {
+	var c checker
+	if s.values = s.settings(&c); c.err != nil {
+		return c.err
+	}
+	if s.settingsConfig == (settingsConfig{}) {
+		return errors.New("no field is set; accepted: refresh_stale_window, max_stale or cache_channel")
+	}
+	s.app, err = loadApp(ctx)
+	return err
+}
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler.
+func (s *setter) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	s.app.survey()
+	values := &s.values
+	if earlier, set := caddyhttp.GetVar(r.Context(), settingsVar).(*settings); set {
+		values = new(earlier.unless(values))
+	}
+	caddyhttp.SetVar(r.Context(), settingsVar, values)
+	return next.ServeHTTP(w, r)
+}
+
+func parseSetter(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+	parsed := new(setter)
+	return parsed, parsed.UnmarshalCaddyfile(h.Dispenser)
+}
+
+// UnmarshalCaddyfile reads one of:
+//
+//	refresh_stale_window [<matcher>] <duration>
+//	max_stale [<matcher>] <duration>
+func (s *setter) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	return s.settingsGrammar().parseLine(d, func() error {
+		var c checker
+		s.settings(&c)
+		return c.err
+	})
+}
+
+var (
+	_ caddy.Provisioner           = (*setter)(nil)
+	_ caddyhttp.MiddlewareHandler = (*setter)(nil)
+	_ caddyfile.Unmarshaler       = (*setter)(nil)
+)

@@ -1,0 +1,65 @@
+package caddymodule
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/caddyserver/caddy/v2"
+
+	"github.com/corral/corral/cache"
+)
+
+const sharedKey = "corral"
+
+var pool = caddy.NewUsagePool()
+
+// shared is the state that outlives a reload.
+type shared struct {
+	cache *cache.Cache
+
+	mu   sync.Mutex // guards apps
+	apps []*app     // started, oldest first; the first is in charge
+}
+
+func acquireShared(a *app) (*shared, error) {
+	value, _, err := pool.LoadOrNew(sharedKey, func() (caddy.Destructor, error) {
+		c, err := cache.New(a.limits, a.log)
+		return &shared{cache: c}, err
+	})
+	s, _ := value.(*shared)
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// enlist adds a started app. It takes charge when its elders are gone, as until then its load may still fail.
+func (s *shared) enlist(a *app) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.apps = append(s.apps, a); len(s.apps) == 1 {
+		s.obey(a)
+	}
+}
+
+func (s *shared) release(a *app) error {
+	s.mu.Lock()
+	if i := slices.Index(s.apps, a); i >= 0 {
+		if s.apps = slices.Delete(s.apps, i, i+1); i == 0 && len(s.apps) > 0 {
+			s.obey(s.apps[0])
+		}
+	}
+	s.mu.Unlock()
+	_, err := pool.Delete(sharedKey)
+	return err
+}
+
+func (s *shared) obey(a *app) {
+	s.cache.Configure(a.limits, a.log)
+}
+
+// Destruct implements caddy.Destructor.
+func (s *shared) Destruct() error {
+	s.cache.Close()
+	return nil
+}

@@ -1,0 +1,177 @@
+package caddymodule
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+)
+
+// step is a handler with the routes that lead to it, outermost first.
+type step struct {
+	handler caddyhttp.MiddlewareHandler
+	routes  []*caddyhttp.Route
+}
+
+// survey reads the finished config once: where each of our handlers stands, and what is amiss around it.
+// Apps start in no fixed order, so the first request may get here before Start.
+func (a *app) survey() {
+	a.surveyed.Do(func() {
+		loaded, _ := a.ctx.AppIfConfigured("http")
+		web, ok := loaded.(*caddyhttp.App)
+		if !ok {
+			return
+		}
+		for _, name := range slices.Sorted(maps.Keys(web.Servers)) {
+			server := web.Servers[name]
+			a.surveyRoutes(server, server.Routes, "")
+			if server.Errors != nil {
+				a.surveyRoutes(server, server.Errors.Routes, "errors")
+			}
+		}
+	})
+}
+
+func (a *app) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.RouteList, kind string) {
+	steps := flatten(server, routes, nil)
+	placed := map[caddyhttp.MiddlewareHandler]bool{}
+	twins := map[string]int{}
+	for i, s := range steps {
+		// A named route stands wherever it is invoked; its first place counts.
+		switch h := s.handler.(type) {
+		case *handler:
+			first := !placed[h]
+			if placed[h] = true; first {
+				place := kind + s.conditions(0)
+				twins[place]++
+				h.settle(server, fmt.Sprint(place, twins[place]), s.rank())
+			}
+			a.reviewCache(server, s, steps[i+1:], first)
+		case *setter:
+			if !placed[h] {
+				placed[h] = true
+				h.values.place(s.rank())
+				a.reviewSetter(server, h, steps)
+			}
+		case *maphandler.Handler:
+			a.maps = append(a.maps, h)
+			a.mapOutputs = append(a.mapOutputs, h.Destinations...)
+		}
+	}
+}
+
+// settle gives the handler an identity that depends on its place, and on none of its settings.
+func (h *handler) settle(server *caddyhttp.Server, place string, r rank) {
+	h.resolved.settings.place(r)
+	if h.Name == "" {
+		h.resolved.route.ID = digest(strings.Join(slices.Sorted(slices.Values(server.Listen)), " ") + place)
+	}
+}
+
+func digest(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:8])
+}
+
+// flatten lists the handlers of the routes in the order that a request can meet them.
+func flatten(server *caddyhttp.Server, routes caddyhttp.RouteList, above []*caddyhttp.Route) (steps []step) {
+	for i := range routes {
+		path := append(slices.Clip(above), &routes[i])
+		for _, h := range routes[i].Handlers {
+			steps = append(steps, step{h, path})
+			switch h := h.(type) {
+			case *caddyhttp.Subroute:
+				steps = append(steps, flatten(server, h.Routes, path)...)
+				if h.Errors != nil {
+					steps = append(steps, flatten(server, h.Errors.Routes, path)...)
+				}
+			case *caddyhttp.Invoke:
+				if named := server.NamedRoutes[h.Name]; named != nil && !invokes(above, h) {
+					steps = append(steps, flatten(server, caddyhttp.RouteList{*named}, path)...)
+				}
+			case *reverseproxy.Handler:
+				for _, response := range h.HandleResponse {
+					steps = append(steps, flatten(server, response.Routes, path)...)
+				}
+			}
+		}
+	}
+	return steps
+}
+
+// invokes keeps the survey out of named routes that invoke each other in a circle.
+func invokes(routes []*caddyhttp.Route, h caddyhttp.MiddlewareHandler) bool {
+	return slices.ContainsFunc(routes, func(route *caddyhttp.Route) bool {
+		return slices.ContainsFunc(route.Handlers, func(other caddyhttp.MiddlewareHandler) bool {
+			invoke, ok := other.(*caddyhttp.Invoke)
+			return ok && caddyhttp.MiddlewareHandler(invoke) == h
+		})
+	})
+}
+
+// conditions describes the matchers of the step's routes, from the given depth inwards.
+func (s step) conditions(from int) string {
+	var text strings.Builder
+	for _, route := range s.routes[from:] {
+		for _, set := range route.MatcherSets {
+			text.WriteString(describe(set))
+		}
+	}
+	return text.String()
+}
+
+// describe is stable across loads, though Caddy provisions a set's matchers in random order.
+func describe(set caddyhttp.MatcherSet) string {
+	var matchers []string
+	for _, matcher := range set {
+		config, _ := json.Marshal(matcher)
+		if not, ok := matcher.(*caddyhttp.MatchNot); ok {
+			config = nil
+			for _, negated := range not.MatcherSets {
+				config = append(config, describe(negated)...)
+			}
+		}
+		matchers = append(matchers, caddy.GetModuleName(matcher)+" "+string(config))
+	}
+	slices.Sort(matchers)
+	return "(" + strings.Join(matchers, ", ") + ")"
+}
+
+func (s step) rank() rank {
+	sets := s.routes[len(s.routes)-1].MatcherSets
+	r := rank{depth: len(s.routes), matched: len(sets) > 0}
+	if len(sets) != 1 {
+		return r
+	}
+	for _, matcher := range sets[0] {
+		if paths, ok := matcher.(*caddyhttp.MatchPath); ok && len(*paths) == 1 {
+			// An exact path is more specific than the prefix of the same length.
+			prefix, open := strings.CutSuffix((*paths)[0], "*")
+			if r.pathLength = 2*len(prefix) + 1; !open {
+				r.pathLength++
+			}
+		}
+	}
+	return r
+}
+
+// reaches reports whether a request can go from s on to a later step, and how many routes the two share.
+func (s step) reaches(later step) (shared int, reached bool) {
+	for shared < min(len(s.routes), len(later.routes)) && s.routes[shared] == later.routes[shared] {
+		shared++
+	}
+	left := s.routes[shared:]
+	if slices.ContainsFunc(left, func(route *caddyhttp.Route) bool { return route.Terminal }) {
+		return shared, false
+	}
+	rivals := len(left) > 0 && shared < len(later.routes) && left[0].Group != "" && left[0].Group == later.routes[shared].Group
+	return shared, !rivals
+}

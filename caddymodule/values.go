@@ -1,0 +1,121 @@
+package caddymodule
+
+import (
+	"encoding/json"
+	"fmt"
+	"math"
+	"strconv"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/dustin/go-humanize"
+)
+
+// The value types keep their text until it is checked, so that an error can name the field and the
+// accepted form. Each is empty when not given.
+type (
+	// duration is a string such as "30s" or "7d", or nanoseconds.
+	duration string
+	// size is a string such as "256MiB", or bytes.
+	size string
+	// number is a JSON number.
+	number string
+)
+
+func scalarText(data []byte) (text string, quoted bool) {
+	if string(data) == "null" {
+		return "", true
+	}
+	if json.Unmarshal(data, &text) == nil && text != "" {
+		return text, true
+	}
+	return string(data), false
+}
+
+func (d *duration) UnmarshalJSON(data []byte) error {
+	text, quoted := scalarText(data)
+	if _, err := strconv.ParseInt(text, 10, 64); err == nil && !quoted {
+		text += "ns"
+	}
+	*d = duration(text)
+	return nil
+}
+
+func (s *size) UnmarshalJSON(data []byte) error {
+	text, _ := scalarText(data)
+	*s = size(text)
+	return nil
+}
+
+func (n *number) UnmarshalJSON(data []byte) error {
+	text, _ := scalarText(data)
+	*n = number(text)
+	return nil
+}
+
+func (n number) MarshalJSON() ([]byte, error) {
+	value, err := strconv.ParseFloat(string(n), 64)
+	if err != nil {
+		return nil, err
+	}
+	return json.Marshal(value)
+}
+
+// checker reads config values, and keeps the first fault it finds.
+type checker struct{ err error }
+
+func (c *checker) fail(format string, args ...any) {
+	if c.err == nil {
+		c.err = fmt.Errorf(format, args...)
+	}
+}
+
+func (c *checker) reject(field, value, accepted string) {
+	c.fail("%s: bad value %q; accepted: %s", field, value, accepted)
+}
+
+func (c *checker) include(field string, err error) {
+	if err != nil {
+		c.fail("%s: %w", field, err)
+	}
+}
+
+func (c *checker) duration(field string, text duration, otherwise time.Duration) time.Duration {
+	if text == "" {
+		return otherwise
+	}
+	value, err := caddy.ParseDuration(string(text))
+	if err != nil || value < 0 {
+		c.reject(field, string(text), "a duration of 0 or more, such as 500ms, 30s, 1h or 7d")
+	}
+	return value
+}
+
+func (c *checker) positiveDuration(field string, text duration, otherwise time.Duration) time.Duration {
+	if value, err := caddy.ParseDuration(string(text)); text != "" && (err != nil || value <= 0) {
+		c.reject(field, string(text), "a duration above 0, such as 500ms, 30s, 1h or 7d")
+	}
+	return c.duration(field, text, otherwise)
+}
+
+func (c *checker) size(field string, text size, least, otherwise int64) int64 {
+	if text == "" {
+		return otherwise
+	}
+	value, err := humanize.ParseBytes(string(text))
+	if err != nil || value > math.MaxInt64/2 || int64(value) < least {
+		c.reject(field, string(text), fmt.Sprintf("a size of %s or more, such as 512KiB, 256MiB or 4GB", humanize.IBytes(uint64(least))))
+	}
+	return int64(value)
+}
+
+func (c *checker) count(field string, text number, least, most, otherwise int) int {
+	if text == "" {
+		return otherwise
+	}
+	value, err := strconv.Atoi(string(text))
+	if err != nil || value < least || value > most {
+		c.reject(field, string(text), fmt.Sprintf("a whole number from %d to %d", least, most))
+	}
+	return value
+}

@@ -1,0 +1,177 @@
+package collapse
+
+import (
+	"context"
+	"errors"
+	"slices"
+)
+
+// maxInterim bounds the interim replies queued for a leader.
+const maxInterim = 16
+
+var errUnwanted = errors.New("nobody needs this fetch any more")
+
+// Attempt is one fetch on behalf of a flight. Its steps are Inform, Claim, Publish and Finish, or Fail.
+type Attempt[R any] struct {
+	flight *flight[R]
+	seat   *Seat[R]
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+
+	startedAt int // the flight's setbacks at the start
+	discarded bool
+}
+
+// Context ends when the attempt has finished, or is no longer wanted.
+func (a *Attempt[R]) Context() context.Context { return a.ctx }
+
+// Seats counts the clients on the attempt's flight.
+func (a *Attempt[R]) Seats() int {
+	a.flight.mu.Lock()
+	defer a.flight.mu.Unlock()
+	return len(a.flight.seats)
+}
+
+// Inform passes an interim reply to the attempt's leader.
+func (a *Attempt[R]) Inform(reply R) {
+	f := a.flight
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.winner == nil && len(a.seat.interim) < maxInterim {
+		a.seat.interim = append(a.seat.interim, reply)
+		f.changed.fire()
+	}
+}
+
+// Fail ends an attempt that got no reply.
+func (a *Attempt[R]) Fail(err error) {
+	f := a.flight
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	a.cancel(err)
+	if f.winner == a && !f.answered {
+		a.seat.err = err
+		f.winner = nil
+		f.setback(err)
+		f.end()
+		return
+	}
+	i := slices.Index(f.attempts, a)
+	if i < 0 {
+		return
+	}
+	newest := i == len(f.attempts)-1
+	f.attempts = slices.Delete(f.attempts, i, i+1)
+	a.seat.err = err
+	f.changed.fire()
+	// An older attempt was counted when it fell silent, and already has its successor.
+	if newest {
+		f.setback(err)
+		f.vacant = false
+		f.arm(f.patience.Delay, f.vacate)
+	}
+	f.dropIfUnwanted()
+}
+
+// Claim makes this the attempt that answers, unless another came first. Publish must follow without delay.
+func (a *Attempt[R]) Claim() bool {
+	f := a.flight
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !slices.Contains(f.attempts, a) {
+		return false
+	}
+	f.winner, f.vacant = a, false
+	f.disarm()
+	f.cancelAttempts(func(other *Attempt[R]) bool { return other != a })
+	f.attempts = nil
+	return true
+}
+
+// Publish answers every seat. The body is nil if the reply is complete without one.
+func (a *Attempt[R]) Publish(reply R, body *Body) {
+	f := a.flight
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.answered, f.reply, f.body, f.keep = true, reply, body, !a.discarded
+	f.changed.fire()
+	if body == nil {
+		f.close()
+		return
+	}
+	body.stall = f.patience.Timeout
+	for seat := range f.seats {
+		seat.reader = body.open()
+	}
+	f.arm(f.patience.Timeout, f.bodyOverdue)
+	if f.closed {
+		f.close()
+	}
+	f.dropIfUnwanted()
+}
+
+// Finish ends an attempt that has published. With an error, readers never see the end of the body.
+func (a *Attempt[R]) Finish(err error) {
+	f := a.flight
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	a.cancel(err)
+	if f.winner != a {
+		return
+	}
+	f.close()
+	f.disarm()
+	if f.body != nil {
+		f.body.end(err)
+		f.body.writerDone()
+	}
+}
+
+// Close turns newcomers away from the flight. Seats already taken stay.
+func (a *Attempt[R]) Close() {
+	a.flight.mu.Lock()
+	defer a.flight.mu.Unlock()
+	a.flight.close()
+}
+
+// Discard says that the body will not be kept, so the fetch may stop with its last reader.
+func (a *Attempt[R]) Discard() {
+	f := a.flight
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	a.discarded = true
+	if f.winner != a || !f.answered {
+		return
+	}
+	f.keep = false
+	if f.closed {
+		f.close()
+	}
+	f.dropIfUnwanted()
+}
+
+// Move files the flight under the key that its reply turned out to belong to.
+func (a *Attempt[R]) Move(key string) {
+	f := a.flight
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	switch {
+	case f.closed || f.key == key:
+	case f.group.move(f, key):
+		f.key = key
+	default:
+		f.close()
+	}
+}
+
+// abort stops the winner. Readers are told here, because a handler may ignore its context.
+func (a *Attempt[R]) abort(err error) {
+	a.cancel(err)
+	a.flight.disarm()
+	if body := a.flight.body; body != nil {
+		body.end(err)
+	}
+}
+
+// Successor reports whether the attempt follows one that failed or fell silent.
+func (a *Attempt[R]) Successor() bool { return a.startedAt > 0 }

@@ -1,0 +1,175 @@
+package collapse
+
+import (
+	"slices"
+	"sync"
+	"time"
+)
+
+// flight is the shared state of the clients that wait for one reply.
+type flight[R any] struct {
+	group    *Group[R]
+	patience Patience
+
+	mu      sync.Mutex // guards all below, and the seats' and attempts' mutable fields
+	changed signal
+	key     string
+	closed  bool // to newcomers; a flight is in its group exactly while open
+	ended   bool // without an answer; its seats start over
+	vacant  bool
+	seats   map[*Seat[R]]struct{}
+	leaders int // seats that may lead
+
+	attempts []*Attempt[R] // running, oldest first
+	setbacks int           // failures and silences so far
+	lastErr  error
+
+	winner   *Attempt[R]
+	answered bool
+	reply    R
+	body     *Body
+	keep     bool // the body is wanted even if nobody reads it
+
+	timer *time.Timer
+	armed int // tells the current timer from one that fired as it was replaced
+}
+
+// launch seats the first client of a new flight, and releases the lock its creator took.
+func (f *flight[R]) launch(rest time.Duration) *Seat[R] {
+	defer f.mu.Unlock()
+	f.seats = make(map[*Seat[R]]struct{})
+	if rest > 0 {
+		f.arm(rest, f.vacate)
+	} else {
+		f.vacant = true
+	}
+	return f.seat(true)
+}
+
+// board seats a newcomer, or returns nil if it came too late.
+func (f *flight[R]) board(mayLead bool) *Seat[R] {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.closed {
+		return nil
+	}
+	var reader *Reader
+	if f.body != nil {
+		if reader = f.body.open(); reader == nil {
+			f.close()
+			return nil
+		}
+	}
+	seat := f.seat(mayLead)
+	seat.reader = reader
+	return seat
+}
+
+func (f *flight[R]) seat(mayLead bool) *Seat[R] {
+	seat := &Seat[R]{flight: f, mayLead: mayLead, seen: f.setbacks, late: f.winner != nil}
+	f.seats[seat] = struct{}{}
+	if mayLead {
+		f.leaders++
+		seat.leads, f.vacant = f.vacant, false
+	}
+	return seat
+}
+
+func (f *flight[R]) close() {
+	if !f.closed {
+		f.closed = true
+		f.group.remove(f.key)
+	}
+	if f.body != nil && !f.keep {
+		f.body.forgetRead()
+	}
+}
+
+// end gives up a flight that has no answer.
+func (f *flight[R]) end() {
+	f.ended, f.vacant = true, false
+	f.close()
+	f.disarm()
+	f.cancelAttempts(func(*Attempt[R]) bool { return true })
+	f.changed.fire()
+}
+
+// dropIfUnwanted stops a flight whose work could serve nobody.
+func (f *flight[R]) dropIfUnwanted() {
+	switch {
+	case f.winner == nil && f.leaders == 0 && len(f.attempts) == 0:
+		f.end()
+	case f.answered && len(f.seats) == 0 && !f.keep:
+		f.close()
+		f.winner.abort(errUnwanted)
+	}
+}
+
+func (f *flight[R]) cancelAttempts(lost func(*Attempt[R]) bool) {
+	f.attempts = slices.DeleteFunc(f.attempts, func(a *Attempt[R]) bool {
+		if !lost(a) {
+			return false
+		}
+		a.cancel(errUnwanted)
+		return true
+	})
+}
+
+func (f *flight[R]) vacate() {
+	f.vacant = true
+	f.changed.fire()
+	if len(f.attempts) > 0 {
+		f.arm(f.patience.Timeout, f.headersOverdue)
+	}
+}
+
+func (f *flight[R]) setback(err error) {
+	f.setbacks++
+	f.lastErr = err
+	f.changed.fire()
+}
+
+func (f *flight[R]) headersOverdue() {
+	if len(f.seats) == 0 {
+		f.end()
+		return
+	}
+	f.setback(ErrSilent)
+	f.cancelAttempts(func(a *Attempt[R]) bool { return f.setbacks-a.startedAt > f.patience.Retries })
+	f.vacate()
+	f.dropIfUnwanted()
+}
+
+func (f *flight[R]) bodyOverdue() {
+	left := f.patience.Timeout - f.body.silence()
+	// A stream with one reader, such as an event stream, may pause for as long as that reader stays.
+	if left <= 0 && f.closed && !f.keep && len(f.seats) == 1 {
+		left = f.patience.Timeout
+	}
+	if left > 0 {
+		f.arm(left, f.bodyOverdue)
+		return
+	}
+	f.close()
+	f.winner.abort(ErrSilent)
+}
+
+// arm replaces the flight's one timer. The callback runs under the lock.
+func (f *flight[R]) arm(after time.Duration, then func()) {
+	f.disarm()
+	armed := f.armed
+	f.timer = time.AfterFunc(after, func() {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if f.armed == armed {
+			then()
+		}
+	})
+}
+
+func (f *flight[R]) disarm() {
+	f.armed++
+	if f.timer != nil {
+		f.timer.Stop()
+	}
+}

@@ -1,0 +1,146 @@
+package collapse
+
+import "context"
+
+// Outcome names why a wait ended.
+type Outcome int
+
+// The outcomes of Seat.Wait. After Lead, Interim and Setback the seat may wait again.
+const (
+	Lead     Outcome = iota // call Start, or Leave
+	Interim                 // the seat's own attempt sent an interim reply
+	Setback                 // a fetch failed or fell silent, and a successor is due
+	Answered                // the reply is here
+	Failed                  // the seat's own attempt failed, or its retries are spent
+	Restart                 // the flight was given up before it fetched anything
+	Gone                    // the client's context ended
+)
+
+// Seat is one client's place on a flight. One goroutine uses it, and must call Leave.
+type Seat[R any] struct {
+	flight  *flight[R]
+	mayLead bool
+	late    bool
+
+	leads    bool // holds the vacancy, and has not started its attempt
+	seen     int  // the flight's setbacks when this seat last looked
+	suffered int
+	err      error // of its own attempt
+	interim  []R
+	reader   *Reader
+}
+
+// Result is the end of a wait.
+type Result[R any] struct {
+	Outcome Outcome
+	Reply   R       // with Interim and Answered
+	Body    *Reader // with Answered, if the reply has one; valid until Leave
+	Own     bool    // with Answered: the reply came from this seat's attempt
+	Late    bool    // with Answered: the seat was taken after the reply had arrived
+	Err     error   // with Setback, Failed and Gone
+}
+
+// Leads reports whether Wait would return Lead at once.
+func (s *Seat[R]) Leads() bool {
+	s.flight.mu.Lock()
+	defer s.flight.mu.Unlock()
+	return s.leads
+}
+
+// Wait blocks until the seat has something to act on.
+func (s *Seat[R]) Wait(ctx context.Context) Result[R] {
+	f := s.flight
+	for {
+		f.mu.Lock()
+		if result, ready := s.look(); ready {
+			f.mu.Unlock()
+			return result
+		}
+		changed := f.changed.next()
+		f.mu.Unlock()
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return Result[R]{Outcome: Gone, Err: ctx.Err()}
+		}
+	}
+}
+
+func (s *Seat[R]) look() (Result[R], bool) {
+	f := s.flight
+	switch {
+	case len(s.interim) > 0:
+		reply := s.interim[0]
+		s.interim = s.interim[1:]
+		return Result[R]{Outcome: Interim, Reply: reply}, true
+	case f.answered:
+		return Result[R]{Outcome: Answered, Reply: f.reply, Body: s.reader, Own: f.winner.seat == s, Late: s.late}, true
+	case f.winner != nil:
+		return Result[R]{}, false
+	case s.err != nil:
+		return Result[R]{Outcome: Failed, Err: s.err}, true
+	case s.leads && !f.ended:
+		return Result[R]{Outcome: Lead}, true
+	case s.seen < f.setbacks:
+		s.suffered += f.setbacks - s.seen
+		s.seen = f.setbacks
+		if s.suffered > f.patience.Retries {
+			return Result[R]{Outcome: Failed, Err: f.lastErr}, true
+		}
+		return Result[R]{Outcome: Setback, Err: f.lastErr}, true
+	case f.ended:
+		return Result[R]{Outcome: Restart}, true
+	case f.vacant && s.mayLead:
+		s.leads, f.vacant = true, false
+		return Result[R]{Outcome: Lead}, true
+	}
+	return Result[R]{}, false
+}
+
+// Start begins the attempt that the seat was told to lead. The attempt's context keeps the values of ctx,
+// but not its cancellation. The caller must end the attempt with Fail or Finish.
+func (s *Seat[R]) Start(ctx context.Context) *Attempt[R] {
+	f := s.flight
+	attempt := &Attempt[R]{flight: f, seat: s}
+	attempt.ctx, attempt.cancel = context.WithCancelCause(context.WithoutCancel(ctx))
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	s.leads = false
+	if f.winner != nil || f.ended {
+		attempt.cancel(errUnwanted)
+		return attempt
+	}
+	f.vacant = false
+	attempt.startedAt = f.setbacks
+	f.attempts = append(f.attempts, attempt)
+	f.arm(f.patience.Timeout, f.headersOverdue)
+	return attempt
+}
+
+// Leave gives up the seat.
+func (s *Seat[R]) Leave() {
+	f := s.flight
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if _, seated := f.seats[s]; !seated {
+		return
+	}
+	delete(f.seats, s)
+	if s.mayLead {
+		f.leaders--
+	}
+	if s.reader != nil {
+		s.reader.close()
+	}
+	if s.leads && f.winner == nil {
+		if len(f.attempts) == 0 {
+			// Whatever made the leader step down, such as a copy now stored, holds for the others too.
+			f.end()
+			return
+		}
+		f.vacant = true
+		f.changed.fire()
+	}
+	f.dropIfUnwanted()
+}

@@ -1,0 +1,47 @@
+// Package purge says which stored replies an invalidation applies to. Every tier matches by it.
+package purge
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/corral/corral/internal/rules"
+)
+
+// Selector names replies by locator (see rules.Locator), locator prefix or group.
+type Selector struct {
+	URLs     []string `json:"urls,omitempty"`
+	Prefixes []string `json:"prefixes,omitempty"`
+	Groups   []string `json:"groups,omitempty"`
+	Host     string   `json:"host,omitempty"` // narrows Groups
+	All      bool     `json:"all,omitempty"`
+	Soft     bool     `json:"soft,omitempty"` // mark stale rather than remove
+}
+
+// Scans reports whether the selector can match URLs that it does not name.
+func (s *Selector) Scans() bool { return s.All || len(s.Prefixes) > 0 }
+
+// MatchesPrefix reports whether All or a prefix selects the locator.
+func (s *Selector) MatchesPrefix(locator string) bool {
+	return s.All || slices.ContainsFunc(s.Prefixes, func(prefix string) bool { return strings.HasPrefix(locator, prefix) })
+}
+
+// MatchesURL reports whether a reply is selected whatever its groups.
+func (s *Selector) MatchesURL(locators []string) bool {
+	return slices.ContainsFunc(locators, func(locator string) bool {
+		return s.MatchesPrefix(locator) || slices.Contains(s.URLs, locator)
+	})
+}
+
+// CoversHost reports whether the selector's groups apply to a reply at the locator.
+func (s *Selector) CoversHost(locator string) bool {
+	return len(s.Groups) > 0 && (s.Host == "" || s.Host == rules.HostOf(locator))
+}
+
+// Matches reports whether a reply with these locators and sorted groups is selected.
+func (s *Selector) Matches(locators, groups []string) bool {
+	return s.MatchesURL(locators) || s.CoversHost(locators[0]) && slices.ContainsFunc(s.Groups, func(group string) bool {
+		_, member := slices.BinarySearch(groups, group)
+		return member
+	})
+}

@@ -1,0 +1,42 @@
+// Package report holds the JSON shapes of the admin API. Their field names are part of the public interface.
+package report
+
+// WaitBounds are the upper bounds, in seconds, of the buckets that followers' waits are counted in.
+var WaitBounds = [...]float64{0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10, 30}
+
+// Stats is the result of GET /corral/stats. Counters run from the start of the process.
+type Stats struct {
+	Requests     int64            `json:"requests"`
+	Outcomes     map[string]int64 `json:"outcomes"`
+	NotCached    map[string]int64 `json:"not_cached"`
+	PastLifetime map[string]int64 `json:"past_lifetime"`
+
+	OriginRequests int64            `json:"origin_requests"`
+	OriginKinds    map[string]int64 `json:"origin_requests_by_kind"`
+	OriginFailures int64            `json:"origin_failures"`
+	OriginBytes    int64            `json:"origin_bytes"`
+	SavedBytes     int64            `json:"saved_bytes"`
+
+	FollowerWaitSeconds float64                    `json:"follower_wait_seconds"`
+	FollowerWaits       [len(WaitBounds) + 1]int64 `json:"-"`
+
+	Entries        int64 `json:"entries"`
+	Groups         int   `json:"groups"`
+	MemoryBytes    int64 `json:"memory_bytes"`
+	MaxMemoryBytes int64 `json:"max_memory_bytes"`
+	FillBytes      int64 `json:"fill_bytes"`
+	SpoolBytes     int64 `json:"spool_bytes"`
+	Evictions      int64 `json:"evictions"`
+	Invalidated    int64 `json:"invalidated"`
+
+	FetchesInProgress int     `json:"fetches_in_progress"`
+	Fetches           []Fetch `json:"fetches"`
+}
+
+// Fetch is a fetch in progress.
+type Fetch struct {
+	URL        string  `json:"url"`
+	Clients    int     `json:"clients"` // the leader included
+	Seconds    float64 `json:"seconds"`
+	Background bool    `json:"background"`
+}

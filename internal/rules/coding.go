@@ -1,0 +1,61 @@
+package rules
+
+import (
+	"net/http"
+	"strings"
+)
+
+// Codings is a set of content codings: what is left of an Accept-Encoding field.
+type Codings uint8
+
+// The codings that the cache tells apart.
+const (
+	Gzip Codings = 1 << iota
+	Brotli
+	Zstd
+)
+
+// CodingNamed returns the coding with that name, or the empty set.
+func CodingNamed(name string) Codings {
+	switch {
+	case strings.EqualFold(name, "gzip"), strings.EqualFold(name, "x-gzip"):
+		return Gzip
+	case strings.EqualFold(name, "br"):
+		return Brotli
+	case strings.EqualFold(name, "zstd"):
+		return Zstd
+	}
+	return 0
+}
+
+// AcceptedCodings reduces a request's Accept-Encoding to one of eight forms.
+func AcceptedCodings(header http.Header) Codings {
+	var accepted, refused Codings
+	for member := range Members(header["Accept-Encoding"]) {
+		switch name, weight := weighted(member); {
+		case !(weight > 0):
+			refused |= CodingNamed(name)
+		case name == "*":
+			accepted |= Gzip
+		default:
+			accepted |= CodingNamed(name)
+		}
+	}
+	return accepted &^ refused
+}
+
+// String returns the set as an Accept-Encoding value. It is never empty, because Go's transport would
+// then ask for gzip and silently undo it.
+func (c Codings) String() string {
+	return [...]string{"identity", "gzip", "br", "gzip, br", "zstd", "gzip, zstd", "br, zstd", "gzip, br, zstd"}[c]
+}
+
+// Covers reports whether every coding in a reply's Content-Encoding is in the set.
+func (c Codings) Covers(contentEncoding []string) bool {
+	for name := range Members(contentEncoding) {
+		if c&CodingNamed(name) == 0 && !strings.EqualFold(name, "identity") {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,63 @@
+package rules
+
+import (
+	"net/http"
+	"strings"
+	"time"
+)
+
+// ParseDate reads the three HTTP date formats, in any letter case and otherwise strictly (RFC 9110 §5.6.7).
+func ParseDate(s string, now time.Time) (time.Time, bool) {
+	s = strings.ToUpper(trim(s))
+	weekday, rest, _ := strings.Cut(s, " ")
+	var weekdayLayout, layout string
+	switch {
+	case len(weekday) == len("MON"):
+		weekdayLayout, layout = "Mon", "Jan _2 15:04:05 2006"
+	case len(weekday) == len("MON,"):
+		weekdayLayout, layout = "Mon,", "02 Jan 2006 15:04:05 GMT"
+	default:
+		weekdayLayout, layout = "Monday,", "02-Jan-06 15:04:05 GMT"
+	}
+	if _, err := time.Parse(weekdayLayout, weekday); err != nil {
+		return time.Time{}, false
+	}
+	// time.Parse forgives short hours, fractions and runs of spaces, which all change the length.
+	date, err := time.Parse(layout, rest)
+	if err != nil || len(rest) != len(layout) || rest[strings.IndexByte(layout, ':')-2] == ' ' {
+		return time.Time{}, false
+	}
+	if weekdayLayout == "Monday," {
+		// A two-digit year is the latest that lies at most fifty years ahead.
+		latest := now.Year() + 50
+		year := latest - (latest-date.Year()%100)%100
+		date = date.AddDate(year-date.Year(), 0, 0)
+	}
+	return date, true
+}
+
+// DateField returns the value of a date field that has exactly one readable line.
+func DateField(header http.Header, name string, now time.Time) (time.Time, bool) {
+	if lines := header[name]; len(lines) == 1 {
+		return ParseDate(lines[0], now)
+	}
+	return time.Time{}, false
+}
+
+// initialAge is how old a reply was on arrival (RFC 9111 §4.2.3).
+func initialAge(header http.Header, date, asked, received time.Time) time.Duration {
+	var age time.Duration
+	for member := range Members(header["Age"]) {
+		if stated, valid := deltaSeconds(member); valid {
+			// Only a reply that came through a cache can have aged on the way; an origin's
+			// slowness is spent making it.
+			age = stated + received.Sub(asked).Truncate(time.Second)
+		}
+		break
+	}
+	// Date has whole seconds, so one second's difference is rounding.
+	if apparent := min(received.Sub(date), Forever).Truncate(time.Second); apparent > time.Second {
+		age = max(age, apparent)
+	}
+	return age
+}

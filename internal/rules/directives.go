@@ -1,0 +1,198 @@
+package rules
+
+import (
+	"math"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/dunglas/httpsfv"
+	"golang.org/x/net/http/httpguts"
+)
+
+const (
+	// Unset marks a duration that the message does not give.
+	Unset time.Duration = -1
+	// Forever is the largest delta-seconds; greater values are read as this (RFC 9111 §1.2.2).
+	Forever = (math.MaxInt32 + 1) * time.Second
+)
+
+// Directives is a parsed Cache-Control field, of a request or a reply.
+type Directives struct {
+	Public, Private, NoStore, NoCache, NoTransform bool
+	MustRevalidate, ProxyRevalidate                bool
+	MustUnderstand, OnlyIfCached                   bool
+
+	MaxAge, SharedMaxAge               time.Duration
+	StaleWhileRevalidate, StaleIfError time.Duration
+	MinFresh, MaxStale                 time.Duration
+	ChannelMaxAge                      time.Duration
+
+	Withheld []string // fields named by a qualified private or no-cache
+	Channels []string
+	Groups   []string
+}
+
+// ParseDirectives reads the lines of a Cache-Control field. Of two values for one directive, the stricter wins.
+func ParseDirectives(lines []string) Directives {
+	d := Directives{
+		MaxAge: Unset, SharedMaxAge: Unset, StaleWhileRevalidate: Unset, StaleIfError: Unset,
+		MinFresh: Unset, MaxStale: Unset, ChannelMaxAge: Unset,
+	}
+	for member := range Members(lines) {
+		name, raw, hasValue := strings.Cut(member, "=")
+		value, wellFormed := unquote(raw)
+		if httpguts.ValidHeaderFieldName(name) && (wellFormed || !hasValue) {
+			d.set(strings.ToLower(name), value, hasValue)
+		} else {
+			d.salvage(strings.ToLower(member))
+		}
+	}
+	return d
+}
+
+func (d *Directives) set(name, value string, hasValue bool) {
+	switch name {
+	case "public":
+		d.Public = d.Public || !hasValue
+	case "must-understand":
+		d.MustUnderstand = d.MustUnderstand || !hasValue
+	case "private":
+		d.Private = !d.withhold(value) || d.Private
+	case "no-cache":
+		d.NoCache = !d.withhold(value) || d.NoCache
+	case "no-store":
+		d.NoStore = true
+	case "no-transform":
+		d.NoTransform = true
+	case "must-revalidate":
+		d.MustRevalidate = true
+	case "proxy-revalidate":
+		d.ProxyRevalidate = true
+	case "only-if-cached":
+		d.OnlyIfCached = true
+	case "max-age":
+		lower(&d.MaxAge, value)
+	case "s-maxage":
+		lower(&d.SharedMaxAge, value)
+	case "stale-while-revalidate":
+		lower(&d.StaleWhileRevalidate, value)
+	case "stale-if-error":
+		lower(&d.StaleIfError, value)
+	case "min-fresh":
+		seconds, _ := deltaSeconds(value)
+		d.MinFresh = max(d.MinFresh, seconds)
+	case "max-stale":
+		lowerOrUnlimited(&d.MaxStale, value, hasValue)
+	case "channel-maxage":
+		lowerOrUnlimited(&d.ChannelMaxAge, value, hasValue)
+	case "channel":
+		d.Channels = append(d.Channels, value)
+	case "group":
+		d.Groups = append(d.Groups, value)
+	}
+}
+
+// salvage obeys whatever restriction a malformed member mentions, as in "max-age=60; private".
+func (d *Directives) salvage(member string) {
+	for _, name := range []string{"private", "no-store", "no-cache", "no-transform", "proxy-revalidate", "max-age", "s-maxage"} {
+		if strings.Contains(member, name) {
+			d.set(name, "", false)
+		}
+	}
+	// must-revalidate would also permit sharing a reply to an authorized request.
+	d.ProxyRevalidate = d.ProxyRevalidate || strings.Contains(member, "must-revalidate")
+}
+
+// withhold records the fields of a qualified directive, and reports whether the list was usable.
+func (d *Directives) withhold(fields string) bool {
+	named := false
+	for field := range Members([]string{fields}) {
+		if !httpguts.ValidHeaderFieldName(field) {
+			return false
+		}
+		field = http.CanonicalHeaderKey(field)
+		// A copy without one of these would be misread, so such a reply counts as unqualified.
+		if field == "Content-Encoding" || field == "Cache-Control" || field == "Vary" {
+			return false
+		}
+		d.Withheld = append(d.Withheld, field)
+		named = true
+	}
+	return named
+}
+
+// lower sets a limit, or tightens one already set. An unreadable value is zero.
+func lower(limit *time.Duration, value string) {
+	seconds, _ := deltaSeconds(value)
+	if *limit == Unset || seconds < *limit {
+		*limit = seconds
+	}
+}
+
+func lowerOrUnlimited(limit *time.Duration, value string, hasValue bool) {
+	if hasValue {
+		lower(limit, value)
+	} else if *limit == Unset {
+		*limit = Forever
+	}
+}
+
+func deltaSeconds(s string) (time.Duration, bool) {
+	var seconds int64
+	for i := range len(s) {
+		if s[i] < '0' || s[i] > '9' {
+			return 0, false
+		}
+		seconds = min(seconds*10+int64(s[i]-'0'), int64(Forever/time.Second))
+	}
+	return time.Duration(seconds) * time.Second, s != ""
+}
+
+// replyDirectives returns the directives that govern a reply, and whether they come from a valid
+// CDN-Cache-Control, which replaces both Cache-Control and Expires (RFC 9213).
+func replyDirectives(header http.Header) (d Directives, targeted bool) {
+	d = ParseDirectives(header["Cache-Control"])
+	lines := header["Cdn-Cache-Control"]
+	if len(lines) == 0 {
+		return d, false
+	}
+	cdn := ParseDirectives(lines)
+	if !validTargetedField(lines) {
+		d.restrict(cdn)
+		return d, false
+	}
+	// These describe the content rather than its lifetime.
+	cdn.Groups = append(cdn.Groups, d.Groups...)
+	cdn.NoTransform = cdn.NoTransform || d.NoTransform
+	if len(cdn.Channels) == 0 {
+		cdn.Channels = d.Channels
+	}
+	return cdn, true
+}
+
+func validTargetedField(lines []string) bool {
+	dictionary, err := httpsfv.UnmarshalDictionary(lines)
+	if err != nil || len(dictionary.Names()) == 0 {
+		return false
+	}
+	for _, name := range []string{"max-age", "s-maxage", "stale-while-revalidate", "stale-if-error"} {
+		if member, present := dictionary.Get(name); present {
+			item, _ := member.(httpsfv.Item)
+			if _, integer := item.Value.(int64); !integer {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+// restrict adds the prohibitions of other, and none of its permissions.
+func (d *Directives) restrict(other Directives) {
+	d.Private = d.Private || other.Private
+	d.NoCache = d.NoCache || other.NoCache
+	d.NoTransform = d.NoTransform || other.NoTransform
+	if other.NoStore {
+		d.NoStore, d.MustUnderstand = true, false
+	}
+}

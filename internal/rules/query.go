@@ -1,0 +1,74 @@
+package rules
+
+import (
+	"fmt"
+	"net/url"
+	"path"
+	"slices"
+	"strings"
+)
+
+// Globs are name patterns with *, ? and [...].
+type Globs []string
+
+// Validate names the first pattern that is malformed.
+func (g Globs) Validate() error {
+	for _, glob := range g {
+		if _, err := path.Match(glob, ""); err != nil || glob == "" {
+			return fmt.Errorf("%q is not a glob; accepted: a name with *, ? or [...], such as utm_*", glob)
+		}
+	}
+	return nil
+}
+
+// Match reports whether any pattern matches name.
+func (g Globs) Match(name string) bool {
+	for _, glob := range g {
+		if matched, _ := path.Match(glob, name); matched {
+			return true
+		}
+	}
+	return false
+}
+
+// QueryShape says which differences between query strings do not matter.
+type QueryShape struct {
+	Ignore Globs
+	Sort   bool
+}
+
+// Query returns the query string as it enters the key.
+func (s QueryShape) Query(query string) string {
+	if query == "" || len(s.Ignore) == 0 && !s.Sort {
+		return query
+	}
+	pairs := slices.DeleteFunc(strings.Split(query, "&"), func(pair string) bool {
+		// Some origins split at semicolons, so such a pair may hide a parameter that matters.
+		return s.Ignore.Match(parameterName(pair)) && !strings.Contains(pair, ";")
+	})
+	if s.Sort {
+		// Stable, because the order of one parameter's values has meaning.
+		slices.SortStableFunc(pairs, func(a, b string) int { return strings.Compare(parameterName(a), parameterName(b)) })
+	}
+	return strings.Join(pairs, "&")
+}
+
+// URI returns a request target with its query shaped.
+func (s QueryShape) URI(uri string) string {
+	if len(s.Ignore) == 0 && !s.Sort {
+		return uri
+	}
+	target, query, _ := strings.Cut(uri, "?")
+	if query = s.Query(query); query != "" {
+		return target + "?" + query
+	}
+	return target
+}
+
+func parameterName(pair string) string {
+	name, _, _ := strings.Cut(pair, "=")
+	if decoded, err := url.QueryUnescape(name); err == nil {
+		return decoded
+	}
+	return name
+}

@@ -1,0 +1,75 @@
+package rules
+
+import "time"
+
+// DefaultMaxStale is how long a stale copy hides a failing origin when nobody names a limit.
+const DefaultMaxStale = time.Hour
+
+// Terms are the conditions on which a stored reply may be used again. Durations may be Unset.
+type Terms struct {
+	Born     time.Time     // when its age was zero
+	Lifetime time.Duration // for requests that are not personal
+	Stated   time.Duration // by the origin, and so for personal requests too
+
+	StaleWhileRevalidate time.Duration
+	StaleIfError         time.Duration
+	Strict               bool // stale only within the two windows above
+	AlwaysRevalidate     bool
+	NoTransform          bool
+}
+
+func (p *Policy) terms(x *Exchange, d *Directives, stated, lifetime time.Duration, date time.Time) Terms {
+	t := Terms{
+		Born:     x.Received.Add(-initialAge(x.Header, date, x.Asked, x.Received)),
+		Lifetime: lifetime, Stated: stated,
+		StaleWhileRevalidate: d.StaleWhileRevalidate, StaleIfError: d.StaleIfError,
+		Strict: d.SharedMaxAge != Unset, NoTransform: d.NoTransform,
+	}
+	if stated == 0 && !d.Public {
+		// Only force_ttl can make such a reply shareable, and never with personal requests.
+		t.Stated = Unset
+	}
+	if d.MustRevalidate || d.ProxyRevalidate {
+		t.Strict, t.StaleWhileRevalidate, t.StaleIfError = true, 0, 0
+	}
+	if p.MaxTTL > 0 {
+		t.Lifetime, t.Stated = min(t.Lifetime, p.MaxTTL), min(t.Stated, p.MaxTTL)
+	}
+	return t
+}
+
+// Leniency is a route's configured part of the rules for stale copies.
+type Leniency struct {
+	MaxStale             time.Duration // or Unset
+	StaleWhileRevalidate time.Duration
+}
+
+// WhileRevalidating returns how long past its lifetime a copy may be served during a refresh.
+func (t *Terms) WhileRevalidating(l Leniency) time.Duration {
+	return t.window(t.StaleWhileRevalidate, l.StaleWhileRevalidate, l)
+}
+
+// OnError returns how long past its lifetime a copy may stand in for a failing origin.
+func (t *Terms) OnError(l Leniency) time.Duration {
+	configured := l.MaxStale
+	if configured == Unset {
+		configured = DefaultMaxStale
+	}
+	return t.window(t.StaleIfError, configured, l)
+}
+
+// OnRequest returns how much of a client's max-stale may be granted.
+func (t *Terms) OnRequest(maxStale time.Duration, l Leniency) time.Duration {
+	return t.window(Unset, maxStale, l)
+}
+
+func (t *Terms) window(stated, otherwise time.Duration, l Leniency) time.Duration {
+	window := stated
+	if stated == Unset && !t.Strict {
+		window = otherwise
+	}
+	if l.MaxStale != Unset {
+		window = min(window, l.MaxStale)
+	}
+	return max(window, 0)
+}

@@ -1,0 +1,151 @@
+package rules
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"encoding/hex"
+	"maps"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+)
+
+// A Vary with more or longer names than these is treated as "*".
+const (
+	maxVaryFields = 32
+	maxVaryName   = 128
+)
+
+// VaryFields returns the sorted request fields that select a reply, and false if none can.
+func VaryFields(header http.Header) ([]string, bool) {
+	var fields []string
+	for field := range Members(header["Vary"]) {
+		if field == "*" || !httpguts.ValidHeaderFieldName(field) || len(field) > maxVaryName || len(fields) == maxVaryFields {
+			return nil, false
+		}
+		fields = append(fields, strings.Clone(http.CanonicalHeaderKey(field)))
+	}
+	// A coded body suits only clients that asked for the coding, whether or not the origin says so.
+	if len(header["Content-Encoding"]) > 0 {
+		fields = append(fields, "Accept-Encoding")
+	}
+	return sortedSet(fields), true
+}
+
+// VariesBySender reports whether AppendVariant needs the request's Identity and ClientIP.
+func VariesBySender(fields []string) bool {
+	return slices.ContainsFunc(fields, func(field string) bool { return !setByClient(field) })
+}
+
+func setByClient(field string) bool {
+	switch field {
+	case "Accept", "Accept-Encoding", "Accept-Language", "Cookie", "Origin", "User-Agent":
+		return true
+	}
+	return false
+}
+
+// AppendVariant adds to dst a short name for the variant that a request selects. It holds no header's text.
+func AppendVariant(dst []byte, fields []string, r *Request) []byte {
+	if len(fields) == 0 {
+		return dst
+	}
+	if len(fields) == 1 && fields[0] == "Accept-Encoding" {
+		return append(dst, 0, 'e', '0'+byte(AcceptedCodings(r.Header)))
+	}
+	var scratch [512]byte
+	text := scratch[:0]
+	for _, field := range fields {
+		text = appendText(text, field)
+		text = appendSelector(text, field, r)
+	}
+	// A handler after the cache may fill such a field from who the client is.
+	if VariesBySender(fields) {
+		text = appendText(text, r.Identity)
+	}
+	return appendDigest(append(dst, 0, 'v'), text)
+}
+
+func appendSelector(text []byte, field string, r *Request) []byte {
+	lines := r.Header[field]
+	switch field {
+	case "Accept-Encoding":
+		return append(text, byte(AcceptedCodings(r.Header)))
+	case "X-Forwarded-For", "X-Real-Ip", "Forwarded":
+		text = appendText(text, r.ClientIP)
+	}
+	if len(lines) == 0 {
+		return append(text, 0)
+	}
+	text = append(text, 1)
+	switch field {
+	case "Accept-Language":
+		return appendText(text, canonicalLanguages(lines))
+	case "Cookie", "Authorization", "User-Agent":
+		// Not lists: a space beside a comma is part of the value.
+		return appendText(text, strings.Join(lines, "\n"))
+	}
+	for member := range Members(lines) {
+		text = appendText(text, member)
+	}
+	return append(text, 0)
+}
+
+func canonicalLanguages(lines []string) string {
+	var languages []string
+	for member := range Members(lines) {
+		language, weight := weighted(member)
+		languages = append(languages, strings.ToLower(language)+";"+strconv.FormatFloat(weight, 'g', -1, 64))
+	}
+	return strings.Join(sortedSet(languages), ",")
+}
+
+// weighted splits "name;q=0.5". An unreadable weight is zero.
+func weighted(member string) (string, float64) {
+	name, parameter, found := strings.Cut(member, ";")
+	if !found {
+		return name, 1
+	}
+	_, value, _ := strings.Cut(parameter, "=")
+	weight, err := strconv.ParseFloat(trim(value), 64)
+	if err != nil {
+		weight = 0
+	}
+	return trim(name), weight
+}
+
+// anonymousFields carry no identity, so requests may differ in them and still look alike.
+var anonymousFields = map[string]bool{
+	"User-Agent": true, "Referer": true, "Connection": true, "Keep-Alive": true, "Te": true, "Priority": true,
+	"Cache-Control": true, "Pragma": true, "Range": true, "If-Range": true,
+	"If-None-Match": true, "If-Modified-Since": true,
+	"Forwarded": true, "X-Forwarded-For": true, "X-Real-Ip": true, "Via": true,
+	"Traceparent": true, "Tracestate": true, "B3": true, "X-B3-Traceid": true, "X-B3-Spanid": true,
+	"X-B3-Parentspanid": true, "X-B3-Sampled": true, "X-Request-Id": true, "X-Correlation-Id": true,
+	"X-Amzn-Trace-Id": true, "X-Cloud-Trace-Context": true, "Sentry-Trace": true, "Cf-Ray": true,
+}
+
+// Likeness returns a name that is equal for requests that look alike.
+func Likeness(r *Request) string {
+	text := appendText(nil, r.Identity)
+	text = append(text, byte(AcceptedCodings(r.Header)))
+	for _, field := range slices.Sorted(maps.Keys(r.Header)) {
+		if !anonymousFields[field] && field != "Accept-Encoding" {
+			text = appendText(appendText(text, field), strings.Join(r.Header[field], "\n"))
+		}
+	}
+	return string(appendDigest([]byte{0, 'l'}, text))
+}
+
+// appendText prefixes the length, so that no two sequences of texts give the same bytes.
+func appendText(dst []byte, text string) []byte {
+	return append(binary.AppendUvarint(dst, uint64(len(text))+1), text...)
+}
+
+func appendDigest(dst, text []byte) []byte {
+	sum := sha256.Sum256(text)
+	return hex.AppendEncode(dst, sum[:20])
+}

@@ -1,0 +1,111 @@
+package status
+
+// Reason says why a reply was not stored or shared, or why a copy past its lifetime was served.
+// One value feeds Cache-Status, the logs, the metrics and the probe.
+type Reason uint8
+
+// The reasons. Their words are part of the public interface.
+const (
+	None Reason = iota
+	Private
+	NoStore
+	NoCache
+	VaryStar
+	EventStream
+	Authorization
+	SetCookie
+	ZeroLifetime
+	NoLifetime
+	Personal
+	Status
+	TooLarge
+	Invalidated
+	Method
+	Upgrade
+	Bypass
+	RequestBody
+	Precondition
+	Range
+	Head
+	LongURL
+	OnlyIfCached
+	OriginError
+	Timeout
+	Unhandled
+	StaleWhileRevalidate
+	StaleIfError
+	MaxStale
+	Channel
+	Reasons // how many there are
+)
+
+type explanation struct{ word, meaning, cure string }
+
+var explanations = [Reasons]explanation{
+	Private: {"private", "the reply says Cache-Control: private",
+		"if it is the same for everyone, send Cache-Control: public, max-age=N"},
+	NoStore: {"no-store", "the reply says Cache-Control: no-store",
+		"if it may be kept, send Cache-Control: max-age=N instead"},
+	NoCache: {"no-cache", "the reply says Cache-Control: no-cache, so each use needs the origin",
+		"send Cache-Control: max-age=N instead"},
+	VaryStar: {"vary-star", "the reply's Vary is * or cannot be read",
+		"name in Vary the request headers that the reply depends on"},
+	EventStream: {"event-stream", "the reply is an event stream", "none: each client needs its own stream"},
+	Authorization: {"authorization", "the request has an Authorization header",
+		"if the reply is the same for everyone, add public or s-maxage=N to its Cache-Control"},
+	SetCookie: {"set-cookie", "the reply has a Set-Cookie header",
+		"drop the cookie, or send Cache-Control: max-age=N and keep set_cookie strip"},
+	ZeroLifetime: {"zero-lifetime", "the reply's max-age or Expires is zero, past or unreadable",
+		"send Cache-Control: max-age=N, or set force_ttl"},
+	NoLifetime: {"no-lifetime", "the reply states no lifetime",
+		"send Cache-Control: max-age=N, or set default_ttl (negative_ttl for errors)"},
+	Personal: {"personal", "the reply states no lifetime, and the request has a cookie or credentials",
+		"send Cache-Control: max-age=N, or list harmless cookies in ignore_cookies"},
+	Status: {"status", "replies with this status are not stored",
+		"for an error, send Cache-Control: max-age=N or set negative_ttl"},
+	TooLarge: {"too-large", "the body, the headers or the list of groups is over its limit",
+		"raise max_object_size, or add a disk tier"},
+	Invalidated: {"invalidated", "the URL or a group was invalidated during the fetch", "none: the next fetch is stored"},
+	Method:      {"method", "only GET and HEAD are cached", "use GET"},
+	Upgrade:     {"upgrade", "the request asks for a protocol upgrade", "none: upgrades pass through"},
+	Bypass:      {"bypass", "a bypass rule matches the request", "narrow the bypass matchers"},
+	RequestBody: {"request-body", "the request has a body", "send GET without a body"},
+	Precondition: {"precondition", "the request has If-Match or If-Unmodified-Since",
+		"none: only the origin may evaluate those"},
+	Range:        {"range", "the range lies far ahead of what has been fetched", "request the object once from its start"},
+	Head:         {"head", "a HEAD request never fills the cache", "request it once with GET"},
+	LongURL:      {"long-url", "the cache key is over 16 KiB", "shorten the URL, or use key { ignore_query }"},
+	OnlyIfCached: {"only-if-cached", "the client said only-if-cached and no copy is usable", "drop only-if-cached"},
+	OriginError:  {"origin-error", "the origin gave no reply, or an error", "see Caddy's error log"},
+	Timeout:      {"timeout", "the origin stayed silent through every retry", "raise timeout or retries"},
+	Unhandled: {"unhandled", "no handler after the cache answered",
+		"put collapsed_forwarding in the same block as the origin"},
+	StaleWhileRevalidate: {"stale-while-revalidate", "a stale copy was served while it is refreshed",
+		"set refresh_stale_window to refresh before expiry"},
+	StaleIfError: {"stale-if-error", "a stale copy was served because the origin is failing",
+		"mend the origin; max_stale 0 forbids stale copies"},
+	MaxStale: {"max-stale", "the client's max-stale allowed a stale copy", "remove honor_client_cache_control"},
+	Channel:  {"channel", "a connected cache channel keeps the copy fresh", "publish an event to end it"},
+}
+
+// String returns the word that Cache-Status carries as its detail.
+func (r Reason) String() string { return explanations[r].word }
+
+// Meaning explains the reason in plain words.
+func (r Reason) Meaning() string { return explanations[r].meaning }
+
+// Cure names the header or directive that would change the outcome.
+func (r Reason) Cure() string { return explanations[r].cure }
+
+// Served reports whether the reason explains a copy served past its lifetime.
+func (r Reason) Served() bool { return r >= StaleWhileRevalidate }
+
+// ParseReason returns the reason with the given word, or None.
+func ParseReason(word string) Reason {
+	for r := range Reasons {
+		if r.String() == word {
+			return r
+		}
+	}
+	return None
+}
