@@ -1,6 +1,7 @@
 package collapse
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -9,7 +10,10 @@ import (
 // maxInterim bounds the interim replies queued for a leader.
 const maxInterim = 16
 
-var errUnwanted = errors.New("nobody needs this fetch any more")
+var (
+	errUnwanted    = errors.New("nobody needs this fetch any more")
+	errUnpublished = errors.New("the fetch ended without publishing its reply")
+)
 
 // Attempt is one fetch on behalf of a flight. Its steps are Inform, Claim, Publish and Finish, or Fail.
 type Attempt[R any] struct {
@@ -50,10 +54,7 @@ func (a *Attempt[R]) Fail(err error) {
 	defer f.mu.Unlock()
 	a.cancel(err)
 	if f.winner == a && !f.answered {
-		a.seat.err = err
-		f.winner = nil
-		f.setback(err)
-		f.end()
+		a.withdraw(err)
 		return
 	}
 	i := slices.Index(f.attempts, a)
@@ -71,6 +72,15 @@ func (a *Attempt[R]) Fail(err error) {
 		f.arm(f.patience.Delay, f.vacate)
 	}
 	f.dropIfUnwanted()
+}
+
+// withdraw ends the flight of a winner that will never publish. Its rivals are already cancelled.
+func (a *Attempt[R]) withdraw(err error) {
+	f := a.flight
+	a.seat.err = err
+	f.winner = nil
+	f.setback(err)
+	f.end()
 }
 
 // Claim makes this the attempt that answers, unless another came first. Publish must follow without delay.
@@ -97,6 +107,8 @@ func (a *Attempt[R]) Publish(reply R, body *Body) {
 	f.changed.fire()
 	if body == nil {
 		f.close()
+		// An origin may hold its stream open after an empty reply.
+		f.arm(f.patience.Timeout, func() { a.cancel(ErrSilent) })
 		return
 	}
 	body.stall = f.patience.Timeout
@@ -117,6 +129,10 @@ func (a *Attempt[R]) Finish(err error) {
 	defer f.mu.Unlock()
 	a.cancel(err)
 	if f.winner != a {
+		return
+	}
+	if !f.answered {
+		a.withdraw(cmp.Or(err, errUnpublished))
 		return
 	}
 	f.close()

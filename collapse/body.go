@@ -62,7 +62,7 @@ func (b *Body) Write(p []byte) (int, error) {
 	if b.length >= 0 && b.size+int64(len(p)) > b.length {
 		b.endLocked(errTooLong)
 	}
-	if b.err != nil {
+	if b.err != nil || len(p) == 0 {
 		return 0, b.err
 	}
 	if b.forget && len(b.readers) <= 1 && max(b.length, b.size+int64(len(p))) > windowSize {
@@ -142,10 +142,13 @@ func (b *Body) writeToFile(p []byte) (err error) {
 
 // slideWindow waits until the slowest reader is near, then makes room for n bytes.
 func (b *Body) slideWindow(n int) {
+	// A reader in AwaitLength must hear that the writer may now wait for it.
+	b.grew.fire()
 	for b.err == nil && b.size-b.slowest() > windowSize {
 		b.awaitReaders()
 	}
-	if len(b.buffer)+n <= cap(b.buffer) {
+	b.closePassedSpool()
+	if b.err != nil || len(b.buffer)+n <= cap(b.buffer) {
 		return
 	}
 	// Readers may still hold slices of the old buffer, so it is replaced, never reused.
@@ -154,6 +157,20 @@ func (b *Body) slideWindow(n int) {
 	b.buffer = append(make([]byte, 0, len(unread)+max(n, windowSize)), unread...)
 	b.start = from
 	b.releaseMemory()
+}
+
+// closePassedSpool gives the file back once no reader needs it, since a stream may run for days.
+func (b *Body) closePassedSpool() {
+	if b.spool == nil {
+		return
+	}
+	for r := range b.readers {
+		if r.inFile || r.err == nil && r.offset < b.spooled {
+			return
+		}
+	}
+	b.spool.close()
+	b.spool = nil
 }
 
 // slowest returns the first byte of the buffer that a reader still needs.

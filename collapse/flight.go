@@ -123,9 +123,11 @@ func (f *flight[R]) vacate() {
 	}
 }
 
+// setback counts a failure or a silence, and gives up the attempts that have had all their successors.
 func (f *flight[R]) setback(err error) {
 	f.setbacks++
 	f.lastErr = err
+	f.cancelAttempts(func(a *Attempt[R]) bool { return f.setbacks-a.startedAt > f.patience.Retries })
 	f.changed.fire()
 }
 
@@ -135,7 +137,6 @@ func (f *flight[R]) headersOverdue() {
 		return
 	}
 	f.setback(ErrSilent)
-	f.cancelAttempts(func(a *Attempt[R]) bool { return f.setbacks-a.startedAt > f.patience.Retries })
 	f.vacate()
 	f.dropIfUnwanted()
 }

@@ -16,6 +16,7 @@ type Reader struct {
 
 	// Guarded by the body's mutex.
 	offset int64
+	inFile bool // reading the spool without the lock
 	err    error
 }
 
@@ -124,12 +125,16 @@ func (r *Reader) take(n int64) ([]byte, error) {
 	r.offset += n
 	b.drained.fire()
 	file := b.spool.file
+	r.inFile = true
 	b.mu.Unlock()
 
 	if r.scratch == nil {
 		r.scratch = make([]byte, fileReadSize)
 	}
 	_, err := file.ReadAt(r.scratch[:n], from)
+	b.mu.Lock()
+	r.inFile = false
+	b.mu.Unlock()
 	if errors.Is(err, io.EOF) {
 		err = io.ErrUnexpectedEOF
 	}
