@@ -32,8 +32,8 @@ func CodingNamed(name string) Codings {
 func AcceptedCodings(header http.Header) Codings {
 	var accepted, refused Codings
 	for member := range Members(header["Accept-Encoding"]) {
-		switch name, weight := weighted(member); {
-		case !(weight > 0):
+		switch name, weight, _ := weighted(member); {
+		case weight == 0:
 			refused |= CodingNamed(name)
 		case name == "*":
 			accepted |= Gzip

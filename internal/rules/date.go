@@ -4,16 +4,22 @@ import (
 	"net/http"
 	"strings"
 	"time"
+	"unicode"
 )
 
 // ParseDate reads the three HTTP date formats, in any letter case and otherwise strictly (RFC 9110 §5.6.7).
 func ParseDate(s string, now time.Time) (time.Time, bool) {
-	s = strings.ToUpper(trim(s))
-	weekday, rest, _ := strings.Cut(s, " ")
+	if strings.ContainsFunc(s, func(r rune) bool { return r > unicode.MaxASCII }) {
+		return time.Time{}, false
+	}
+	weekday, rest, _ := strings.Cut(strings.ToUpper(trim(s)), " ")
 	var weekdayLayout, layout string
 	switch {
 	case len(weekday) == len("MON"):
-		weekdayLayout, layout = "Mon", "Jan _2 15:04:05 2006"
+		weekdayLayout, layout = "Mon", "Jan 02 15:04:05 2006"
+		if strings.Index(rest, "  ") == len("JAN") {
+			layout = "Jan _2 15:04:05 2006"
+		}
 	case len(weekday) == len("MON,"):
 		weekdayLayout, layout = "Mon,", "02 Jan 2006 15:04:05 GMT"
 	default:
@@ -22,9 +28,9 @@ func ParseDate(s string, now time.Time) (time.Time, bool) {
 	if _, err := time.Parse(weekdayLayout, weekday); err != nil {
 		return time.Time{}, false
 	}
-	// time.Parse forgives short hours, fractions and runs of spaces, which all change the length.
+	// time.Parse forgives short hours, signs, fractions and runs of spaces, none of which is written back.
 	date, err := time.Parse(layout, rest)
-	if err != nil || len(rest) != len(layout) || rest[strings.IndexByte(layout, ':')-2] == ' ' {
+	if err != nil || !strings.EqualFold(date.Format(layout), rest) {
 		return time.Time{}, false
 	}
 	if weekdayLayout == "Monday," {

@@ -31,6 +31,8 @@ type Directives struct {
 	Withheld []string // fields named by a qualified private or no-cache
 	Channels []string
 	Groups   []string
+
+	garbled bool // a lifetime could not be read
 }
 
 // ParseDirectives reads the lines of a Cache-Control field. Of two values for one directive, the stricter wins.
@@ -48,6 +50,7 @@ func ParseDirectives(lines []string) Directives {
 			d.salvage(strings.ToLower(member))
 		}
 	}
+	d.distrust(d.garbled)
 	return d
 }
 
@@ -66,15 +69,17 @@ func (d *Directives) set(name, value string, hasValue bool) {
 	case "no-transform":
 		d.NoTransform = true
 	case "must-revalidate":
-		d.MustRevalidate = true
+		// Only the well-formed directive permits sharing a reply to an authorized request.
+		d.MustRevalidate = d.MustRevalidate || !hasValue
+		d.ProxyRevalidate = d.ProxyRevalidate || hasValue
 	case "proxy-revalidate":
 		d.ProxyRevalidate = true
 	case "only-if-cached":
 		d.OnlyIfCached = true
 	case "max-age":
-		lower(&d.MaxAge, value)
+		d.distrust(!lower(&d.MaxAge, value))
 	case "s-maxage":
-		lower(&d.SharedMaxAge, value)
+		d.distrust(!lower(&d.SharedMaxAge, value))
 	case "stale-while-revalidate":
 		lower(&d.StaleWhileRevalidate, value)
 	case "stale-if-error":
@@ -90,6 +95,14 @@ func (d *Directives) set(name, value string, hasValue bool) {
 		d.Channels = append(d.Channels, value)
 	case "group":
 		d.Groups = append(d.Groups, value)
+	}
+}
+
+// distrust cancels public beside an unreadable lifetime. That counts as zero, and "public, max-age=0"
+// may be shared and served stale where a bare "public" may not.
+func (d *Directives) distrust(garbled bool) {
+	if garbled {
+		d.garbled, d.Public = true, false
 	}
 }
 
@@ -123,11 +136,12 @@ func (d *Directives) withhold(fields string) bool {
 }
 
 // lower sets a limit, or tightens one already set. An unreadable value is zero.
-func lower(limit *time.Duration, value string) {
-	seconds, _ := deltaSeconds(value)
+func lower(limit *time.Duration, value string) (readable bool) {
+	seconds, readable := deltaSeconds(value)
 	if *limit == Unset || seconds < *limit {
 		*limit = seconds
 	}
+	return readable
 }
 
 func lowerOrUnlimited(limit *time.Duration, value string, hasValue bool) {
@@ -154,13 +168,19 @@ func deltaSeconds(s string) (time.Duration, bool) {
 func replyDirectives(header http.Header) (d Directives, targeted bool) {
 	d = ParseDirectives(header["Cache-Control"])
 	lines := header["Cdn-Cache-Control"]
-	if len(lines) == 0 {
+	cdn := ParseDirectives(lines)
+	if len(lines) == 0 || !validTargetedField(lines) {
+		d.restrict(cdn)
+		if d.MaxAge == Unset && d.SharedMaxAge == Unset && len(header["Expires"]) > 0 {
+			// The present only settles a two-digit year, which does not matter here.
+			_, readable := DateField(header, "Expires", time.Unix(0, 0))
+			d.distrust(!readable)
+		}
 		return d, false
 	}
-	cdn := ParseDirectives(lines)
-	if !validTargetedField(lines) {
-		d.restrict(cdn)
-		return d, false
+	// Almost any word is a valid field, so one that grants nothing lifts no prohibition.
+	if !cdn.Public && cdn.MaxAge <= 0 && cdn.SharedMaxAge <= 0 {
+		cdn.restrict(d)
 	}
 	// These describe the content rather than its lifetime.
 	cdn.Groups = append(cdn.Groups, d.Groups...)
@@ -189,6 +209,8 @@ func validTargetedField(lines []string) bool {
 
 // restrict adds the prohibitions of other, and none of its permissions.
 func (d *Directives) restrict(other Directives) {
+	d.distrust(other.garbled)
+	d.Withheld = append(d.Withheld, other.Withheld...)
 	d.Private = d.Private || other.Private
 	d.NoCache = d.NoCache || other.NoCache
 	d.NoTransform = d.NoTransform || other.NoTransform

@@ -58,9 +58,11 @@ func DropConnectionFields(header http.Header) {
 // Freshen updates a stored header from a 304 (RFC 9111 §3.2).
 func Freshen(stored, notModified http.Header) {
 	delete(stored, "Date")
+	delete(stored, "Age")
 	for name, lines := range notModified {
 		switch name {
-		case "Content-Length", "Content-Encoding", "Etag", "Trailer":
+		case "Content-Length", "Content-Encoding", "Content-Range", "Etag", "Trailer",
+			"Content-Md5", "Content-Digest", "Repr-Digest", "Digest":
 			// These describe the stored bytes, which have not changed.
 		default:
 			if len(lines) > 0 {

@@ -97,24 +97,36 @@ func appendSelector(text []byte, field string, r *Request) []byte {
 func canonicalLanguages(lines []string) string {
 	var languages []string
 	for member := range Members(lines) {
-		language, weight := weighted(member)
-		languages = append(languages, strings.ToLower(language)+";"+strconv.FormatFloat(weight, 'g', -1, 64))
+		language, weight, readable := weighted(member)
+		if !readable {
+			// The origin may make anything of it, so it must not share a variant with a well-formed field.
+			return "\n" + strings.Join(lines, "\n")
+		}
+		languages = append(languages, strings.ToLower(language)+";"+strconv.Itoa(weight))
 	}
 	return strings.Join(sortedSet(languages), ",")
 }
 
-// weighted splits "name;q=0.5". An unreadable weight is zero.
-func weighted(member string) (string, float64) {
+// weighted splits "name;q=0.5" into a token and thousandths (RFC 9110 §12.4.2). An unreadable weight is zero.
+func weighted(member string) (name string, weight int, readable bool) {
 	name, parameter, found := strings.Cut(member, ";")
+	name = trim(name)
+	if !httpguts.ValidHeaderFieldName(name) {
+		return name, 0, false
+	}
 	if !found {
-		return name, 1
+		return name, 1000, true
 	}
-	_, value, _ := strings.Cut(parameter, "=")
-	weight, err := strconv.ParseFloat(trim(value), 64)
-	if err != nil {
-		weight = 0
+	key, value, _ := strings.Cut(trim(parameter), "=")
+	whole, fraction, _ := strings.Cut(value, ".")
+	if !strings.EqualFold(key, "q") || len(whole) != 1 || len(fraction) > 3 {
+		return name, 0, false
 	}
-	return trim(name), weight
+	thousandths, digits := position(whole + fraction + "000"[len(fraction):])
+	if !digits || thousandths > 1000 {
+		return name, 0, false
+	}
+	return name, int(thousandths), true
 }
 
 // anonymousFields carry no identity, so requests may differ in them and still look alike.
