@@ -16,7 +16,9 @@ type fakeSite struct {
 
 func (s *fakeSite) Sender() (identity, clientIP string) { return "", "192.0.2.1" }
 
-func (s *fakeSite) Pass(w http.ResponseWriter) error { return s.origin(w, s.r, false) }
+func (s *fakeSite) Pass(w http.ResponseWriter) (int, error) {
+	return http.StatusBadGateway, s.origin(w, s.r, false)
+}
 
 func (s *fakeSite) Detach(ctx context.Context, header http.Header, w http.ResponseWriter) Fetch {
 	r := s.r.Clone(ctx)

@@ -52,7 +52,7 @@ func (f *fetch) requestHeader() http.Header {
 		if validators.ETag != "" {
 			header["If-None-Match"] = []string{validators.ETag}
 		}
-		if validators.LastModified != "" {
+		if validators.LastModified != "" && !f.old.terms.ByTagOnly {
 			header["If-Modified-Since"] = []string{validators.LastModified}
 		}
 	}
@@ -61,6 +61,13 @@ func (f *fetch) requestHeader() http.Header {
 
 func (f *fetch) run() {
 	defer f.release()
+	defer func() {
+		if cause := recover(); cause != nil {
+			err := f.logPanic(cause)
+			f.attempt.Fail(err)
+			f.attempt.Finish(err)
+		}
+	}()
 	code, err := f.call()
 	switch {
 	case f.reply != nil:
@@ -84,11 +91,16 @@ func (f *fetch) call() (code int, err error) {
 		case http.ErrAbortHandler:
 			code, err = http.StatusBadGateway, http.ErrAbortHandler
 		default:
-			code, err = http.StatusInternalServerError, fmt.Errorf("%w: %v", errPanic, cause)
-			f.route.Log.Error("panic in a fetch", zap.String("url", f.request.URL), zap.Error(err), zap.Stack("stack"))
+			code, err = http.StatusInternalServerError, f.logPanic(cause)
 		}
 	}()
 	return f.origin.Run()
+}
+
+func (f *fetch) logPanic(cause any) error {
+	err := fmt.Errorf("%w: %v", errPanic, cause)
+	f.route.Log.Error("panic in a fetch", zap.String("url", f.request.URL), zap.Error(err), zap.Stack("stack"))
+	return err
 }
 
 func (f *fetch) fail(err error) {

@@ -165,6 +165,10 @@ func (f *fill) settleOld(r *reply, now time.Time) {
 			r.refuseStoring(status.OriginError)
 			r.hasLifetime = false
 		}
+	case f.spoiledAt.Load() != 0:
+		// The invalidation has dealt with it, and a soft one means it to stay.
+	case f.purpose == inBackground && f.request.Personal && r.Audience == rules.LeaderOnly:
+		// One user's own page says nothing about the copy that everyone else gets.
 	case !r.Store:
 		f.cache.drop(f.old)
 	default:

@@ -24,10 +24,10 @@ func (v *visit) pass(reason status.Reason) error {
 	v.cache.counters.passes.Add(1)
 	p := &passage{ResponseWriter: v.w, visit: v, unsafe: !safeMethod(v.r.Method)}
 	defer v.note()
-	err := v.Site.Pass(p)
+	code, err := v.Site.Pass(p)
 	switch {
 	case p.headed:
-	case err != nil && v.mayServeStale():
+	case err != nil && rules.OriginFailure(code) && v.mayServeStale():
 		return v.serveStale(v.report.Forward, 0)
 	case err != nil:
 		v.announce()
@@ -96,7 +96,7 @@ func (v *visit) passAndStore() error {
 	defer t.dropBody()
 	v.report.Outcome = status.Miss
 	v.cache.counters.countFetch(forClient, false)
-	err := v.Site.Pass(t)
+	_, err := v.Site.Pass(t)
 	if !t.headed {
 		if err != nil {
 			v.report.Outcome, v.report.Reason = status.Error, status.OriginError

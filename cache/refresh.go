@@ -39,6 +39,11 @@ func (v *visit) refresh(e *entry) {
 }
 
 func (v *visit) mayRefresh(e *entry) bool {
+	if v.sender().Personal {
+		if learnt, _ := v.cache.hints.get(hintKey{v.cache.store.hash(string(v.key)), personalSharing}, v.now); learnt.sharing == shareNever {
+			return false
+		}
+	}
 	trouble := e.trouble.Load()
 	if trouble == nil {
 		return !v.now.Before(e.rested) || e.expiredAt.Load() != nil

@@ -38,8 +38,8 @@ type Request struct {
 type Site interface {
 	// Sender returns the client's certificate and user as one text, empty without both, and its address.
 	Sender() (identity, clientIP string)
-	// Pass runs the rest of the request's own handlers.
-	Pass(w http.ResponseWriter) error
+	// Pass runs the rest of the request's own handlers. With an error it returns the status that it stands for.
+	Pass(w http.ResponseWriter) (code int, err error)
 	// Detach prepares a GET with the given header that shares no state with the client's request.
 	Detach(ctx context.Context, header http.Header, w http.ResponseWriter) Fetch
 	// Outer returns a function, safe on any goroutine, that gives the Cache-Control which handlers

@@ -115,9 +115,9 @@ func (a *app) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		return d.Errf("corral: bad value %q; accepted: a block, such as corral { max_memory 1GiB }", d.Val())
 	}
 	return grammar{
-		"max_memory":      one("<size>", &a.MaxMemory),
-		"max_object_size": one("<size>", &a.MaxObjectSize),
-		"max_spool":       one("<size>", &a.MaxSpool),
+		"max_memory":      one(sizeForm, &a.MaxMemory),
+		"max_object_size": one(sizeForm, &a.MaxObjectSize),
+		"max_spool":       one(sizeForm, &a.MaxSpool),
 	}.parseBlock(d, a.resolve)
 }
 

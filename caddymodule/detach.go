@@ -2,7 +2,6 @@ package caddymodule
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"net/http"
 	"slices"
@@ -91,13 +90,7 @@ func (s *site) carryMaps(r *http.Request, replacer *caddy.Replacer) {
 }
 
 // Run implements cache.Fetch.
-func (d *detached) Run() (int, error) {
-	err := d.leader.next.ServeHTTP(d.w, d.r)
-	if handlerErr, ok := errors.AsType[caddyhttp.HandlerError](err); ok && handlerErr.StatusCode != 0 {
-		return handlerErr.StatusCode, err
-	}
-	return http.StatusInternalServerError, err
-}
+func (d *detached) Run() (int, error) { return withStatus(d.leader.next.ServeHTTP(d.w, d.r)) }
 
 // Answered implements cache.Fetch.
 func (d *detached) Answered() { d.uuid = d.vars[uuidVar] }

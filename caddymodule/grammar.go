@@ -8,6 +8,8 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 )
 
+const sizeForm = "<size>, such as 256MiB"
+
 // rule reads one line of a Caddyfile block.
 type rule struct {
 	form        string // of its arguments, for errors

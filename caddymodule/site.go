@@ -2,6 +2,7 @@ package caddymodule
 
 import (
 	"crypto/sha256"
+	"errors"
 	"net/http"
 
 	"github.com/caddyserver/caddy/v2"
@@ -49,10 +50,17 @@ func (s *site) Sender() (identity, clientIP string) {
 }
 
 // Pass implements cache.Site.
-func (s *site) Pass(w http.ResponseWriter) error {
+func (s *site) Pass(w http.ResponseWriter) (int, error) {
 	s.vars[insideVar] = true
 	defer delete(s.vars, insideVar)
-	return s.next.ServeHTTP(w, s.r)
+	return withStatus(s.next.ServeHTTP(w, s.r))
+}
+
+func withStatus(err error) (int, error) {
+	if handlerErr, ok := errors.AsType[caddyhttp.HandlerError](err); ok && handlerErr.StatusCode != 0 {
+		return handlerErr.StatusCode, err
+	}
+	return http.StatusInternalServerError, err
 }
 
 // Note implements cache.Site.

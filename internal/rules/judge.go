@@ -132,9 +132,10 @@ func (p *Policy) prohibition(x *Exchange, d *Directives, stated time.Duration, v
 func (v *Verdict) revalidateAlways(x *Exchange, d *Directives, reason status.Reason) {
 	v.Audience, v.Reason = LeaderOnly, reason
 	v.Terms = Terms{Born: v.Terms.Born, AlwaysRevalidate: true, NoTransform: d.NoTransform}
-	// An origin may confirm one user's copy to another by its date alone.
-	v.Store = (d.Public || !x.Request.Personal && len(x.Header["Set-Cookie"]) == 0) &&
-		len(x.Header["Etag"])+len(x.Header["Last-Modified"]) > 0 && x.Status == http.StatusOK
+	// By a date alone, an origin would confirm one user's copy to another.
+	v.Terms.ByTagOnly = !d.Public
+	validated := len(x.Header["Etag"]) > 0 || d.Public && len(x.Header["Last-Modified"]) > 0
+	v.Store = (d.Public || !x.Request.Personal && len(x.Header["Set-Cookie"]) == 0) && validated && x.Status == http.StatusOK
 }
 
 // statedLifetime returns the lifetime that the origin gives a reply, or Unset (RFC 9111 §4.2.1).

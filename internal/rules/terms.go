@@ -15,6 +15,7 @@ type Terms struct {
 	StaleIfError         time.Duration
 	Strict               bool // stale only within the two windows above
 	AlwaysRevalidate     bool
+	ByTagOnly            bool // its Last-Modified may not revalidate it
 	NoTransform          bool
 }
 

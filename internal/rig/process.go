@@ -1,0 +1,157 @@
+package rig
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+
+	caddycmd "github.com/caddyserver/caddy/v2/cmd"
+)
+
+const (
+	beCaddy    = "CORRAL_RIG_BE_CADDY"
+	configFile = ".caddy.json"
+)
+
+// Init must come first in TestMain. In a test binary that the rig started as a Caddy, it
+// runs the caddy command and exits. Otherwise it points Caddy's data and config folders at
+// a temporary one, and returns a function that removes it.
+func Init() (cleanup func()) {
+	if os.Getenv(beCaddy) != "" {
+		caddycmd.Main()
+		os.Exit(0)
+	}
+	home, err := os.MkdirTemp("", "corral-rig-")
+	if err == nil {
+		err = errors.Join(os.Setenv("XDG_DATA_HOME", home), os.Setenv("XDG_CONFIG_HOME", home))
+	}
+	if err != nil {
+		panic(err)
+	}
+	return func() { _ = os.RemoveAll(home) }
+}
+
+func (s *Site) command(ctx context.Context, args ...string) *exec.Cmd {
+	s.t.Helper()
+	self, err := os.Executable()
+	must(s.t, err)
+	cmd := exec.CommandContext(ctx, self, args...)
+	cmd.Dir = s.dir
+	// CADDY_ADMIN keeps a subcommand without --address away from any real Caddy on the default port.
+	cmd.Env = append(os.Environ(), beCaddy+"=1", "CADDY_ADMIN="+s.admin,
+		"XDG_DATA_HOME="+filepath.Join(s.dir, ".data"), "XDG_CONFIG_HOME="+filepath.Join(s.dir, ".config"))
+	return cmd
+}
+
+// Output is what a command printed and how it ended.
+type Output struct {
+	Stdout, Stderr string
+	ExitCode       int
+}
+
+// Command runs `caddy args...` to its end in $DIR, with this site's admin endpoint as the default.
+func (s *Site) Command(args ...string) Output {
+	s.t.Helper()
+	ctx, cancel := context.WithTimeout(s.calls, patience)
+	defer cancel()
+	var stdout, stderr strings.Builder
+	cmd := s.command(ctx, args...)
+	cmd.Stdout, cmd.Stderr = &stdout, &stderr
+	if err := cmd.Run(); cmd.ProcessState == nil || ctx.Err() != nil {
+		s.t.Fatalf("caddy %q: %v\n%s", args, err, &stderr)
+	}
+	return Output{stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}
+}
+
+// Process is a Caddy with a process of its own: the test binary, started again.
+type Process struct {
+	site   *Site
+	cmd    *exec.Cmd
+	exited chan struct{}
+}
+
+// Start runs Caddy again after Stop or Kill, with the same ports, folders and last config.
+func (p *Process) Start() {
+	s := p.site
+	s.t.Helper()
+	cmd, exited := s.command(context.Background(), "run", "--config", configFile), make(chan struct{})
+	cmd.Stdout, cmd.Stderr = s.Log, s.Log
+	must(s.t, cmd.Start())
+	p.cmd, p.exited = cmd, exited
+	go func() {
+		defer close(exited)
+		_ = cmd.Wait() // Stop reads the exit code
+	}()
+	// Reading the config blocks until the first load is over.
+	Await(s.t, "Caddy to start", func() bool {
+		status, _, err := s.callAdmin(http.MethodGet, "/config/", "")
+		return p.gone() || err == nil && status == http.StatusOK
+	})
+	if p.gone() {
+		s.t.Fatalf("Caddy exited at the start:\n%s", s.Log)
+	}
+}
+
+func (p *Process) gone() bool {
+	select {
+	case <-p.exited:
+		return true
+	default:
+		return false
+	}
+}
+
+// Stop asks Caddy to exit, and asserts that it does so cleanly.
+func (p *Process) Stop() {
+	t := p.site.t
+	t.Helper()
+	must(t, p.cmd.Process.Signal(os.Interrupt))
+	Await(t, "Caddy to exit", p.gone)
+	if !p.cmd.ProcessState.Success() {
+		t.Errorf("Caddy ended with %v", p.cmd.ProcessState)
+	}
+}
+
+// Kill ends Caddy as kill -9 does.
+func (p *Process) Kill() {
+	if p.cmd == nil {
+		return
+	}
+	_ = p.cmd.Process.Kill() // fails only if it has already exited
+	<-p.exited
+	// A killed process cannot report a race through its exit code.
+	if strings.Contains(p.site.Log.String(), "WARNING: DATA RACE") {
+		p.site.t.Errorf("Caddy reported a data race:\n%s", p.site.Log)
+	}
+}
+
+// Restart is Stop, then Start.
+func (p *Process) Restart() {
+	p.site.t.Helper()
+	p.Stop()
+	p.Start()
+}
+
+// PeakRSS is the most memory, in bytes, that the running process has had resident.
+// It skips the test on systems without Linux's /proc.
+func (p *Process) PeakRSS() int64 {
+	t := p.site.t
+	t.Helper()
+	if p.gone() {
+		t.Fatal("PeakRSS needs a running Caddy")
+	}
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid))
+	_, rest, found := strings.Cut(string(status), "VmHWM:")
+	if err != nil || !found {
+		t.Skip("this system does not report peak resident memory")
+	}
+	var kibibytes int64
+	_, err = fmt.Sscan(rest, &kibibytes)
+	must(t, err)
+	return kibibytes << 10
+}

@@ -1,0 +1,94 @@
+// Package rig runs scenarios against a real Caddy on loopback.
+//
+//   - A [Site] is one Caddy, in this process or in its own, with two scripted origins.
+//   - A [Route] is what an origin answers on one path. It can hold requests before the
+//     headers or halfway through the body, and it records what it was asked.
+//   - A [Call] is one client's request; a [Herd] is many.
+//   - Want methods assert. Await methods are barriers: they return once a state is reached.
+//   - Caddy's configuration is global, so only one in-process site runs at a time and its
+//     test must not be parallel. Sites with [Config.Process] set have no such limit.
+//   - The package's TestMain must call [Init] first.
+package rig
+
+import (
+	"net"
+	"net/http"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+)
+
+// patience bounds every barrier. It only turns a hang into a failure, so it is generous.
+const patience = 20 * time.Second
+
+// Await returns once reached reports true, and fails the test if it never does.
+func Await(t testing.TB, what string, reached func() bool) {
+	t.Helper()
+	if !eventually(reached) {
+		t.Fatalf("gave up waiting for %s", what)
+	}
+}
+
+func eventually(reached func() bool) bool {
+	deadline := time.Now().Add(patience)
+	for pause := 200 * time.Microsecond; !reached(); pause = min(2*pause, 20*time.Millisecond) {
+		if time.Now().After(deadline) {
+			return false
+		}
+		time.Sleep(pause)
+	}
+	return true
+}
+
+// Text returns size bytes in which every line names seed and its own offset, so that a
+// misplaced or foreign chunk never compares equal.
+func Text(seed string, size int) string {
+	var text strings.Builder
+	for text.Len() < size {
+		text.WriteString(seed + "@" + strconv.Itoa(text.Len()) + "\n")
+	}
+	return text.String()[:size]
+}
+
+// Lines are header lines as they appear on the wire, such as "Vary: Accept".
+type Lines []string
+
+func (lines Lines) addTo(header http.Header) {
+	for _, line := range lines {
+		name, value, _ := strings.Cut(line, ":")
+		header.Add(name, strings.TrimSpace(value))
+	}
+}
+
+// FreePort returns a loopback port that is free for both TCP and, for HTTP/3, UDP.
+func FreePort(t testing.TB) string {
+	t.Helper()
+	for range 20 {
+		tcp, err := net.Listen("tcp", "127.0.0.1:0")
+		must(t, err)
+		udp, err := net.ListenPacket("udp", tcp.Addr().String())
+		must(t, tcp.Close())
+		if err == nil {
+			must(t, udp.Close())
+			return strconv.Itoa(tcp.Addr().(*net.TCPAddr).Port)
+		}
+	}
+	t.Fatal("found no free loopback port")
+	return ""
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// brief quotes a body for a failure message.
+func brief(body string) string {
+	if len(body) <= 80 {
+		return strconv.Quote(body)
+	}
+	return strconv.Quote(body[:60]) + "... (" + strconv.Itoa(len(body)) + " bytes)"
+}
