@@ -36,6 +36,7 @@ type entry struct {
 	trailer  http.Header
 	locators []string // the URL as keyed and, if that differs, as asked
 	groups   []string
+	feed     string    // of the channel that it was stored under
 	asked    time.Time // when its fetch began
 	rested   time.Time // no background refresh before this
 
@@ -134,7 +135,7 @@ func (e *entry) headerSize() int {
 
 // cost estimates the memory that the entry holds.
 func (e *entry) cost() int64 {
-	cost := entryOverhead + len(e.key) + e.headerSize() + len(e.body) + min(len(e.body)/8, 8<<10)
+	cost := entryOverhead + len(e.key) + len(e.terms.Channel.Feed) + e.headerSize() + len(e.body) + min(len(e.body)/8, 8<<10)
 	for _, names := range [][]string{e.locators, e.groups, e.vary} {
 		for _, name := range names {
 			cost += linkOverhead + len(name)

@@ -27,6 +27,7 @@ type fill struct {
 	locators []string
 	request  rules.Request
 	leniency rules.Leniency
+	channels Channels
 	outer    func(code int, header http.Header) []string
 	old      *entry // the copy being renewed
 	asked    time.Time
@@ -37,6 +38,7 @@ type fill struct {
 
 	// Guarded by the index.
 	groups      []string
+	feed        string
 	groupsKnown bool
 	pending     []invalidation
 }
@@ -87,7 +89,7 @@ func (r *reply) refuseStoring(reason status.Reason) {
 func (v *visit) newFill(old *entry, attempt *collapse.Attempt[*reply], purpose purpose) *fill {
 	f := &fill{
 		cache: v.cache, route: v.Route, key: string(v.key), locators: v.locators(), request: *v.sender(),
-		leniency: v.Leniency, outer: v.Site.Outer(), old: old, asked: time.Now(), purpose: purpose, attempt: attempt,
+		leniency: v.Leniency, channels: v.Channels, outer: v.Site.Outer(), old: old, asked: time.Now(), purpose: purpose, attempt: attempt,
 	}
 	f.request.URL, f.request.Header = v.url(), v.r.Header.Clone()
 	v.cache.store.index.addFill(f)
@@ -141,7 +143,10 @@ func (f *fill) receive(code int, header http.Header) *reply {
 		e.fields = append(e.fields, field{"Age", age[0]})
 	}
 
-	f.cache.store.index.learnGroups(f, r.Groups)
+	if f.channels != nil && r.hasLifetime {
+		_, e.feed, _ = f.channels.Follow(&e.terms.Channel)
+	}
+	f.cache.store.index.learnGroups(f, r.Groups, e.feed)
 	switch {
 	case f.spoiledAt.Load() != 0:
 		r.refuseStoring(status.Invalidated)
@@ -161,7 +166,8 @@ func (f *fill) settleOld(r *reply, now time.Time) {
 	case f.old == nil:
 	case rules.OriginFailure(r.originStatus()):
 		f.old.noteFailure(now)
-		if -f.old.timeToLive(f.old.terms.Lifetime, now) < f.old.terms.OnError(f.leniency) {
+		word := consult(f.channels, &f.route.Policy, f.old, now)
+		if -extendedTTL(f.old.timeToLive(f.old.terms.Lifetime, now), word, now) < f.old.terms.OnError(f.leniency) {
 			r.refuseStoring(status.OriginError)
 			r.hasLifetime = false
 		}

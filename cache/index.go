@@ -14,6 +14,7 @@ type index struct {
 	mu      sync.Mutex // guards all below, each entry's links and each fill's group state
 	byURL   chains
 	byGroup chains
+	byFeed  map[string]int64 // counts
 	fills   map[*fill]struct{}
 	entries int64 // without markers
 	bytes   int64
@@ -56,7 +57,7 @@ func (l *link) appendChain(entries []*entry) []*entry {
 }
 
 func newIndex() *index {
-	return &index{byURL: chains{}, byGroup: chains{}, fills: map[*fill]struct{}{}}
+	return &index{byURL: chains{}, byGroup: chains{}, byFeed: map[string]int64{}, fills: map[*fill]struct{}{}}
 }
 
 // add indexes an entry, unless the fill that made it has been invalidated.
@@ -105,6 +106,11 @@ func (x *index) count(e *entry, sign int64) {
 	x.bytes += sign * e.cost()
 	if !e.isMarker() {
 		x.entries += sign
+	}
+	if e.feed != "" {
+		if x.byFeed[e.feed] += sign; x.byFeed[e.feed] == 0 {
+			delete(x.byFeed, e.feed)
+		}
 	}
 }
 

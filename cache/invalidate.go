@@ -25,6 +25,7 @@ func (c *Cache) Invalidate(selector *purge.Selector) int {
 	count := 0
 	for _, e := range reached {
 		if !selector.Soft {
+			c.store.index.remove(e)
 			c.store.remove(e)
 		}
 		if !e.isMarker() {
@@ -37,20 +38,24 @@ func (c *Cache) Invalidate(selector *purge.Selector) int {
 
 // invalidate marks what the selector matches, so that hits refuse it from this moment, and returns it.
 func (x *index) invalidate(s *purge.Selector, now time.Time) (reached []*entry) {
-	var found []*entry
-	mark := func(chain *link, applies func(locator string) bool) {
-		found = chain.appendChain(found[:0])
-		for _, e := range found {
-			if e.softPurge == s || applies != nil && !applies(e.locators[0]) {
-				continue
-			}
-			reached = append(reached, e)
-			if s.Soft {
-				e.softPurge = s
-				e.expiredAt.CompareAndSwap(nil, &now)
-			} else {
-				e.purged.Store(true)
-				x.removeLocked(e)
+	mark := func(e *entry) {
+		if e.softPurge == s || e.purged.Load() || !s.CoversFeed(e.feed) {
+			return
+		}
+		reached = append(reached, e)
+		if s.Soft {
+			e.softPurge = s
+			e.expiredAt.CompareAndSwap(nil, &now)
+		} else {
+			e.purged.Store(true)
+		}
+	}
+	markChain := func(c chains, name string, applies func(locator string) bool) {
+		x.mu.Lock()
+		defer x.mu.Unlock()
+		for l := c[name]; l != nil; l = l.next {
+			if applies == nil || applies(l.entry.locators[0]) {
+				mark(l.entry)
 			}
 		}
 	}
@@ -60,18 +65,19 @@ func (x *index) invalidate(s *purge.Selector, now time.Time) (reached []*entry) 
 	for f := range x.fills {
 		f.consider(next)
 	}
+	x.mu.Unlock()
+
 	for _, locator := range s.URLs {
-		mark(x.byURL[locator], nil)
+		markChain(x.byURL, locator, nil)
 	}
 	for _, group := range s.Groups {
-		mark(x.byGroup[group], s.CoversHost)
+		markChain(x.byGroup, group, s.CoversHost)
 	}
-	x.mu.Unlock()
 
 	if s.Scans() {
 		x.scan(func(locator string, chain *link) bool {
-			if s.MatchesPrefix(locator) {
-				mark(chain, nil)
+			for l := chain; l != nil && s.MatchesPrefix(locator); l = l.next {
+				mark(l.entry)
 			}
 			return true
 		})
@@ -83,7 +89,7 @@ func (x *index) invalidate(s *purge.Selector, now time.Time) (reached []*entry) 
 func (f *fill) consider(i invalidation) {
 	switch {
 	case f.spoiledAt.Load() != 0:
-	case i.Matches(f.locators, f.groups):
+	case i.CoversFeed(f.feed) && i.Matches(f.locators, f.groups):
 		f.spoil(i.epoch)
 	case f.groupsKnown || !i.CoversHost(f.locators[0]):
 	case len(f.pending) == maxPending:
@@ -94,12 +100,12 @@ func (f *fill) consider(i invalidation) {
 }
 
 // learnGroups settles the invalidations that came while the fill waited for its header.
-func (x *index) learnGroups(f *fill, groups []string) {
+func (x *index) learnGroups(f *fill, groups []string, feed string) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	f.groups, f.groupsKnown = groups, true
+	f.groups, f.feed, f.groupsKnown = groups, feed, true
 	for _, i := range f.pending {
-		if i.Matches(f.locators, groups) {
+		if i.CoversFeed(feed) && i.Matches(f.locators, groups) {
 			f.spoil(i.epoch)
 			break
 		}

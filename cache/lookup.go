@@ -13,6 +13,7 @@ type standing int
 const (
 	absent       standing = iota
 	fresh                 // serve it
+	extended              // past its lifetime, but its channel keeps it fresh
 	nearExpiry            // serve it, and refresh it
 	renewing              // stale, but served while it is refreshed
 	tolerated             // stale, but the client accepts that
@@ -32,6 +33,8 @@ func (v *visit) serveLooked(e *entry, ttl time.Duration, standing standing) (ser
 	case absent, expired, unacceptable:
 		return false, nil
 	case fresh:
+	case extended:
+		report.Reason = status.Channel
 	case nearExpiry:
 		v.refresh(e)
 	case renewing:
@@ -48,7 +51,7 @@ func (s standing) servable() bool { return s != absent && s < expired }
 
 // look finds the request's copy and says how it stands.
 func (v *visit) look() (*entry, time.Duration, standing) {
-	v.stale, v.report.Forward = nil, status.ForwardURIMiss
+	v.stale, v.confirmed, v.report.Forward = nil, time.Time{}, status.ForwardURIMiss
 	e := v.find(v.key)
 	if e != nil && e.isMarker() {
 		v.vary, v.report.Forward = e.vary, status.ForwardVaryMiss
@@ -62,8 +65,14 @@ func (v *visit) look() (*entry, time.Duration, standing) {
 		return nil, 0, absent
 	}
 	ttl := e.timeToLive(lifetime, v.now)
-	standing := v.standingOf(e, lifetime, ttl)
+	word := consult(v.Channels, &v.Route.Policy, e, v.now)
+	standing := v.standingOf(e, lifetime, ttl, word)
+	if standing == extended || standing == expired {
+		ttl = extendedTTL(ttl, word, v.now)
+	}
 	switch standing {
+	case extended:
+		v.confirmed = word.AsOf
 	case expired:
 		v.stale, v.staleTTL, v.report.Forward = e, ttl, status.ForwardStale
 	case unacceptable:
@@ -85,8 +94,8 @@ func (v *visit) lifetimeOf(e *entry) time.Duration {
 	return e.terms.Lifetime
 }
 
-func (v *visit) standingOf(e *entry, lifetime, ttl time.Duration) standing {
-	if e.terms.AlwaysRevalidate {
+func (v *visit) standingOf(e *entry, lifetime, ttl time.Duration, word rules.ChannelWord) standing {
+	if e.terms.AlwaysRevalidate || word.Marked {
 		return expired
 	}
 	if v.Route.HonorClient {
@@ -98,13 +107,15 @@ func (v *visit) standingOf(e *entry, lifetime, ttl time.Duration) standing {
 			return unacceptable
 		case tooOld:
 			return expired
-		case ttl <= 0 && -ttl < e.terms.OnRequest(wishes.MaxStale, v.Leniency):
+		case ttl <= 0 && !extends(word, v.now) && -ttl < e.terms.OnRequest(wishes.MaxStale, v.Leniency):
 			return tolerated
 		}
 	}
 	switch {
-	case ttl > min(v.RefreshWindow, lifetime/2):
+	case ttl > min(v.RefreshWindow, lifetime/2), ttl > 0 && extends(word, v.now):
 		return fresh
+	case extends(word, v.now):
+		return extended
 	case ttl > 0:
 		return nearExpiry
 	case -ttl < e.terms.WhileRevalidating(v.Leniency):

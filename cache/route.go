@@ -32,6 +32,7 @@ type Request struct {
 	Bypass        bool
 	RefreshWindow time.Duration
 	Leniency      rules.Leniency
+	Channels      Channels // nil where none is followed
 }
 
 // Site is the server around one request. Only that request's goroutine calls it.

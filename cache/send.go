@@ -23,6 +23,7 @@ type delivery struct {
 	size       int64            // or -1
 	length     string           // for Content-Length, or ""
 	age        time.Duration    // or Unset
+	date       string           // replaces the entry's
 	leaderOnly http.Header
 }
 
@@ -32,6 +33,10 @@ func (v *visit) sendStored(e *entry) error {
 	}
 	d := whole(e)
 	d.age = max(v.now.Sub(e.terms.Born), 0)
+	// Caches downstream count their own lifetime from here.
+	if v.confirmed.After(e.terms.Born) {
+		d.age, d.date = max(v.now.Sub(v.confirmed), 0), v.confirmed.UTC().Format(http.TimeFormat)
+	}
 	return v.send(&d)
 }
 
@@ -125,6 +130,9 @@ func (v *visit) writeHead(d *delivery, code int, length string) {
 		v.report.OriginStatus = d.entry.status
 	}
 	v.writeFields(d.entry, code, length, d.age)
+	if d.date != "" {
+		v.w.Header()["Date"] = []string{d.date}
+	}
 	if d.leaderOnly != nil {
 		mergeHeader(v.w.Header(), d.leaderOnly)
 	}

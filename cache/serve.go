@@ -32,9 +32,10 @@ type visit struct {
 	noted  bool // the outcome is counted
 	report status.Report
 
-	vary     []string // the key's, as far as known
-	stale    *entry   // a copy that needs the origin's word
-	staleTTL time.Duration
+	vary      []string // the key's, as far as known
+	stale     *entry   // a copy that needs the origin's word
+	staleTTL  time.Duration
+	confirmed time.Time // when a channel last vouched for the copy that it extends
 
 	keySpace [192]byte
 }

@@ -4,10 +4,18 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
+	"maps"
 	"net/http"
+	"slices"
 
 	"github.com/caddyserver/caddy/v2"
+
+	"github.com/corral/corral/internal/purge"
+	"github.com/corral/corral/internal/report"
 )
+
+const maxRequestBody = 4 << 20
 
 // adminAPI serves /corral/ on Caddy's admin endpoint.
 type adminAPI struct{}
@@ -21,6 +29,9 @@ func (*adminAPI) CaddyModule() caddy.ModuleInfo {
 func (*adminAPI) Routes() []caddy.AdminRoute {
 	return []caddy.AdminRoute{
 		adminRoute(http.MethodGet, "/corral/stats", (*app).serveStats),
+		adminRoute(http.MethodGet, "/corral/channels", (*app).serveChannels),
+		adminRoute(http.MethodPost, "/corral/purge", (*app).servePurge),
+		adminRoute(http.MethodPost, "/corral/feeds/{name}/events", (*app).serveEvents),
 	}
 }
 
@@ -40,6 +51,22 @@ func adminRoute(method, pattern string, serve func(*app, http.ResponseWriter, *h
 	})}
 }
 
+func badRequest(err error) error { return caddy.APIError{HTTPStatus: http.StatusBadRequest, Err: err} }
+
+func readJSON[T any](w http.ResponseWriter, r *http.Request, accepted string) (value T, err error) {
+	decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequestBody))
+	decoder.DisallowUnknownFields()
+	if err = decoder.Decode(&value); err == nil {
+		if _, end := decoder.Token(); !errors.Is(end, io.EOF) {
+			err = errors.New("something follows the JSON object")
+		}
+	}
+	if err != nil {
+		return value, badRequest(fmt.Errorf("bad body: %w; accepted: up to 4 MiB, such as %s", err, accepted))
+	}
+	return value, nil
+}
+
 func writeJSON[T any](w http.ResponseWriter, value T) error {
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
@@ -48,6 +75,31 @@ func writeJSON[T any](w http.ResponseWriter, value T) error {
 
 func (a *app) serveStats(w http.ResponseWriter, _ *http.Request) error {
 	return writeJSON(w, a.shared.cache.Stats())
+}
+
+func (a *app) serveChannels(w http.ResponseWriter, _ *http.Request) error {
+	return writeJSON(w, a.shared.channels.Report())
+}
+
+func (a *app) servePurge(w http.ResponseWriter, r *http.Request) error {
+	request, err := readJSON[report.PurgeRequest](w, r, `{"urls": [], "prefixes": [], "groups": [], "host": "", "all": false, "soft": false}`)
+	if err != nil {
+		return err
+	}
+	selector, err := purge.Parse(request)
+	if err != nil {
+		return badRequest(err)
+	}
+	return writeJSON(w, report.Purged{Purged: a.shared.cache.Invalidate(selector)})
+}
+
+func (a *app) serveEvents(w http.ResponseWriter, r *http.Request) error {
+	publisher := a.publishers[r.PathValue("name")]
+	if publisher == nil {
+		return caddy.APIError{HTTPStatus: http.StatusNotFound, Err: fmt.Errorf(
+			"no cache_channel_feed is named %q; the running config has %q", r.PathValue("name"), slices.Sorted(maps.Keys(a.publishers)))}
+	}
+	return publish(publisher, w, r)
 }
 
 var _ caddy.AdminRouter = (*adminAPI)(nil)

@@ -1,6 +1,7 @@
 package caddymodule
 
 import (
+	"context"
 	"errors"
 	"sync"
 
@@ -8,10 +9,12 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyevents"
 	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/cache"
+	"github.com/corral/corral/channel"
 )
 
 // app holds what all cache handlers share. It need not appear in the config.
@@ -25,14 +28,27 @@ type app struct {
 	// The room for all spool files together. Default: 4GiB.
 	MaxSpool size `json:"max_spool,omitempty"`
 
-	ctx    caddy.Context
-	log    *zap.Logger
-	limits cache.Limits
-	shared *shared
+	// How many cache channels may be followed at once. Default: 64.
+	MaxChannels number `json:"max_channels,omitempty"`
 
-	surveyed   sync.Once
+	ctx         caddy.Context
+	log         *zap.Logger
+	events      *caddyevents.App
+	limits      cache.Limits
+	maxChannels int
+	shared      *shared
+	publishers  map[string]*channel.Publisher
+	stopping    context.Context
+	stop        context.CancelFunc
+
+	// Set by begin.
+	begun      sync.Once
+	beginErr   error
+	held       []string // keys in the pool
 	maps       []*maphandler.Handler
 	mapOutputs []string
+	gateways   map[string]gateway
+	pinned     []channel.Source
 }
 
 // CaddyModule implements caddy.Module.
@@ -59,6 +75,7 @@ func (a *app) resolve() error {
 		MaxObjectSize: c.size("max_object_size", a.MaxObjectSize, 1, 32<<20),
 		MaxSpool:      c.size("max_spool", a.MaxSpool, 0, 4<<30),
 	}
+	a.maxChannels = c.count("max_channels", a.MaxChannels, 0, 100_000, 64)
 	return c.err
 }
 
@@ -68,26 +85,13 @@ func (a *app) Provision(ctx caddy.Context) (err error) {
 	if err := a.resolve(); err != nil {
 		return err
 	}
+	a.publishers, a.gateways = map[string]*channel.Publisher{}, map[string]gateway{}
+	a.stopping, a.stop = context.WithCancel(context.Background())
+	if err := a.subscribeToStopping(ctx); err != nil {
+		return err
+	}
 	a.shared, err = acquireShared(a)
 	return err
-}
-
-// Start implements caddy.App.
-func (a *app) Start() error {
-	a.survey()
-	a.shared.enlist(a)
-	return nil
-}
-
-// Stop implements caddy.App. The work is Cleanup's, which also follows a failed load.
-func (*app) Stop() error { return nil }
-
-// Cleanup implements caddy.CleanerUpper.
-func (a *app) Cleanup() error {
-	if a.shared == nil {
-		return nil
-	}
-	return a.shared.release(a)
 }
 
 func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
@@ -108,6 +112,7 @@ func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
 //		max_memory <size>
 //		max_object_size <size>
 //		max_spool <size>
+//		max_channels <n>
 //	}
 func (a *app) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
@@ -118,6 +123,7 @@ func (a *app) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"max_memory":      one(sizeForm, &a.MaxMemory),
 		"max_object_size": one(sizeForm, &a.MaxObjectSize),
 		"max_spool":       one(sizeForm, &a.MaxSpool),
+		"max_channels":    one("<n>", &a.MaxChannels),
 	}.parseBlock(d, a.resolve)
 }
 

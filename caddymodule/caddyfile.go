@@ -26,6 +26,7 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		set_cookie strip|pass
 //		refresh_stale_window <duration>
 //		max_stale <duration>
+//		cache_channel [<feed URL>|off] { ... }
 //		stale_while_revalidate <duration>
 //		refresh_pattern <regexp> <min> <percent>% <max>
 //		default_ttl <duration>

@@ -70,10 +70,10 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	s := newSite(h, w, r, next)
-	if s.vars[insideVar] != nil {
+	if s.vars[insideVar] != nil || r.RemoteAddr == pollerAddress {
 		return next.ServeHTTP(w, r)
 	}
-	h.app.survey()
+	_ = h.app.begin() // Start reports it
 	nearest := h.resolved.settings
 	if passed, set := s.vars[settingsVar].(*settings); set {
 		nearest = nearest.unless(passed)
@@ -82,6 +82,9 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		Route: &h.resolved.route, Site: s, OriginalURI: originalURI(r), KeyExtra: h.keyExtra(s),
 		RefreshWindow: nearest.refreshWindow.value,
 		Leniency:      rules.Leniency{MaxStale: nearest.maxStale.value, StaleWhileRevalidate: h.resolved.staleWhileRevalidate},
+	}
+	if channels := nearest.channels.value; channels != nil {
+		request.Channels = channels
 	}
 	if len(h.bypass) > 0 {
 		var err error

@@ -16,14 +16,19 @@ func init() {
 	caddy.RegisterModule(new(app))
 	caddy.RegisterModule(new(handler))
 	caddy.RegisterModule(new(setter))
+	caddy.RegisterModule(new(feed))
 	caddy.RegisterModule(new(adminAPI))
 	httpcaddyfile.RegisterGlobalOption("corral", parseGlobalOption)
+
+	// Before the cache, which comes next, so that a poll can be held.
+	httpcaddyfile.RegisterHandlerDirective("cache_channel_feed", parseFeed)
+	httpcaddyfile.RegisterDirectiveOrder("cache_channel_feed", httpcaddyfile.Before, "reverse_proxy")
 
 	// Last before the origin, so that a hit never skips authentication or a blocking respond.
 	httpcaddyfile.RegisterHandlerDirective("collapsed_forwarding", parseHandler)
 	httpcaddyfile.RegisterDirectiveOrder("collapsed_forwarding", httpcaddyfile.Before, "reverse_proxy")
 
-	for _, directive := range []string{"refresh_stale_window", "max_stale"} {
+	for _, directive := range []string{"refresh_stale_window", "max_stale", "cache_channel"} {
 		httpcaddyfile.RegisterHandlerDirective(directive, parseSetter)
 		httpcaddyfile.RegisterDirectiveOrder(directive, httpcaddyfile.After, "root")
 	}

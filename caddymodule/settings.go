@@ -24,12 +24,16 @@ type settingsConfig struct {
 	// How stale a copy may be served; 0 is never. Default: 1h while the origin fails, and no cap on
 	// the windows that the origin names.
 	MaxStale duration `json:"max_stale,omitempty"`
+
+	// Which cache channels to follow. Default: none.
+	CacheChannel *channelConfig `json:"cache_channel,omitempty"`
 }
 
 func (s *settingsConfig) settingsGrammar() grammar {
 	return grammar{
 		"refresh_stale_window": one("<duration>", &s.RefreshStaleWindow),
 		"max_stale":            one("<duration>", &s.MaxStale),
+		"cache_channel":        {parse: s.parseChannel},
 	}
 }
 
@@ -39,6 +43,7 @@ func (s *settingsConfig) settings(c *checker) settings {
 			value: c.duration("refresh_stale_window", s.RefreshStaleWindow, 0), given: s.RefreshStaleWindow != "",
 		},
 		maxStale: setting[time.Duration]{value: c.duration("max_stale", s.MaxStale, rules.Unset), given: s.MaxStale != ""},
+		channels: setting[*channelPolicy]{value: s.CacheChannel.resolve(c), given: s.CacheChannel != nil},
 	}
 }
 
@@ -76,12 +81,13 @@ func (s setting[T]) unless(other setting[T]) setting[T] {
 
 type settings struct {
 	refreshWindow, maxStale setting[time.Duration]
+	channels                setting[*channelPolicy]
 }
 
-func (s *settings) place(r rank) { s.refreshWindow.rank, s.maxStale.rank = r, r }
+func (s *settings) place(r rank) { s.refreshWindow.rank, s.maxStale.rank, s.channels.rank = r, r, r }
 
 func (s *settings) unless(other *settings) settings {
-	return settings{s.refreshWindow.unless(other.refreshWindow), s.maxStale.unless(other.maxStale)}
+	return settings{s.refreshWindow.unless(other.refreshWindow), s.maxStale.unless(other.maxStale), s.channels.unless(other.channels)}
 }
 
 // setter is a stand-alone directive. It leaves its values on the request for the cache to read.
@@ -112,7 +118,7 @@ func (s *setter) Provision(ctx caddy.Context) (err error) {
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (s *setter) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	s.app.survey()
+	_ = s.app.begin() // Start reports it
 	values := &s.values
 	if earlier, set := caddyhttp.GetVar(r.Context(), settingsVar).(*settings); set {
 		values = new(earlier.unless(values))
@@ -130,6 +136,7 @@ func parseSetter(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //
 //	refresh_stale_window [<matcher>] <duration>
 //	max_stale [<matcher>] <duration>
+//	cache_channel [<matcher>] [<feed URL>|off] { ... }
 func (s *setter) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
 	return s.settingsGrammar().parseLine(d, func() error {

@@ -1,12 +1,16 @@
 package caddymodule
 
 import (
+	"net/http"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 
 	"github.com/corral/corral/cache"
+	"github.com/corral/corral/channel"
+	"github.com/corral/corral/internal/purge"
 )
 
 const sharedKey = "corral"
@@ -15,7 +19,9 @@ var pool = caddy.NewUsagePool()
 
 // shared is the state that outlives a reload.
 type shared struct {
-	cache *cache.Cache
+	cache    *cache.Cache
+	channels channel.Hub
+	dialer   *http.Transport // for feeds elsewhere
 
 	mu   sync.Mutex // guards apps
 	apps []*app     // started, oldest first; the first is in charge
@@ -24,7 +30,9 @@ type shared struct {
 func acquireShared(a *app) (*shared, error) {
 	value, _, err := pool.LoadOrNew(sharedKey, func() (caddy.Destructor, error) {
 		c, err := cache.New(a.limits, a.log)
-		return &shared{cache: c}, err
+		return &shared{cache: c, dialer: &http.Transport{
+			Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true, IdleConnTimeout: 2 * time.Minute, MaxResponseHeaderBytes: 128 << 10,
+		}}, err
 	})
 	s, _ := value.(*shared)
 	if err != nil {
@@ -56,10 +64,19 @@ func (s *shared) release(a *app) error {
 
 func (s *shared) obey(a *app) {
 	s.cache.Configure(a.limits, a.log)
+	s.channels.Configure(channel.Config{
+		MaxChannels: a.maxChannels, Pinned: a.pinned, Transport: a.transport, InUse: s.cache.UsesFeed,
+		OnState: a.announceChannel, Log: a.log,
+		OnEvents: func(feed string, locators, groups []string) {
+			s.cache.Invalidate(&purge.Selector{URLs: locators, Groups: groups, Feed: feed, Soft: true})
+		},
+	})
 }
 
 // Destruct implements caddy.Destructor.
 func (s *shared) Destruct() error {
+	s.channels.Close()
+	s.dialer.CloseIdleConnections()
 	s.cache.Close()
 	return nil
 }

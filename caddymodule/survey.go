@@ -21,26 +21,23 @@ type step struct {
 	routes  []*caddyhttp.Route
 }
 
-// survey reads the finished config once: where each of our handlers stands, and what is amiss around it.
-// Apps start in no fixed order, so the first request may get here before Start.
+// survey reads the finished config: where each of our handlers stands, and what is amiss around it.
 func (a *app) survey() {
-	a.surveyed.Do(func() {
-		loaded, _ := a.ctx.AppIfConfigured("http")
-		web, ok := loaded.(*caddyhttp.App)
-		if !ok {
-			return
+	loaded, _ := a.ctx.AppIfConfigured("http")
+	web, ok := loaded.(*caddyhttp.App)
+	if !ok {
+		return
+	}
+	for _, name := range slices.Sorted(maps.Keys(web.Servers)) {
+		server := web.Servers[name]
+		a.surveyRoutes(web, server, server.Routes, "")
+		if server.Errors != nil {
+			a.surveyRoutes(web, server, server.Errors.Routes, "errors")
 		}
-		for _, name := range slices.Sorted(maps.Keys(web.Servers)) {
-			server := web.Servers[name]
-			a.surveyRoutes(server, server.Routes, "")
-			if server.Errors != nil {
-				a.surveyRoutes(server, server.Errors.Routes, "errors")
-			}
-		}
-	})
+	}
 }
 
-func (a *app) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.RouteList, kind string) {
+func (a *app) surveyRoutes(web *caddyhttp.App, server *caddyhttp.Server, routes caddyhttp.RouteList, kind string) {
 	steps := flatten(server, routes, nil)
 	placed := map[caddyhttp.MiddlewareHandler]bool{}
 	twins := map[string]int{}
@@ -53,12 +50,14 @@ func (a *app) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.RouteList,
 				place := kind + s.conditions(0)
 				twins[place]++
 				h.settle(server, fmt.Sprint(place, twins[place]), s.rank())
+				h.resolved.settings.channels.value.place(a, web, server)
 			}
 			a.reviewCache(server, s, steps[i+1:], first)
 		case *setter:
 			if !placed[h] {
 				placed[h] = true
 				h.values.place(s.rank())
+				h.values.channels.value.place(a, web, server)
 				a.reviewSetter(server, h, steps)
 			}
 		case *maphandler.Handler:
@@ -72,8 +71,12 @@ func (a *app) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.RouteList,
 func (h *handler) settle(server *caddyhttp.Server, place string, r rank) {
 	h.resolved.settings.place(r)
 	if h.Name == "" {
-		h.resolved.route.ID = digest(strings.Join(slices.Sorted(slices.Values(server.Listen)), " ") + place)
+		h.resolved.route.ID = digest(addresses(server) + place)
 	}
+}
+
+func addresses(server *caddyhttp.Server) string {
+	return strings.Join(slices.Sorted(slices.Values(server.Listen)), " ")
 }
 
 func digest(text string) string {

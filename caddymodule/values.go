@@ -119,3 +119,12 @@ func (c *checker) count(field string, text number, least, most, otherwise int) i
 	}
 	return value
 }
+
+// seconds reads a duration that goes into a feed.
+func (c *checker) seconds(field string, text duration, otherwise time.Duration) time.Duration {
+	value, err := caddy.ParseDuration(string(text))
+	if text != "" && (err != nil || value < time.Second || value%time.Second != 0) {
+		c.reject(field, string(text), "a duration of whole seconds, 1s or more, such as 30s, 1h or 7d")
+	}
+	return c.duration(field, text, otherwise)
+}

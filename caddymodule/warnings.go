@@ -14,7 +14,7 @@ import (
 // middleware names the handlers that answer no request themselves. Any other may be an origin.
 var middleware = []string{
 	"collapsed_forwarding", "corral_settings", "subroute", "invoke", "headers", "rewrite", "vars", "map", "encode",
-	"templates", "request_body", "log_append", "tracing", "push", "intercept", "timeouts",
+	"templates", "request_body", "log_append", "tracing", "push", "intercept", "timeouts", "cache_channel_feed",
 }
 
 var (

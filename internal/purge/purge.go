@@ -16,6 +16,7 @@ type Selector struct {
 	Host     string   `json:"host,omitempty"` // narrows Groups
 	All      bool     `json:"all,omitempty"`
 	Soft     bool     `json:"soft,omitempty"` // mark stale rather than remove
+	Feed     string   `json:"-"`              // narrows all of it to one channel's replies
 }
 
 // Scans reports whether the selector can match URLs that it does not name.
@@ -45,3 +46,6 @@ func (s *Selector) Matches(locators, groups []string) bool {
 		return member
 	})
 }
+
+// CoversFeed reports whether the selector applies to the replies of a channel, or with "" to those of none.
+func (s *Selector) CoversFeed(feed string) bool { return s.Feed == "" || s.Feed == feed }

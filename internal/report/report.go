@@ -1,6 +1,8 @@
 // Package report holds the JSON shapes of the admin API. Their field names are part of the public interface.
 package report
 
+import "time"
+
 // WaitBounds are the upper bounds, in seconds, of the buckets that followers' waits are counted in.
 var WaitBounds = [...]float64{0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10, 30}
 
@@ -39,4 +41,48 @@ type Fetch struct {
 	Clients    int     `json:"clients"` // the leader included
 	Seconds    float64 `json:"seconds"`
 	Background bool    `json:"background"`
+}
+
+// The states of a channel.
+const (
+	ChannelConnecting   = "connecting" // no poll has ended yet
+	ChannelConnected    = "connected"
+	ChannelDisconnected = "disconnected"
+)
+
+// Channel is an item of GET /corral/channels.
+type Channel struct {
+	URL              string    `json:"url"`
+	State            string    `json:"state"`
+	PrecisionSeconds float64   `json:"precision_seconds"`
+	LifetimeSeconds  float64   `json:"lifetime_seconds"`
+	LastGoodPoll     time.Time `json:"last_good_poll,omitzero"`
+	LagSeconds       float64   `json:"lag_seconds"`
+	LastError        string    `json:"last_error,omitempty"`
+	Events           int64     `json:"events"`
+}
+
+// PurgeRequest is the body of POST /corral/purge.
+type PurgeRequest struct {
+	URLs     []string `json:"urls,omitempty"`
+	Prefixes []string `json:"prefixes,omitempty"`
+	Groups   []string `json:"groups,omitempty"`
+	Host     string   `json:"host,omitempty"`
+	All      bool     `json:"all,omitempty"`
+	Soft     bool     `json:"soft,omitempty"`
+}
+
+// Purged is the result of POST /corral/purge.
+type Purged struct {
+	Purged int `json:"purged"`
+}
+
+// Events is the body of a publication.
+type Events struct {
+	URIs []string `json:"uris"`
+}
+
+// Published is the result of a publication.
+type Published struct {
+	Published int `json:"published"`
 }

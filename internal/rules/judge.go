@@ -131,7 +131,7 @@ func (p *Policy) prohibition(x *Exchange, d *Directives, stated time.Duration, v
 // revalidateAlways keeps a reply only to save its transfer: every later use asks the origin first.
 func (v *Verdict) revalidateAlways(x *Exchange, d *Directives, reason status.Reason) {
 	v.Audience, v.Reason = LeaderOnly, reason
-	v.Terms = Terms{Born: v.Terms.Born, AlwaysRevalidate: true, NoTransform: d.NoTransform}
+	v.Terms = Terms{Born: v.Terms.Born, AlwaysRevalidate: true, NoTransform: d.NoTransform, Channel: ChannelTerms{MaxAge: Unset}}
 	// By a date alone, an origin would confirm one user's copy to another.
 	v.Terms.ByTagOnly = !d.Public
 	validated := len(x.Header["Etag"]) > 0 || d.Public && len(x.Header["Last-Modified"]) > 0

@@ -77,9 +77,11 @@ func (p *Policy) patternFor(url string) (pattern Pattern, configured bool) {
 	return defaultPattern, false
 }
 
+var credentialFields = []string{"Authorization", "X-Api-Key", "Api-Key", "X-Auth-Token", "X-Access-Token"}
+
 // Personal reports whether a request may get a reply that is made for its sender alone.
 func (p *Policy) Personal(header http.Header, identity string) bool {
-	if identity != "" || len(header["Authorization"]) > 0 {
+	if identity != "" || slices.ContainsFunc(credentialFields, func(name string) bool { return len(header[name]) > 0 }) {
 		return true
 	}
 	for _, line := range header["Cookie"] {

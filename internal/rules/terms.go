@@ -17,6 +17,8 @@ type Terms struct {
 	AlwaysRevalidate     bool
 	ByTagOnly            bool // its Last-Modified may not revalidate it
 	NoTransform          bool
+
+	Channel ChannelTerms
 }
 
 func (p *Policy) terms(x *Exchange, d *Directives, stated, lifetime time.Duration, date time.Time) Terms {
@@ -24,7 +26,7 @@ func (p *Policy) terms(x *Exchange, d *Directives, stated, lifetime time.Duratio
 		Born:     x.Received.Add(-initialAge(x.Header, date, x.Asked, x.Received)),
 		Lifetime: lifetime, Stated: stated,
 		StaleWhileRevalidate: d.StaleWhileRevalidate, StaleIfError: d.StaleIfError,
-		Strict: d.SharedMaxAge != Unset, NoTransform: d.NoTransform,
+		Strict: d.SharedMaxAge != Unset, NoTransform: d.NoTransform, Channel: channelTerms(x, d),
 	}
 	if stated == 0 && !d.Public {
 		// Only force_ttl can make such a reply shareable, and never with personal requests.

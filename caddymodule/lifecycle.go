@@ -1,0 +1,105 @@
+package caddymodule
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"path/filepath"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyevents"
+	"go.uber.org/zap"
+
+	"github.com/corral/corral/internal/feedlog"
+	"github.com/corral/corral/internal/report"
+)
+
+// begin does what Provision must not: the config is not whole by then, and caddy validate provisions one
+// beside a running Caddy. Apps start in no fixed order, so the first request may get here before Start.
+func (a *app) begin() error {
+	a.begun.Do(func() {
+		a.survey()
+		if a.beginErr = a.openFeedLogs(); a.beginErr == nil {
+			a.shared.enlist(a)
+		}
+	})
+	return a.beginErr
+}
+
+// Start implements caddy.App.
+func (a *app) Start() error { return a.begin() }
+
+// Stop implements caddy.App. The work is Cleanup's, which also follows a failed load.
+func (*app) Stop() error { return nil }
+
+// Cleanup implements caddy.CleanerUpper.
+func (a *app) Cleanup() error {
+	a.begun.Do(func() { a.beginErr = errors.New("this config was never started") })
+	if a.shared == nil {
+		return nil
+	}
+	a.stop()
+	err := a.shared.release(a)
+	for _, key := range a.held {
+		_, closeErr := pool.Delete(key)
+		err = errors.Join(err, closeErr)
+	}
+	return err
+}
+
+// Handle implements caddyevents.Handler. It hears of the end before the HTTP server waits for held polls.
+func (a *app) Handle(context.Context, caddy.Event) error {
+	a.stop()
+	return nil
+}
+
+func (a *app) subscribeToStopping(ctx caddy.Context) error {
+	loaded, err := ctx.App("events")
+	if err != nil {
+		return err
+	}
+	a.events, _ = loaded.(*caddyevents.App)
+	return a.events.On("stopping", a)
+}
+
+func (a *app) announceChannel(c report.Channel) {
+	if c.State == report.ChannelConnected {
+		a.log.Info("channel connected", zap.String("feed", c.URL))
+		a.events.Emit(a.ctx, "channel_connected", map[string]any{"url": c.URL})
+		return
+	}
+	a.log.Warn("channel dropped, so it extends nothing", zap.String("feed", c.URL), zap.String("error", c.LastError))
+	a.events.Emit(a.ctx, "channel_dropped", map[string]any{"url": c.URL, "error": c.LastError})
+}
+
+type pooled[T io.Closer] struct{ value T }
+
+func (p pooled[T]) Destruct() error { return p.value.Close() }
+
+// hold opens something that the next config may take over, or takes it over from the one before.
+func hold[T io.Closer](a *app, key string, open func() (T, error)) (T, error) {
+	loaded, _, err := pool.LoadOrNew(key, func() (caddy.Destructor, error) {
+		value, err := open()
+		return pooled[T]{value}, err
+	})
+	if err == nil {
+		a.held = append(a.held, key)
+	}
+	held, _ := loaded.(pooled[T])
+	return held.value, err
+}
+
+func (a *app) openFeedLogs() error {
+	for name, publisher := range a.publishers {
+		path := filepath.Join(caddy.AppDataDir(), "corral", "feeds", name+".db")
+		log, err := hold(a, "feed "+path, func() (*feedlog.File, error) { return feedlog.Open(path) })
+		if err != nil {
+			return fmt.Errorf("cache_channel_feed %s: %w", name, err)
+		}
+		publisher.Log, publisher.Stopping = log, a.stopping.Done()
+	}
+	return nil
+}
+
+var _ caddyevents.Handler = (*app)(nil)

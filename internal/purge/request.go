@@ -1,0 +1,49 @@
+package purge
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/rules"
+)
+
+// Each stored URL is compared with every prefix.
+const maxPrefixes = 100
+
+// Parse checks a purge as the admin API takes it.
+func Parse(r report.PurgeRequest) (*Selector, error) {
+	s := &Selector{Groups: r.Groups, All: r.All, Soft: r.Soft}
+	switch {
+	case !r.All && len(r.URLs)+len(r.Prefixes)+len(r.Groups) == 0:
+		return nil, errors.New(`nothing to purge; accepted: "urls", "prefixes", "groups" or "all"`)
+	case len(r.Prefixes) > maxPrefixes:
+		return nil, fmt.Errorf("%d prefixes; accepted: at most %d", len(r.Prefixes), maxPrefixes)
+	case slices.Contains(r.Groups, ""):
+		return nil, errors.New("groups: an empty name")
+	case r.Host != "" && (len(r.Groups) == 0 || r.All):
+		return nil, errors.New(`"host" narrows only "groups"; to purge a whole host, give its URL in "prefixes"`)
+	case strings.ContainsAny(r.Host, "/? "):
+		return nil, fmt.Errorf("host: bad value %q; accepted: a host, such as example.com", r.Host)
+	}
+	s.Host = rules.NormalHost(r.Host)
+	var err error
+	if s.URLs, err = locators("urls", r.URLs); err != nil {
+		return nil, err
+	}
+	s.Prefixes, err = locators("prefixes", r.Prefixes)
+	return s, err
+}
+
+func locators(field string, urls []string) (parsed []string, err error) {
+	for _, url := range urls {
+		locator, err := rules.ParseLocator(url)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", field, err)
+		}
+		parsed = append(parsed, locator)
+	}
+	return parsed, nil
+}
