@@ -1,6 +1,7 @@
 package caddymodule
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 
+	"github.com/corral/corral/internal/page"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/report"
 )
@@ -28,6 +30,8 @@ func (*adminAPI) CaddyModule() caddy.ModuleInfo {
 // Routes implements caddy.AdminRouter.
 func (*adminAPI) Routes() []caddy.AdminRoute {
 	return []caddy.AdminRoute{
+		adminRoute(http.MethodGet, "/corral/{$}", (*app).servePage),
+		adminRoute(http.MethodGet, "/corral/entries", (*app).serveEntries),
 		adminRoute(http.MethodGet, "/corral/stats", (*app).serveStats),
 		adminRoute(http.MethodGet, "/corral/channels", (*app).serveChannels),
 		adminRoute(http.MethodPost, "/corral/purge", (*app).servePurge),
@@ -67,10 +71,33 @@ func readJSON[T any](w http.ResponseWriter, r *http.Request, accepted string) (v
 	return value, nil
 }
 
+func labelJSON(header http.Header) {
+	header.Set("Content-Type", "application/json")
+	header.Set("X-Content-Type-Options", "nosniff")
+}
+
 func writeJSON[T any](w http.ResponseWriter, value T) error {
-	w.Header().Set("Content-Type", "application/json")
-	w.Header().Set("X-Content-Type-Options", "nosniff")
+	labelJSON(w.Header())
 	return json.NewEncoder(w).Encode(value)
+}
+
+func (*app) servePage(w http.ResponseWriter, r *http.Request) error {
+	page.Serve(w, r)
+	return nil
+}
+
+func (a *app) serveEntries(w http.ResponseWriter, r *http.Request) error {
+	query := r.URL.Query()
+	if !query.Has("url") && !query.Has("prefix") {
+		return badRequest(errors.New("nothing to look up; accepted: ?url=<URL> or ?prefix=<URL>, with limit and after"))
+	}
+	var c checker
+	limit := c.count("limit", number(query.Get("limit")), 1, 1000, 100)
+	selector, err := purge.Parse(report.PurgeRequest{URLs: query["url"], Prefixes: query["prefix"]})
+	if err := cmp.Or(c.err, err); err != nil {
+		return badRequest(err)
+	}
+	return writeJSON(w, a.shared.cache.Entries(selector, query.Get("after"), limit))
 }
 
 func (a *app) serveStats(w http.ResponseWriter, _ *http.Request) error {

@@ -90,8 +90,10 @@ func (a *app) Provision(ctx caddy.Context) (err error) {
 	if err := a.subscribeToStopping(ctx); err != nil {
 		return err
 	}
-	a.shared, err = acquireShared(a)
-	return err
+	if a.shared, err = acquireShared(a); err != nil {
+		return err
+	}
+	return ctx.GetMetricsRegistry().Register(collector{a.shared})
 }
 
 func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {

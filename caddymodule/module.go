@@ -10,6 +10,7 @@ package caddymodule
 import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 )
 
 func init() {
@@ -18,6 +19,7 @@ func init() {
 	caddy.RegisterModule(new(setter))
 	caddy.RegisterModule(new(feed))
 	caddy.RegisterModule(new(adminAPI))
+	caddycmd.RegisterCommand(corralCommand)
 	httpcaddyfile.RegisterGlobalOption("corral", parseGlobalOption)
 
 	// Before the cache, which comes next, so that a poll can be held.

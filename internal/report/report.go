@@ -86,3 +86,25 @@ type Events struct {
 type Published struct {
 	Published int `json:"published"`
 }
+
+// Entries is a page of GET /corral/entries.
+type Entries struct {
+	Entries []Entry `json:"entries"`
+	Next    string  `json:"next,omitempty"` // pass it as after, for the next page
+}
+
+// Entry is a stored variant.
+type Entry struct {
+	URL             string   `json:"url"`
+	Status          int      `json:"status"`
+	Vary            []string `json:"vary,omitempty"`
+	AgeSeconds      float64  `json:"age_seconds"`
+	LifetimeSeconds float64  `json:"lifetime_seconds"`
+	Stale           bool     `json:"stale"` // by its own lifetime; a channel may still extend it
+	Size            int64    `json:"size"`
+	Groups          []string `json:"groups,omitempty"`
+	Channel         string   `json:"channel,omitempty"`
+	Tier            string   `json:"tier"`
+
+	Cursor string `json:"-"` // orders entries, and names one
+}

@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -66,6 +67,19 @@ func (s *Site) Command(args ...string) Output {
 		s.t.Fatalf("caddy %q: %v\n%s", args, err, &stderr)
 	}
 	return Output{stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}
+}
+
+// Spawn starts `caddy args...`, which runs until the test ends, and returns the first line that it prints.
+func (s *Site) Spawn(args ...string) string {
+	s.t.Helper()
+	cmd := s.command(s.calls, args...)
+	stdout, err := cmd.StdoutPipe()
+	must(s.t, err)
+	must(s.t, cmd.Start())
+	s.t.Cleanup(func() { _ = cmd.Wait() }) // killed by its context
+	line, err := bufio.NewReader(stdout).ReadString('\n')
+	must(s.t, err)
+	return line
 }
 
 // Process is a Caddy with a process of its own: the test binary, started again.

@@ -13,6 +13,8 @@ package rig
 import (
 	"net"
 	"net/http"
+	"os"
+	"os/exec"
 	"strconv"
 	"strings"
 	"testing"
@@ -91,4 +93,15 @@ func brief(body string) string {
 		return strconv.Quote(body)
 	}
 	return strconv.Quote(body[:60]) + "... (" + strconv.Itoa(len(body)) + " bytes)"
+}
+
+// Program returns the path of a program that a test needs. Without it the test is skipped, except in CI.
+func Program(t testing.TB, name string) string {
+	t.Helper()
+	path, err := exec.LookPath(name)
+	if err != nil && os.Getenv("CORRAL_SKIP_NOTHING") == "" {
+		t.Skipf("this test needs %s, which is not installed", name)
+	}
+	must(t, err)
+	return path
 }

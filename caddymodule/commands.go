@@ -1,0 +1,152 @@
+package caddymodule
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"time"
+
+	caddycmd "github.com/caddyserver/caddy/v2/cmd"
+	"github.com/spf13/cobra"
+
+	"github.com/corral/corral/internal/probe"
+	"github.com/corral/corral/internal/report"
+)
+
+const (
+	watchInterval = 2 * time.Second
+	maxProbeHerd  = 1000
+	probeTimeout  = 2 * time.Minute
+)
+
+var corralCommand = caddycmd.Command{
+	Name:  "corral",
+	Usage: "<command>",
+	Short: "Shows what the cache does, and purges it",
+	CobraFunc: func(cmd *cobra.Command) {
+		cmd.Args = cobra.NoArgs
+		cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+		cmd.PersistentFlags().Bool("json", false, "Print JSON")
+		cmd.AddCommand(statsCommand(), purgeCommand(), staleCommand(), channelsCommand(), probeCommand(), pageCommand())
+	},
+}
+
+// show prints a result as JSON if that was asked for, and otherwise as text.
+func show[T any](cmd *cobra.Command, result T, text func(io.Writer, T)) error {
+	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON {
+		return json.NewEncoder(cmd.OutOrStdout()).Encode(result)
+	}
+	text(cmd.OutOrStdout(), result)
+	return nil
+}
+
+// takes checks the number of arguments; most is -1 for any number.
+func takes(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) < least || most >= 0 && len(args) > most {
+			return fmt.Errorf("wrong arguments; accepted: caddy corral %s", cmd.Use)
+		}
+		return nil
+	}
+}
+
+func statsCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "stats [--watch]", Short: "Shows the counters, the sizes and the fetches in progress", Args: takes(0, 0)}
+	watch := cmd.Flags().BoolP("watch", "w", false, "Print again every two seconds")
+	return withAdmin(cmd, func(admin adminClient, _ []string) error {
+		for {
+			stats, err := getAdmin[report.Stats](admin, "/corral/stats")
+			if err == nil {
+				err = show(cmd, stats, printStats)
+			}
+			if err != nil || !*watch {
+				return err
+			}
+			time.Sleep(watchInterval)
+		}
+	})
+}
+
+func channelsCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "channels", Short: "Shows the cache channels being followed", Args: takes(0, 0)}
+	return withAdmin(cmd, func(admin adminClient, _ []string) error {
+		channels, err := getAdmin[[]report.Channel](admin, "/corral/channels")
+		if err != nil {
+			return err
+		}
+		return show(cmd, channels, printChannels)
+	})
+}
+
+func purgeCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "purge [--prefix|--group|--all] [--soft] <target>...", Short: "Removes stored replies, or marks them stale"}
+	var request report.PurgeRequest
+	prefix := cmd.Flags().Bool("prefix", false, "The targets are URL prefixes")
+	group := cmd.Flags().Bool("group", false, "The targets are groups")
+	cmd.Flags().StringVar(&request.Host, "host", "", "With --group: only on this host")
+	cmd.Flags().BoolVar(&request.All, "all", false, "Purge everything")
+	cmd.Flags().BoolVar(&request.Soft, "soft", false, "Mark stale rather than remove")
+	cmd.MarkFlagsMutuallyExclusive("prefix", "group", "all")
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if request.All {
+			return takes(0, 0)(cmd, args)
+		}
+		return takes(1, -1)(cmd, args)
+	}
+	return withAdmin(cmd, func(admin adminClient, targets []string) error {
+		switch {
+		case *prefix:
+			request.Prefixes = targets
+		case *group:
+			request.Groups = targets
+		default:
+			request.URLs = targets
+		}
+		result, err := postAdmin[report.Purged](admin, "/corral/purge", request)
+		if err != nil {
+			return err
+		}
+		return show(cmd, result, func(w io.Writer, r report.Purged) { printf(w, "Purged %d.\n", r.Purged) })
+	})
+}
+
+func staleCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "stale <feed name> <uri>...", Short: "Publishes events on a cache_channel_feed", Args: takes(2, -1)}
+	return withAdmin(cmd, func(admin adminClient, args []string) error {
+		result, err := postAdmin[report.Published](admin, "/corral/feeds/"+url.PathEscape(args[0])+"/events", report.Events{URIs: args[1:]})
+		if err != nil {
+			return err
+		}
+		return show(cmd, result, func(w io.Writer, r report.Published) { printf(w, "Published %d.\n", r.Published) })
+	})
+}
+
+func probeCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "probe [-n 20] <URL>", Short: "Tells whether a URL is cached, and if not, why", Args: takes(1, 1)}
+	herd := cmd.Flags().IntP("requests", "n", 20, "The size of the herd")
+	headers := cmd.Flags().StringArrayP("header", "H", nil, "A header to send, as Name: value")
+	insecure := cmd.Flags().BoolP("insecure", "k", false, "Do not check the site's certificate")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if *herd < 1 || *herd > maxProbeHerd {
+			return fmt.Errorf("-n: bad value %d; accepted: 1 to %d", *herd, maxProbeHerd)
+		}
+		request, err := probe.NewRequest(args[0], *headers)
+		if err != nil {
+			return err
+		}
+		ctx, cancel := context.WithTimeoutCause(cmd.Context(), probeTimeout, errors.New("it took over two minutes"))
+		defer cancel()
+		transport := &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: *insecure}}
+		result, err := probe.Run(ctx, transport, request, *herd)
+		if err != nil {
+			return err
+		}
+		return show(cmd, result, func(w io.Writer, r probe.Result) { printf(w, "%s", r) })
+	}
+	return cmd
+}

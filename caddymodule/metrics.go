@@ -1,0 +1,94 @@
+package caddymodule
+
+import (
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/corral/corral/internal/report"
+)
+
+// collector reads the shared counters at each scrape. Caddy's registry is new for each config; they are not.
+type collector struct{ shared *shared }
+
+// Describe implements prometheus.Collector. It names nothing, as the series depend on the tiers in use.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+// scrape writes the series of one collection.
+type scrape chan<- prometheus.Metric
+
+func describeMetric(name, help string, labels ...string) *prometheus.Desc {
+	return prometheus.NewDesc("caddy_corral_"+name, help, labels, nil)
+}
+
+func (s scrape) counter(name, help string, value int64) {
+	s <- prometheus.MustNewConstMetric(describeMetric(name, help), prometheus.CounterValue, float64(value))
+}
+
+func (s scrape) gauge(name, help string, value int64) {
+	s <- prometheus.MustNewConstMetric(describeMetric(name, help), prometheus.GaugeValue, float64(value))
+}
+
+func (s scrape) counters(name, help, label string, values map[string]int64) {
+	desc := describeMetric(name, help, label)
+	for word, value := range values {
+		s <- prometheus.MustNewConstMetric(desc, prometheus.CounterValue, float64(value), word)
+	}
+}
+
+// Collect implements prometheus.Collector.
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	s, stats := scrape(out), c.shared.cache.Stats()
+	s.counters("requests_total", "Client requests, by how they were answered.", "outcome", stats.Outcomes)
+	s.counters("not_cached_total", "Requests whose reply was not stored or shared.", "reason", stats.NotCached)
+	s.counters("past_lifetime_total", "Copies served past their lifetime.", "reason", stats.PastLifetime)
+	s.counters("origin_requests_total", "Requests sent to the origin.", "kind", stats.OriginKinds)
+	s.counter("origin_failures_total", "Fetches that got no reply, a broken one, or a 500, 502, 503 or 504.", stats.OriginFailures)
+	s.counter("origin_bytes_total", "Body bytes fetched.", stats.OriginBytes)
+	s.counter("saved_bytes_total", "Body bytes sent that the origin did not have to send.", stats.SavedBytes)
+	s.counter("evictions_total", "Replies evicted from memory.", stats.Evictions)
+	s.counter("invalidated_total", "Stored replies that a purge or an event reached.", stats.Invalidated)
+	s.gauge("entries", "Replies in memory.", stats.Entries)
+	s.gauge("memory_bytes", "What the store holds.", stats.MemoryBytes)
+	s.gauge("max_memory_bytes", "What the store may hold.", stats.MaxMemoryBytes)
+	s.gauge("spool_bytes", "Bodies in progress, in files.", stats.SpoolBytes)
+	s.gauge("fetches_in_progress", "Fetches in progress.", int64(stats.FetchesInProgress))
+	s.followerWaits(&stats)
+	s.channels(c.shared.channels.Report())
+}
+
+func (s scrape) followerWaits(stats *report.Stats) {
+	var count uint64
+	buckets := map[float64]uint64{}
+	for i, waits := range stats.FollowerWaits {
+		if count += uint64(waits); i < len(report.WaitBounds) {
+			buckets[report.WaitBounds[i]] = count
+		}
+	}
+	desc := describeMetric("follower_wait_seconds", "How long followers waited for the headers.")
+	s <- prometheus.MustNewConstHistogram(desc, count, stats.FollowerWaitSeconds, buckets)
+}
+
+func (s scrape) channels(channels []report.Channel) {
+	connected := describeMetric("channel_connected", "Whether a channel may extend copies now.", "feed")
+	lag := describeMetric("channel_lag_seconds", "The time since a channel's last good poll began.", "feed")
+	// Two routes can follow one feed apart. The label shows the one that is worse off.
+	worst := map[string]report.Channel{}
+	for _, c := range channels {
+		feed := strings.ToValidUTF8(c.URL, "?")
+		if other, twice := worst[feed]; !twice || other.State == report.ChannelConnected {
+			worst[feed] = c
+		}
+	}
+	for feed, c := range worst {
+		s <- prometheus.MustNewConstMetric(connected, prometheus.GaugeValue, float64(oneIf(c.State == report.ChannelConnected)), feed)
+		s <- prometheus.MustNewConstMetric(lag, prometheus.GaugeValue, c.LagSeconds, feed)
+	}
+}
+
+func oneIf(condition bool) int64 {
+	if condition {
+		return 1
+	}
+	return 0
+}

@@ -1,0 +1,103 @@
+package caddymodule
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+	"unicode"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/status"
+)
+
+// printf drops the error: a command has nowhere else to report that its output is gone.
+func printf(w io.Writer, format string, args ...any) { _, _ = fmt.Fprintf(w, format, args...) }
+
+// printable keeps a client's or an origin's text from steering the terminal.
+func printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsPrint(r) {
+			return r
+		}
+		return ' '
+	}, text)
+}
+
+// table prints aligned rows, and a blank line.
+func table(w io.Writer, rows ...[]string) {
+	aligned := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		for i := range row {
+			row[i] = printable(row[i])
+		}
+		printf(aligned, "%s\n", strings.TrimRight(strings.Join(row, "\t"), "\t"))
+	}
+	printf(aligned, "\n")
+	_ = aligned.Flush()
+}
+
+func bytesText(n int64) string { return humanize.IBytes(uint64(max(n, 0))) }
+
+func secondsText(seconds float64) string {
+	return time.Duration(seconds * float64(time.Second)).Round(100 * time.Millisecond).String()
+}
+
+func printStats(w io.Writer, s report.Stats) {
+	spared := 100 * float64(max(s.Requests-s.OriginRequests, 0)) / float64(max(s.Requests, 1))
+	rows := [][]string{
+		{"Client requests", humanize.Comma(s.Requests)},
+		{"Origin requests", fmt.Sprintf("%s (%.1f%% spared), %s failed", humanize.Comma(s.OriginRequests), spared, humanize.Comma(s.OriginFailures))},
+		{"Bytes saved", bytesText(s.SavedBytes)},
+		{"Memory", fmt.Sprintf("%s of %s, %s entries, %s evicted",
+			bytesText(s.MemoryBytes), bytesText(s.MaxMemoryBytes), humanize.Comma(s.Entries), humanize.Comma(s.Evictions))},
+	}
+	table(w, rows...)
+	printCounts(w, "OUTCOME", s.Outcomes)
+	printCounts(w, "NOT CACHED", s.NotCached)
+	printCounts(w, "PAST LIFETIME", s.PastLifetime)
+	if len(s.Fetches) > 0 {
+		rows := [][]string{{"FETCH IN PROGRESS", "CLIENTS", "FOR"}}
+		for _, f := range s.Fetches {
+			rows = append(rows, []string{f.URL, fmt.Sprint(f.Clients), secondsText(f.Seconds)})
+		}
+		table(w, rows...)
+	}
+}
+
+// printCounts lists the words that have occurred, the commonest first, with the meaning of those that are reasons.
+func printCounts(w io.Writer, title string, counts map[string]int64) {
+	rows := [][]string{{title, "REQUESTS"}}
+	for _, word := range slices.SortedFunc(maps.Keys(counts), func(a, b string) int {
+		return cmp.Or(cmp.Compare(counts[b], counts[a]), cmp.Compare(a, b))
+	}) {
+		if counts[word] > 0 {
+			rows = append(rows, []string{word, fmt.Sprintf("%-8s", humanize.Comma(counts[word])), status.ParseReason(word).Meaning()})
+		}
+	}
+	if len(rows) > 1 {
+		table(w, rows...)
+	}
+}
+
+func printChannels(w io.Writer, channels []report.Channel) {
+	if len(channels) == 0 {
+		printf(w, "No channel is being followed.\n")
+		return
+	}
+	rows := [][]string{{"FEED", "STATE", "PRECISION", "LAST GOOD POLL", "EVENTS", "LAST ERROR"}}
+	for _, c := range channels {
+		last := "never"
+		if !c.LastGoodPoll.IsZero() {
+			last = secondsText(c.LagSeconds) + " ago"
+		}
+		rows = append(rows, []string{c.URL, c.State, secondsText(c.PrecisionSeconds), last, humanize.Comma(c.Events), cmp.Or(c.LastError, "-")})
+	}
+	table(w, rows...)
+}

@@ -1,0 +1,59 @@
+package caddymodule
+
+import (
+	"crypto/rand"
+	"io"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/corral/corral/internal/page"
+)
+
+type viewerAddress struct {
+	URL string `json:"url"`
+}
+
+// pageCommand exists because Caddy's admin endpoint refuses a browser that comes with no Referer, as one
+// does from its address bar. It relays the page's three reads and nothing else, under an unguessable path.
+func pageCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "page", Short: "Serves the status page on loopback, and prints its address", Args: takes(0, 0)}
+	return withAdmin(cmd, func(admin adminClient, _ []string) error {
+		if _, err := admin.call(http.MethodGet, "/corral/stats", nil); err != nil {
+			return err
+		}
+		listener, err := net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
+			return err
+		}
+		root := "/" + rand.Text() + "/"
+		mux := http.NewServeMux()
+		mux.HandleFunc("GET "+root+"{$}", page.Serve)
+		for _, name := range []string{"stats", "channels", "entries"} {
+			mux.Handle("GET "+root+name, admin.relay("/corral/"+name))
+		}
+		address := viewerAddress{"http://" + listener.Addr().String() + root}
+		err = show(cmd, address, func(w io.Writer, a viewerAddress) {
+			printf(w, "The status page is at %s until you press Ctrl-C.\n", a.URL)
+		})
+		if err != nil {
+			return err
+		}
+		return (&http.Server{Handler: mux, ReadHeaderTimeout: time.Minute}).Serve(listener)
+	})
+}
+
+func (a adminClient) relay(path string) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		labelJSON(w.Header())
+		reply, err := a.call(http.MethodGet, path+"?"+r.URL.Query().Encode(), nil)
+		if err != nil {
+			w.WriteHeader(http.StatusBadGateway)
+			_ = writeJSON(w, map[string]string{"error": err.Error()})
+			return
+		}
+		_, _ = w.Write(reply)
+	}
+}
