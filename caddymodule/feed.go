@@ -67,7 +67,7 @@ func (f *feed) Provision(ctx caddy.Context) (err error) {
 	if err := f.resolve(); err != nil {
 		return err
 	}
-	token := caddy.NewReplacer().ReplaceKnown(f.Token, "")
+	token := strings.TrimSpace(caddy.NewReplacer().ReplaceKnown(f.Token, ""))
 	if f.Token != "" && token == "" {
 		return fmt.Errorf("token: %s is empty; accepted: a secret, or no token line", f.Token)
 	}

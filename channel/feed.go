@@ -22,6 +22,8 @@ const (
 	defaultLifetime  = 7 * 24 * time.Hour
 
 	maxFeedSize = 16 << 20
+	// maxDepth bounds the decoder's stack, which costs over twenty times the tags that open it.
+	maxDepth = 200
 	// maxLinkBytes bounds a feed's links once resolved, since one long xml:base goes into them all.
 	maxLinkBytes = 4 * maxFeedSize
 )
@@ -115,8 +117,9 @@ func parseFeed(data []byte, contentType string, from *url.URL) (*document, error
 }
 
 func decodeFeed(text []byte) (*xmlFeed, error) {
-	decoder := xml.NewDecoder(bytes.NewReader(text))
-	decoder.CharsetReader = func(_ string, converted io.Reader) (io.Reader, error) { return converted, nil }
+	source := xml.NewDecoder(bytes.NewReader(text))
+	source.CharsetReader = func(_ string, converted io.Reader) (io.Reader, error) { return converted, nil }
+	decoder := xml.NewTokenDecoder(&shallowTokens{source: source})
 	for {
 		token, err := decoder.Token()
 		if errors.Is(err, io.EOF) {
@@ -136,11 +139,30 @@ func decodeFeed(text []byte) (*xmlFeed, error) {
 			}
 			feed := new(xmlFeed)
 			if err := decoder.DecodeElement(feed, &token); err != nil {
-				return nil, fmt.Errorf("the feed is not well-formed XML: %.200s", err)
+				return nil, fmt.Errorf("the feed is not well-formed XML: %.200s", err.Error())
 			}
 			return feed, nil
 		}
 	}
+}
+
+// shallowTokens fails where elements nest deeper than maxDepth.
+type shallowTokens struct {
+	source *xml.Decoder
+	depth  int
+}
+
+func (s *shallowTokens) Token() (xml.Token, error) {
+	token, err := s.source.Token()
+	switch token.(type) {
+	case xml.StartElement:
+		if s.depth++; s.depth > maxDepth {
+			return nil, fmt.Errorf("elements nest more than %d deep", maxDepth)
+		}
+	case xml.EndElement:
+		s.depth--
+	}
+	return token, err
 }
 
 func unreadable(text []byte, cause error) error {
@@ -148,7 +170,7 @@ func unreadable(text []byte, cause error) error {
 	if bytes.Contains(start, []byte("<html")) || bytes.Contains(start, []byte("<!doctype html")) {
 		return errHTML
 	}
-	return fmt.Errorf("what came back is not an Atom feed: %.200s", cause)
+	return fmt.Errorf("what came back is not an Atom feed: %.200s", cause.Error())
 }
 
 func seconds(name, text string, otherwise time.Duration) (time.Duration, error) {

@@ -120,7 +120,8 @@ func newPage(response *http.Response) *page {
 	p.holds = p.etag != "" && strings.Contains(header.Get("Preference-Applied"), "wait")
 	date, dated := rules.DateField(header, "Date", now)
 	if p.dated = dated; dated {
-		p.behind = now.Add(-p.age).Sub(date)
+		// Age is left in: some caches send it beside a Date of their own, and too late is the safe side.
+		p.behind = now.Sub(date)
 	}
 	// A feed can change again within the second that Last-Modified names.
 	if modified, known := rules.DateField(header, "Last-Modified", now); known && dated && date.Sub(modified) > time.Second {

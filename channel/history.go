@@ -1,6 +1,7 @@
 package channel
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,13 +20,18 @@ const (
 type history struct {
 	events []event
 	gap    string
+	from   time.Time // if set, nothing is known before it, even if the feed's lifetime grows
 }
 
 // readHistory follows the feed's archives back to what is already known, or past the lifetime.
 func (p *poller) readHistory(ctx context.Context, fetcher fetcher, current *page) (history, error) {
 	h := history{events: current.events}
 	now := time.Now()
-	afresh := p.last == nil || now.Sub(p.Coverage().AsOf) > current.lifetime
+	kept := min(current.lifetime, cmp.Or(p.last, current).lifetime)
+	afresh := p.last == nil || now.Sub(p.Coverage().AsOf) > kept
+	if afresh {
+		h.from = now.Add(-kept)
+	}
 	expired := func(e event) bool { return afresh && now.Sub(current.localTime(e, now)) > current.lifetime }
 	overlaps := slices.ContainsFunc(current.events, p.seen.has)
 	done := overlaps && !p.failing && current.archive == p.last.archive || slices.ContainsFunc(current.events, expired)
@@ -56,7 +62,8 @@ func (p *poller) readHistory(ctx context.Context, fetcher fetcher, current *page
 		next = archive.archive
 	}
 	// A feed keeps each event for its lifetime. One that has lost the last we saw may have lost later ones too.
-	if !overlaps && !afresh && now.Sub(p.newest) < current.lifetime-clockAllowance {
+	// Our time for an event can be late by the allowance, the rounding of Date and the feed's Age.
+	if !overlaps && !afresh && now.Sub(p.newest) < kept-2*clockAllowance-current.precision {
 		h.gap = "events that were in the feed have left it before their lifetime"
 		p.newest = time.Time{}
 	}

@@ -115,6 +115,9 @@ func (p *poller) poll(ctx context.Context, era *era, began time.Time) (*page, er
 			return nil, err
 		}
 		fresh = p.apply(era, got, history.events)
+		if history.from.After(coverage.From) {
+			coverage.From = history.from
+		}
 		if history.gap != "" {
 			coverage.From = time.Now()
 			era.Log.Warn("a channel may have missed events, so it extends nothing fetched before now",
@@ -152,7 +155,8 @@ func (p *poller) apply(era *era, got *page, events []event) (fresh int) {
 			p.newest = at
 		}
 		locators, groups := e.names()
-		if !subscribing {
+		// An event that may have only just happened must reach fetches in progress too.
+		if !subscribing || at.Equal(now) {
 			at, allLocators, allGroups = now, append(allLocators, locators...), append(allGroups, groups...)
 		}
 		p.marks.add(locators, groups, at)

@@ -105,8 +105,10 @@ func (p *Publisher) describeCurrent(header http.Header, extent feedlog.Extent) {
 	header.Set("Cache-Control", fmt.Sprintf("max-age=%d", max(p.Precision/3/time.Second, 1)))
 }
 
+// etag ignores the trimming of archives, or no poll would be held while old events expire.
 func (p *Publisher) etag(extent feedlog.Extent) string {
-	return fmt.Sprintf(`"%s-%d-%d-%d-%d"`, extent.ID, extent.First, extent.Last, p.Precision/time.Second, p.Lifetime/time.Second)
+	first := max(extent.First, currentPage(extent)*pageSize)
+	return fmt.Sprintf(`"%s-%d-%d-%d-%d"`, extent.ID, first, extent.Last, p.Precision/time.Second, p.Lifetime/time.Second)
 }
 
 func preferredWait(header http.Header) time.Duration {
