@@ -12,10 +12,12 @@ package cache
 
 import (
 	"errors"
+	"runtime"
 	"sync/atomic"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/semaphore"
+	"golang.org/x/sync/singleflight"
 
 	"github.com/corral/corral/collapse"
 )
@@ -47,6 +49,9 @@ type Cache struct {
 	hints     hints
 	refreshes *semaphore.Weighted
 	counters  counters
+
+	once         singleflight.Group
+	compressions *semaphore.Weighted
 }
 
 // New returns an empty cache.
@@ -55,7 +60,7 @@ func New(limits Limits, log *zap.Logger) (*Cache, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Cache{store: store, refreshes: semaphore.NewWeighted(maxRefreshes)}
+	c := &Cache{store: store, refreshes: semaphore.NewWeighted(maxRefreshes), compressions: semaphore.NewWeighted(int64(runtime.GOMAXPROCS(0)))}
 	c.Configure(limits, log)
 	return c, nil
 }

@@ -40,13 +40,21 @@ type entry struct {
 	asked    time.Time // when its fetch began
 	rested   time.Time // no background refresh before this
 
+	compressible bool
+	coded        []*codedBody
+
+	*marks
+	links []link // guarded by the index; nil while not indexed
+}
+
+// marks is what happens to a reply while it is stored. An amended entry shares it with the one that it replaces.
+type marks struct {
 	used       atomic.Bool
 	purged     atomic.Bool
 	refreshing atomic.Bool
 	expiredAt  atomic.Pointer[time.Time] // set by a soft purge
 	trouble    atomic.Pointer[trouble]
 
-	links     []link          // guarded by the index; nil while not indexed
 	softPurge *purge.Selector // the last to reach it, which counts it once; guarded by the index
 	variants  []uint64        // of a marker, oldest first; guarded by its key's stripe
 }
@@ -136,6 +144,9 @@ func (e *entry) headerSize() int {
 // cost estimates the memory that the entry holds.
 func (e *entry) cost() int64 {
 	cost := entryOverhead + len(e.key) + len(e.terms.Channel.Feed) + e.headerSize() + len(e.body) + min(len(e.body)/8, 8<<10)
+	for _, coded := range e.coded {
+		cost += linkOverhead + cap(coded.body)
+	}
 	for _, names := range [][]string{e.locators, e.groups, e.vary} {
 		for _, name := range names {
 			cost += linkOverhead + len(name)

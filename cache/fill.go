@@ -113,13 +113,13 @@ func (f *fill) judge(code int, header http.Header, now time.Time) rules.Verdict 
 // receive judges the head of the origin's reply. It neither keeps nor changes the header.
 func (f *fill) receive(code int, header http.Header) *reply {
 	now := time.Now()
-	e := &entry{status: code, locators: f.locators, asked: f.asked}
+	e := &entry{status: code, locators: f.locators, asked: f.asked, marks: new(marks)}
 	r := &reply{fill: f, entry: e, length: rules.ContentLength(header)}
 	if code == http.StatusNotModified && f.old != nil {
 		merged := f.old.header()
 		rules.Freshen(merged, header)
 		header, r.revalidated, r.length = merged, true, f.old.size
-		e.status, e.trailer = f.old.status, f.old.trailer
+		e.status, e.trailer, e.coded = f.old.status, f.old.trailer, f.old.coded
 		e.setBody(f.old.body)
 	} else if code == http.StatusNoContent || code == http.StatusNotModified {
 		r.length = 0
@@ -135,6 +135,7 @@ func (f *fill) receive(code int, header http.Header) *reply {
 	r.likeness = sync.OnceValue(func() string { return rules.Likeness(&f.request) })
 	e.key, e.terms, e.vary, e.groups = f.key+r.variant, r.Terms, r.Vary, r.Groups
 	e.setHeader(header, r.leaderOnly)
+	e.compressible = r.Store && e.status == http.StatusOK && !e.terms.NoTransform && rules.Compressible(header)
 	if f.purpose == inBackground {
 		// An upstream cache may keep answering with a copy that is itself about to expire.
 		e.rested = now.Add(max(e.timeToLive(e.terms.Lifetime, now)/2, minBackoff))

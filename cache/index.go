@@ -67,23 +67,36 @@ func (x *index) add(e *entry, from *fill) bool {
 	if from.spoiledAt.Load() != 0 || e.purged.Load() {
 		return false
 	}
+	x.addLocked(e)
+	return true
+}
+
+// addAmended indexes a changed copy of an entry. It returns nil if the entry has gone.
+func (x *index) addAmended(e *entry, change func(next *entry)) *entry {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if e.links == nil || e.purged.Load() {
+		return nil
+	}
+	next := *e
+	change(&next)
+	x.addLocked(&next)
+	return &next
+}
+
+func (x *index) addLocked(e *entry) {
 	e.links = make([]link, len(e.locators)+len(e.groups))
 	for i := range e.links {
 		e.links[i].entry = e
 	}
 	x.eachLink(e, chains.add)
 	x.count(e, 1)
-	return true
 }
 
 // remove reports whether the entry was indexed.
 func (x *index) remove(e *entry) bool {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	return x.removeLocked(e)
-}
-
-func (x *index) removeLocked(e *entry) bool {
 	if e.links == nil {
 		return false
 	}

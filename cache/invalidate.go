@@ -25,7 +25,6 @@ func (c *Cache) Invalidate(selector *purge.Selector) int {
 	count := 0
 	for _, e := range reached {
 		if !selector.Soft {
-			c.store.index.remove(e)
 			c.store.remove(e)
 		}
 		if !e.isMarker() {

@@ -10,7 +10,7 @@ func (c *Cache) keep(e *entry, from *fill) bool {
 	if len(e.vary) == 0 || c.store.addVariant(from.key, e) {
 		return true
 	}
-	marker := &entry{key: from.key, vary: e.vary, locators: e.locators}
+	marker := &entry{key: from.key, vary: e.vary, locators: e.locators, marks: new(marks)}
 	return c.admit(marker, from) && c.store.addVariant(from.key, e)
 }
 

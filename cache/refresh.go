@@ -26,7 +26,7 @@ func (v *visit) refresh(e *entry) {
 	seat := v.cache.flights.Join(string(v.appendVariant(v.key, e.vary)), v.Route.Patience, 0)
 	defer seat.Leave()
 	// A refresh that ended just now has replaced the entry, or left it in trouble.
-	if !seat.Leads() || v.cache.store.get([]byte(e.key)) != e || !v.mayRefresh(e) {
+	if !seat.Leads() || v.cache.store.current(e) == nil || !v.mayRefresh(e) {
 		done()
 		return
 	}

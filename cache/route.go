@@ -20,6 +20,7 @@ type Route struct {
 	Policy      rules.Policy
 	Query       rules.QueryShape
 	HonorClient bool
+	Encoders    []Encoder // by preference
 	Log         *zap.Logger
 }
 

@@ -19,7 +19,10 @@ import (
 // delivery is a reply on its way to one client.
 type delivery struct {
 	entry      *entry
-	live       *collapse.Reader // the body, while it is not the entry's
+	body       []byte
+	live       *collapse.Reader // in place of body, while that is arriving
+	coded      *codedBody       // that body is from
+	negotiated bool             // another Accept-Encoding could get another body
 	size       int64            // or -1
 	length     string           // for Content-Length, or ""
 	age        time.Duration    // or Unset
@@ -41,7 +44,7 @@ func (v *visit) sendStored(e *entry) error {
 }
 
 func whole(e *entry) delivery {
-	d := delivery{entry: e, size: e.size, length: e.length, age: rules.Unset}
+	d := delivery{entry: e, body: e.body, size: e.size, length: e.length, age: rules.Unset}
 	if len(e.trailer) > 0 {
 		d.length = ""
 	}
@@ -98,8 +101,11 @@ func (t *trip) sendReply(r *reply, result collapse.Result[*reply]) error {
 // send cuts the client's own 304, 206 or 416 from the reply, or sends it whole.
 func (v *visit) send(d *delivery) error {
 	request, code := v.r.Header, d.entry.status
+	if len(v.Route.Encoders) > 0 {
+		v.chooseCoding(d)
+	}
 	if code < http.StatusMultipleChoices && len(request["If-None-Match"])+len(request["If-Modified-Since"]) > 0 &&
-		rules.NotModified(request, d.entry.validators(), v.now) {
+		rules.NotModified(request, d.validators(), v.now) {
 		v.writeHead(d, http.StatusNotModified, "")
 		v.w.WriteHeader(http.StatusNotModified)
 		return nil
@@ -125,11 +131,22 @@ func (v *visit) send(d *delivery) error {
 	return nil
 }
 
+func (d *delivery) validators() rules.Validators {
+	validators := d.entry.validators()
+	if d.coded != nil {
+		validators.ETag = d.coded.etag
+	}
+	return validators
+}
+
 func (v *visit) writeHead(d *delivery, code int, length string) {
 	if code != d.entry.status && v.report.Forward != "" && v.report.OriginStatus == 0 && v.report.Outcome != status.Stale {
 		v.report.OriginStatus = d.entry.status
 	}
 	v.writeFields(d.entry, code, length, d.age)
+	if d.negotiated {
+		writeCodingFields(v.w.Header(), d.coded, code)
+	}
 	if d.date != "" {
 		v.w.Header()["Date"] = []string{d.date}
 	}
@@ -185,7 +202,7 @@ func (v *visit) copyBody(w io.Writer, d *delivery, span rules.Span) error {
 	var err error
 	if d.live != nil {
 		sent, err = v.copyLive(w, d.live, span)
-	} else if part := d.entry.body[span.Start:min(span.End, d.size)]; len(part) > 0 {
+	} else if part := d.body[span.Start:min(span.End, d.size)]; len(part) > 0 {
 		var n int
 		n, err = w.Write(part)
 		sent = int64(n)

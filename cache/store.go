@@ -64,6 +64,14 @@ func (s *store) get(key []byte) *entry {
 	return e
 }
 
+// current returns the entry as it is now stored, amended or not, or nil if it is gone.
+func (s *store) current(e *entry) *entry {
+	if current := s.at(s.hash(e.key)); current != nil && current.marks == e.marks && !e.purged.Load() {
+		return current
+	}
+	return nil
+}
+
 func (s *store) at(hash uint64) *entry {
 	stripe := &s.stripes[hash%stripes]
 	stripe.gate.RLock()
@@ -91,19 +99,33 @@ func (s *store) write(hash uint64, change func()) {
 func (s *store) put(e *entry, from *fill) (stored bool) {
 	hash := s.hash(e.key)
 	s.write(hash, func() {
-		if !s.index.add(e, from) {
-			return
-		}
-		queued := s.memory.Set(hash, e, e.cost())
-		s.memory.Wait()
-		if !queued {
-			s.index.remove(e)
-		}
-		stored = s.index.holds(e)
+		stored = s.index.add(e, from) && s.set(hash, e)
 	})
 	// Replacing an entry with a larger one makes ristretto evict nothing.
 	s.makeRoom(0)
 	return stored
+}
+
+func (s *store) set(hash uint64, e *entry) bool {
+	queued := s.memory.Set(hash, e, e.cost())
+	s.memory.Wait()
+	if !queued {
+		s.index.remove(e)
+	}
+	return s.index.holds(e)
+}
+
+// amend replaces a stored entry with a changed copy, so that its new cost counts.
+func (s *store) amend(e *entry, change func(next *entry)) {
+	hash := s.hash(e.key)
+	s.write(hash, func() {
+		if current, _ := s.memory.Get(hash); current != nil && current.marks == e.marks {
+			if next := s.index.addAmended(current, change); next != nil {
+				s.set(hash, next)
+			}
+		}
+	})
+	s.makeRoom(0)
 }
 
 // addVariant enters a stored variant in the marker of its key, and reports whether the key has that marker.
@@ -135,7 +157,7 @@ func (s *store) addVariant(key string, variant *entry) (marked bool) {
 func (s *store) remove(e *entry) {
 	hash := s.hash(e.key)
 	s.write(hash, func() {
-		if current, _ := s.memory.Get(hash); current == e {
+		if current, _ := s.memory.Get(hash); current != nil && current.marks == e.marks {
 			s.memory.Del(hash)
 		}
 	})

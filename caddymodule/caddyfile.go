@@ -35,6 +35,7 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		negative_ttl <duration> [<status>...]
 //		ignore_cookies <glob>...
 //		honor_client_cache_control
+//		compress [<encoder>...]
 //		key {
 //			ignore_query <glob>...
 //			sort_query
@@ -69,6 +70,7 @@ func (h *handlerConfig) grammar() grammar {
 		"negative_ttl":               {form: "<duration> [<status>...]", least: 1, most: -1, set: h.setNegativeTTL},
 		"ignore_cookies":             list("<glob>...", &h.IgnoreCookies),
 		"honor_client_cache_control": flag(&h.HonorClientCacheControl),
+		"compress":                   {form: "[<encoder>...]", most: -1, set: func(args []string) { h.Compress = append([]string{}, args...) }},
 		"key":                        {parse: h.parseKey},
 	}
 	maps.Copy(g, h.settingsGrammar())

@@ -69,6 +69,9 @@ type handlerConfig struct {
 	// Changes to what the key holds. Default: none.
 	Key keyConfig `json:"key,omitzero"`
 
+	// The encoders that compress a stored body, by preference. An empty list means zstd and gzip. Default: off.
+	Compress []string `json:"compress,omitzero"`
+
 	settingsConfig
 }
 
@@ -116,6 +119,7 @@ func (h *handlerConfig) resolve() (resolved, error) {
 		staleWhileRevalidate: c.duration("stale_while_revalidate", h.StaleWhileRevalidate, 0),
 		settings:             h.settings(&c),
 	}
+	c.encoders(h.Compress)
 	c.include("ignore_query", r.route.Query.Ignore.Validate())
 	for _, placeholder := range h.Key.Include {
 		if !strings.Contains(placeholder, "{") || !strings.Contains(placeholder, "}") {

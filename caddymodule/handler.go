@@ -44,6 +44,9 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 		return err
 	}
 	h.resolved.route.Log = ctx.Logger()
+	if h.resolved.route.Encoders, err = loadEncoders(ctx, h.Compress); err != nil {
+		return err
+	}
 	// The survey replaces this, unless the handler sits inside a module that it cannot see into.
 	h.resolved.route.ID = rand.Text()
 	if h.Name != "" {

@@ -3,6 +3,8 @@ package rules
 import (
 	"net/http"
 	"strings"
+
+	"golang.org/x/net/http/httpguts"
 )
 
 // Codings is a set of content codings: what is left of an Accept-Encoding field.
@@ -58,4 +60,33 @@ func (c Codings) Covers(contentEncoding []string) bool {
 		}
 	}
 	return true
+}
+
+// Compressible reports whether a reply's type gains from a coding, and no field of it would become untrue.
+func Compressible(header http.Header) bool {
+	for _, name := range []string{"Content-Encoding", "Content-Digest", "Repr-Digest", "Digest", "Content-Md5", "Signature", "Trailer"} {
+		if len(header[name]) > 0 {
+			return false
+		}
+	}
+	mediaType, _, _ := strings.Cut(strings.ToLower(first(header, "Content-Type")), ";")
+	kind, subtype, _ := strings.Cut(trim(mediaType), "/")
+	switch subtype[strings.LastIndexAny(subtype, "+-")+1:] {
+	case "json", "ndjson", "xml", "yaml", "javascript", "wasm", "protobuf", "ttf", "otf", "fontobject", "icon":
+		return true
+	}
+	return kind == "text"
+}
+
+// CodedETag returns the tag of a body in a coding, as Caddy's encode spells it. A weak tag covers both.
+func CodedETag(etag string, coding Codings) string {
+	if etag == "" || strings.HasPrefix(etag, "W/") {
+		return etag
+	}
+	return `"` + strings.Trim(etag, `"`) + "-" + coding.String() + `"`
+}
+
+// VariesByCoding reports whether a reply's Vary names Accept-Encoding.
+func VariesByCoding(header http.Header) bool {
+	return httpguts.HeaderValuesContainsToken(header["Vary"], "Accept-Encoding")
 }

@@ -1,0 +1,109 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/dustin/go-humanize"
+)
+
+var hitSizes = []int{1 << 10, 100 << 10, 1 << 20}
+
+func hitsOf(size int) workload {
+	return workload{title: humanize.IBytes(uint64(size)), path: path("public", size), hits: true}
+}
+
+func measureHits(l *lab) error {
+	respond := l.caddyPlan("respond", "", fmt.Sprintf("respond %q", page[:hitSizes[0]]), false)
+	servers, err := l.start(l.corral(""), nginx(false), varnish(), respond)
+	if err != nil {
+		return err
+	}
+	var rows []row
+	for _, size := range hitSizes {
+		r, err := l.race(hitsOf(size), servers...)
+		if err != nil {
+			return err
+		}
+		rows, servers = append(rows, r), servers[:3]
+	}
+	return l.drawChart(rows)
+}
+
+// measureTLS leaves out Varnish, which has no TLS of its own.
+func measureTLS(l *lab) error {
+	respond := l.caddyPlan("respond", "", fmt.Sprintf("respond %q", page[:hitSizes[0]]), true)
+	servers, err := l.start(l.caddyPlan("Corral", "", "collapsed_forwarding\n"+proxyLine, true), nginx(true), respond)
+	if err != nil {
+		return err
+	}
+	for _, size := range hitSizes {
+		if _, err := l.race(hitsOf(size), servers...); err != nil {
+			return err
+		}
+		servers = servers[:2]
+	}
+	return nil
+}
+
+func measureCompression(l *lab) error {
+	servers, err := l.start(
+		l.caddyPlan("compress", "", "collapsed_forwarding {\ncompress\n}\n"+proxyLine, false),
+		l.caddyPlan("encode gzip", "", "encode gzip\ncollapsed_forwarding\n"+proxyLine, false))
+	if err != nil {
+		return err
+	}
+	_, err = l.race(workload{title: "100 KiB of HTML", path: path("html", 100<<10), header: "Accept-Encoding: gzip", hits: true}, servers...)
+	return err
+}
+
+func measureMisses(l *lab) error {
+	plans := []plan{l.corral(""), l.caddyPlan("reverse_proxy", "", proxyLine, false), nginx(false), varnish()}
+	for _, w := range []workload{
+		{title: "uncacheable, 1 KiB", path: path("private", 1<<10)},
+		{title: "distinct URLs, 1 KiB", path: path("public", 1<<10), name: `run .. "-" .. n`},
+		// A key's chance is 1/rank, as in Zipf's law with exponent 1.
+		{title: "Zipf over a million keys, 10 KiB", path: path("public", 10<<10), name: "math.floor(1000000 ^ math.random())"},
+	} {
+		servers, err := l.start(plans...)
+		if err != nil {
+			return err
+		}
+		if _, err := l.race(w, servers...); err != nil {
+			return err
+		}
+		l.stopAll()
+	}
+	return nil
+}
+
+// measureMillion spreads the hits evenly over all that each Caddy holds.
+func measureMillion(l *lab) error {
+	const size = 100
+	counts := []int{100_000, 1_000_000}
+	servers, err := l.start(l.corral("max_memory 4GiB"), l.corral("max_memory 4GiB"))
+	if err != nil {
+		return err
+	}
+	for i, count := range counts {
+		if err := l.fill(servers[i], size, 0, count); err != nil {
+			return err
+		}
+	}
+	fetched := l.origin.requests.Load()
+	var rates [2][]float64
+	var costs []float64
+	for round := range l.rounds {
+		for i, count := range counts {
+			// Long enough for the larger heap to be collected too.
+			rate, err := l.rate(servers[i], workload{path: path("public", size), name: fmt.Sprintf("math.random(0, %d)", count-1)}, 4*l.seconds)
+			if err != nil {
+				return err
+			}
+			rates[i] = append(rates[i], rate)
+		}
+		costs = append(costs, rates[0][round]/rates[1][round])
+	}
+	fmt.Printf("among 100,000: %.0f/s; among a million: %.0f/s; a hit costs %.2f times as much; %d requests missed\n",
+		median(rates[0]), median(rates[1]), median(costs), l.origin.requests.Load()-fetched)
+	return nil
+}

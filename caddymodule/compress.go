@@ -1,0 +1,48 @@
+package caddymodule
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/encode"
+
+	"github.com/corral/corral/cache"
+	"github.com/corral/corral/internal/rules"
+)
+
+var defaultEncoders = []string{"zstd", "gzip"}
+
+func (c *checker) encoders(names []string) {
+	for _, name := range names {
+		if _, err := caddy.GetModule("http.encoders." + name); err != nil || rules.CodingNamed(name) == 0 {
+			c.reject("compress", name, "zstd, gzip, or br if its encoder module is built in")
+		}
+	}
+}
+
+// loadEncoders takes nil for none, and an empty list for the default.
+func loadEncoders(ctx caddy.Context, names []string) (encoders []cache.Encoder, err error) {
+	if names != nil && len(names) == 0 {
+		names = defaultEncoders
+	}
+	for _, name := range names {
+		module, err := ctx.LoadModuleByID("http.encoders."+name, nil)
+		encoding, ok := module.(encode.Encoding)
+		if !ok {
+			return nil, fmt.Errorf("compress: cannot load the encoder %s: %w", name, err)
+		}
+		idle := &sync.Pool{New: func() any { return encoding.NewEncoder() }}
+		encoders = append(encoders, cache.Encoder{Coding: rules.CodingNamed(name), Encode: func(to io.Writer, body []byte) error {
+			encoder, _ := idle.Get().(encode.Encoder)
+			defer idle.Put(encoder)
+			defer encoder.Reset(nil)
+			encoder.Reset(to)
+			_, err := encoder.Write(body)
+			return errors.Join(err, encoder.Close())
+		}})
+	}
+	return encoders, nil
+}
