@@ -23,6 +23,7 @@ type workload struct {
 	path   string
 	name   string // a Lua expression for the end of each request's path, in which n counts requests
 	header string
+	warmUp int  // seconds beyond the first, to fill the store
 	hits   bool // no request may reach the origin once it is warm
 }
 
@@ -73,7 +74,7 @@ type row struct {
 func (l *lab) race(w workload, servers ...*server) (row, error) {
 	r := row{title: w.title, servers: servers}
 	for _, s := range servers {
-		if _, err := l.rate(s, w, 1); err != nil {
+		if _, err := l.rate(s, w, 1+w.warmUp); err != nil {
 			return r, err
 		}
 	}

@@ -32,6 +32,8 @@ var suites = []suite{
 	{"herd", measureHerds},
 	{"million", measureMillion},
 	{"memory", measureMemory},
+	{"disk", measureDisk},
+	{"fleet", measureFleet},
 }
 
 func main() {
@@ -65,9 +67,9 @@ func main() {
 func (l *lab) run(chosen []suite) (err error) {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	for _, program := range []string{"wrk", "h2load", "nginx", "varnishd"} {
+	for _, program := range []string{"wrk", "h2load", "nginx", "varnishd", "redis-server"} {
 		if _, err := exec.LookPath(program); err != nil {
-			return fmt.Errorf("%w; on Debian, install wrk nghttp2-client nginx-light varnish, and put /usr/sbin on the PATH", err)
+			return fmt.Errorf("%w; on Debian, install wrk nghttp2-client nginx-light varnish redis-server, and put /usr/sbin on the PATH", err)
 		}
 	}
 	if l.dir, err = os.MkdirTemp("", "corral-bench-"); err != nil {

@@ -1,10 +1,13 @@
 package main
 
 import (
+	"bytes"
 	"fmt"
-	"math/rand/v2"
 	"net"
 	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
@@ -15,35 +18,28 @@ import (
 // public once the gate opens.
 type origin struct {
 	address  string
+	html     []byte
 	requests atomic.Int64
 	gate     sync.RWMutex
 }
 
-// page is a megabyte of markup that compresses about as real pages do.
-var page = func() []byte {
-	random := rand.New(rand.NewPCG(1, 1))
-	words := make([]string, 2000)
-	for i := range words {
-		words[i] = strconv.FormatUint(random.Uint64()>>(24+random.UintN(24)), 36)
-	}
-	common := rand.NewZipf(random, 1.2, 2, uint64(len(words)-1))
-	var text []byte
-	for len(text) < 1<<20 {
-		text = fmt.Appendf(text, "<li class='item'><a href='/products/%d'>", random.IntN(9999))
-		for range 12 {
-			text = append(append(text, words[common.Uint64()]...), ' ')
-		}
-		text = append(text, "</a></li>"...)
-	}
-	return text[:1<<20]
-}()
+var filler = bytes.Repeat([]byte("0123456789abcdef"), 1<<16)
 
 func startOrigin() (*origin, error) {
+	// A real page, which every Go installation has.
+	root, err := exec.Command("go", "env", "GOROOT").Output()
+	if err != nil {
+		return nil, err
+	}
+	html, err := os.ReadFile(filepath.Join(strings.TrimSpace(string(root)), "doc", "go_spec.html"))
+	if err != nil {
+		return nil, err
+	}
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return nil, err
 	}
-	o := &origin{address: listener.Addr().String()}
+	o := &origin{address: listener.Addr().String(), html: html}
 	go func() { _ = http.Serve(listener, o) }()
 	return o, nil
 }
@@ -52,7 +48,7 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	o.requests.Add(1)
 	parts := append(strings.Split(r.URL.Path, "/"), "", "")
 	size, _ := strconv.Atoi(parts[2])
-	header := w.Header()
+	header, page := w.Header(), filler
 	header.Set("Cache-Control", "max-age=3600")
 	header.Set("Content-Type", "application/octet-stream")
 	header.Set("Content-Length", strconv.Itoa(size))
@@ -61,6 +57,7 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		header.Set("Cache-Control", "private")
 	case "html":
 		header.Set("Content-Type", "text/html")
+		page = o.html
 	case "held":
 		o.gate.RLock()
 		defer o.gate.RUnlock()

@@ -8,13 +8,15 @@ import (
 
 var hitSizes = []int{1 << 10, 100 << 10, 1 << 20}
 
+var respondLine = fmt.Sprintf("respond %q", filler[:hitSizes[0]])
+
 func hitsOf(size int) workload {
 	return workload{title: humanize.IBytes(uint64(size)), path: path("public", size), hits: true}
 }
 
 func measureHits(l *lab) error {
-	respond := l.caddyPlan("respond", "", fmt.Sprintf("respond %q", page[:hitSizes[0]]), false)
-	servers, err := l.start(l.corral(""), nginx(false), varnish(), respond)
+	respond := l.caddyPlan("respond", "", respondLine, false)
+	servers, err := l.start(l.corral(""), nginx(false, hitSizes[1]), varnish(), respond)
 	if err != nil {
 		return err
 	}
@@ -31,7 +33,7 @@ func measureHits(l *lab) error {
 
 // measureTLS leaves out Varnish, which has no TLS of its own.
 func measureTLS(l *lab) error {
-	respond := l.caddyPlan("respond", "", fmt.Sprintf("respond %q", page[:hitSizes[0]]), true)
+	respond := l.caddyPlan("respond", "", respondLine, true)
 	servers, err := l.start(l.caddyPlan("Corral", "", "collapsed_forwarding\n"+proxyLine, true), nginx(true), respond)
 	if err != nil {
 		return err
@@ -60,9 +62,9 @@ func measureMisses(l *lab) error {
 	plans := []plan{l.corral(""), l.caddyPlan("reverse_proxy", "", proxyLine, false), nginx(false), varnish()}
 	for _, w := range []workload{
 		{title: "uncacheable, 1 KiB", path: path("private", 1<<10)},
-		{title: "distinct URLs, 1 KiB", path: path("public", 1<<10), name: `run .. "-" .. n`},
+		{title: "distinct URLs, 1 KiB", path: path("public", 1<<10), name: `run .. "-" .. n`, warmUp: 25},
 		// A key's chance is 1/rank, as in Zipf's law with exponent 1.
-		{title: "Zipf over a million keys, 10 KiB", path: path("public", 10<<10), name: "math.floor(1000000 ^ math.random())"},
+		{title: "Zipf over a million keys, 10 KiB", path: path("public", 10<<10), name: "math.floor(1000000 ^ math.random())", warmUp: 15},
 	} {
 		servers, err := l.start(plans...)
 		if err != nil {

@@ -43,7 +43,12 @@ func (l *lab) corral(options string) plan {
 	return l.caddyPlan("Corral", "corral {\n"+options+"\n}", "collapsed_forwarding\n"+proxyLine, false)
 }
 
-func nginx(secure bool) plan {
+// nginx uses sendfile for the given sizes. On loopback that is the faster way for some and the slower for others.
+func nginx(secure bool, sendfile ...int) plan {
+	var locations string
+	for _, size := range sendfile {
+		locations += fmt.Sprintf("location %s { sendfile on; proxy_pass http://origin; }\n", path("public", size))
+	}
 	listen, owner := "", ""
 	if secure {
 		listen = "ssl http2"
@@ -61,8 +66,7 @@ func nginx(secure bool) plan {
 		events { worker_connections 16000; }
 		http {
 			access_log off;
-			sendfile on;
-			tcp_nopush on;
+			output_buffers 1 256k;
 			keepalive_requests 100000000;
 			open_file_cache max=1000;
 			client_body_temp_path temp; proxy_temp_path temp; fastcgi_temp_path temp; uwsgi_temp_path temp; scgi_temp_path temp;
@@ -74,17 +78,16 @@ func nginx(secure bool) plan {
 				ssl_certificate_key $LAB/tls.pem;
 				ssl_protocols TLSv1.3;
 				ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
-				location / {
-					proxy_pass http://origin;
-					proxy_http_version 1.1;
-					proxy_set_header Connection "";
-					proxy_cache cache;
-					proxy_cache_lock on;
-					proxy_cache_lock_timeout 30s;
-					proxy_cache_lock_age 30s;
-				}
+				proxy_http_version 1.1;
+				proxy_set_header Connection "";
+				proxy_cache cache;
+				proxy_cache_lock on;
+				proxy_cache_lock_timeout 30s;
+				proxy_cache_lock_age 30s;
+				location / { proxy_pass http://origin; }
+				%s
 			}
-		}`, owner, listen)}
+		}`, owner, listen, locations)}
 }
 
 // varnish runs its built-in VCL, with threads ready for every connection of a round.

@@ -20,6 +20,8 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/disk"
+	"github.com/corral/corral/internal/fleet"
 )
 
 // maxRefreshes bounds the background refreshes that run at once.
@@ -44,11 +46,16 @@ type Limits struct {
 type Cache struct {
 	limits    atomic.Pointer[Limits]
 	store     *store
+	disk      atomic.Pointer[disk.Store]
+	fleet     atomic.Pointer[fleet.Fleet]
 	flights   collapse.Group[*reply]
 	space     collapse.Space
 	hints     hints
 	refreshes *semaphore.Weighted
 	counters  counters
+	turnover  turnover
+
+	invalidations atomic.Int64 // in progress
 
 	once         singleflight.Group
 	compressions *semaphore.Weighted

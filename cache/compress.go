@@ -73,7 +73,7 @@ func (v *visit) chooseCoding(d *delivery) {
 func (c *Cache) compress(e *entry, encoder *Encoder, log *zap.Logger) *codedBody {
 	result, _, _ := c.once.Do(fmt.Sprintf("%p %d", e.marks, encoder.Coding), func() (any, error) {
 		current := c.store.current(e)
-		if current == nil {
+		if current == nil || current.size > c.limits.Load().MaxObjectSize {
 			return nil, nil
 		}
 		if coded := current.codedAs(encoder.Coding); coded != nil {
@@ -81,11 +81,18 @@ func (c *Cache) compress(e *entry, encoder *Encoder, log *zap.Logger) *codedBody
 		}
 		_ = c.compressions.Acquire(context.Background(), 1) // fails only with its context
 		defer c.compressions.Release(1)
+		plain := current.body
+		if current.onlyOnDisk() {
+			var err error
+			if plain, err = current.file.Bytes(); err != nil {
+				return nil, err // sending the file will find the same, and deal with it
+			}
+		}
 		coded := &codedBody{coding: encoder.Coding, etag: rules.CodedETag(e.value("Etag"), encoder.Coding)}
 		var packed bytes.Buffer
-		if err := encoder.Encode(&packed, current.body); err != nil {
+		if err := encoder.Encode(&packed, plain); err != nil {
 			log.Error("cannot compress a stored body", zap.String("url", e.locators[0]), zap.Error(err))
-		} else if packed.Len() < len(current.body) {
+		} else if packed.Len() < len(plain) {
 			coded.body, coded.length = bytes.Clone(packed.Bytes()), strconv.Itoa(packed.Len())
 		}
 		c.store.amend(e, func(next *entry) { next.coded = append(slices.Clip(next.coded), coded) })

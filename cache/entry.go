@@ -8,8 +8,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
-	"unique"
 
+	"github.com/corral/corral/internal/disk"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/rules"
 )
@@ -26,7 +26,8 @@ type entry struct {
 	key      string
 	status   int
 	fields   []field // sorted by name
-	body     []byte
+	body     []byte  // nil if it is empty, or only on disk
+	file     *disk.Body
 	length   string // of the body, ready for Content-Length
 	terms    rules.Terms
 	vary     []string
@@ -49,11 +50,14 @@ type entry struct {
 
 // marks is what happens to a reply while it is stored. An amended entry shares it with the one that it replaces.
 type marks struct {
-	used       atomic.Bool
+	hits       atomic.Int32 // the first few
 	purged     atomic.Bool
 	refreshing atomic.Bool
 	expiredAt  atomic.Pointer[time.Time] // set by a soft purge
 	trouble    atomic.Pointer[trouble]
+
+	readFromDisk atomic.Bool
+	touchedAt    atomic.Int64 // when the disk tier last heard of a use
 
 	softPurge *purge.Selector // the last to reach it, which counts it once; guarded by the index
 	variants  []uint64        // of a marker, oldest first; guarded by its key's stripe
@@ -88,10 +92,9 @@ func (e *entry) setHeader(header, leaderOnly http.Header) {
 	text.Grow(size)
 	e.fields = make([]field, 0, lines)
 	for _, name := range names {
-		shared := unique.Make(name).Value()
 		for _, value := range header[name] {
 			text.WriteString(value)
-			e.fields = append(e.fields, field{shared, text.String()[text.Len()-len(value):]})
+			e.fields = append(e.fields, field{name, text.String()[text.Len()-len(value):]})
 		}
 	}
 	contentType, named := header["Content-Type"]
@@ -144,6 +147,9 @@ func (e *entry) headerSize() int {
 // cost estimates the memory that the entry holds.
 func (e *entry) cost() int64 {
 	cost := entryOverhead + len(e.key) + len(e.terms.Channel.Feed) + e.headerSize() + len(e.body) + min(len(e.body)/8, 8<<10)
+	if e.file != nil {
+		cost += e.file.Footprint()
+	}
 	for _, coded := range e.coded {
 		cost += linkOverhead + cap(coded.body)
 	}

@@ -2,13 +2,16 @@ package cache
 
 import (
 	"context"
+	"errors"
 	"net/http"
+	"os"
 
 	"github.com/corral/corral/internal/status"
 )
 
 // fakeSite is the server around one request, with a function for its origin.
 type fakeSite struct {
+	w      http.ResponseWriter
 	r      *http.Request
 	origin func(w http.ResponseWriter, r *http.Request, detached bool) error
 	report status.Report
@@ -29,6 +32,10 @@ func (s *fakeSite) Detach(ctx context.Context, header http.Header, w http.Respon
 func (s *fakeSite) Outer() func(int, http.Header) []string {
 	return func(int, http.Header) []string { return nil }
 }
+
+func (s *fakeSite) SendBytes(p []byte) (int, error) { return s.w.Write(p) }
+
+func (*fakeSite) SendFile(*os.File, int64) (int64, error) { return 0, errors.ErrUnsupported }
 
 func (s *fakeSite) Note(report status.Report) { s.report = report }
 

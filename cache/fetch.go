@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
+	"runtime"
 	"sync/atomic"
 	"time"
 
@@ -15,28 +17,37 @@ import (
 	"github.com/corral/corral/internal/status"
 )
 
-var errPanic = errors.New("the origin's handler panicked")
+var (
+	errPanic    = errors.New("the origin's handler panicked")
+	errLostRace = errors.New("another fetch answered first")
+)
 
 // fetch is a detached request, and the writer that takes its reply for a flight.
 type fetch struct {
 	*fill
-	origin Fetch
-	header http.Header
+	origin  Fetch
+	header  http.Header
+	sibling *sibling // nil without a fleet
+	resumption
 
-	headed  bool // a final status was written
-	reply   *reply
-	body    *collapse.Body
-	tooLong bool
-	heard   atomic.Bool // a reply or an error came before the fetch was given up
-	failed  atomic.Bool
+	headed     bool // the origin has written a final status
+	reply      *reply
+	body       *collapse.Body
+	tooLong    bool
+	originLeft int64       // bytes that the origin has announced and not yet written
+	heard      atomic.Bool // a reply or an error came before the fetch was given up
+	failed     atomic.Bool
 }
 
-// startFetch asks the origin for the whole object, on a goroutine of its own.
-func (v *visit) startFetch(seat *collapse.Seat[*reply], old *entry, purpose purpose) *fetch {
+// startFetch asks the origin for the whole object, on a goroutine of its own. Only a fetch whose reply is
+// expected to be shared widely involves the fleet.
+func (v *visit) startFetch(seat *collapse.Seat[*reply], old *entry, purpose purpose, widely bool) *fetch {
 	attempt := seat.Start(v.r.Context())
 	f := &fetch{fill: v.newFill(old, attempt, purpose), header: make(http.Header)}
 	f.origin = v.Site.Detach(attempt.Context(), f.requestHeader(), f)
-	v.cache.counters.countFetch(purpose, attempt.Successor())
+	if widely {
+		f.sibling = v.newSibling(f.fill)
+	}
 	go f.run()
 	return f
 }
@@ -59,11 +70,21 @@ func (f *fetch) requestHeader() http.Header {
 	return header
 }
 
+// growStack makes room for reverse_proxy now, while the stack is short and costs little to copy.
+//
+//go:noinline
+func growStack() {
+	var room [10 << 10]byte
+	runtime.KeepAlive(&room)
+}
+
 func (f *fetch) run() {
+	growStack()
 	defer f.release()
 	defer func() {
 		if cause := recover(); cause != nil {
 			err := f.logPanic(cause)
+			f.endLease(err)
 			f.attempt.Fail(err)
 			f.attempt.Finish(err)
 		}
@@ -73,12 +94,14 @@ func (f *fetch) run() {
 	case f.reply != nil:
 		f.finish(err)
 	case f.headed:
+		f.endLease(errLostRace)
 		f.attempt.Finish(err)
 	case err == nil:
 		f.answerWithout(http.StatusNotFound, ErrUnhandled)
 	case code < http.StatusInternalServerError && f.attempt.Context().Err() == nil:
 		f.answerWithout(code, err)
 	default:
+		f.endLease(err)
 		f.fail(err)
 	}
 }
@@ -94,6 +117,12 @@ func (f *fetch) call() (code int, err error) {
 			code, err = http.StatusInternalServerError, f.logPanic(cause)
 		}
 	}()
+	if f.sibling != nil {
+		if supplied, err := f.askFleet(); supplied {
+			return http.StatusBadGateway, err
+		}
+	}
+	f.cache.counters.countFetch(f.purpose, f.attempt.Successor())
 	return f.origin.Run()
 }
 
@@ -141,6 +170,7 @@ func (f *fetch) claim() bool {
 // answerWithout publishes a definite answer that is not a reply, such as a missing file's error.
 func (f *fetch) answerWithout(code int, err error) {
 	defer f.attempt.Finish(nil)
+	f.endLease(nil)
 	if !f.claim() {
 		return
 	}
@@ -172,14 +202,27 @@ func (f *fetch) WriteHeader(code int) {
 		f.attempt.Inform(&reply{entry: &entry{status: code}, leaderOnly: f.header.Clone()})
 		return
 	}
-	if f.headed = true; !f.claim() {
-		return
-	}
-	r := f.receive(code, f.header)
-	f.reply, r.origin = r, f.origin
+	f.headed = true
 	if rules.OriginFailure(code) {
 		f.cache.counters.failures.Add(1)
 	}
+	r := f.describe(code, f.header)
+	f.originLeft = r.length
+	if f.begin(r); f.reply != nil {
+		f.offer(r)
+	}
+}
+
+// begin publishes a reply to the flight, or has it continue the one published. It reports whether its body is wanted.
+func (f *fetch) begin(r *reply) bool {
+	if f.reply != nil {
+		return f.body == nil || f.resume(r)
+	}
+	if !f.claim() {
+		return false
+	}
+	f.accept(r)
+	f.reply, r.origin = r, f.origin
 	if r.hasLifetime && r.entry.timeToLive(r.Terms.Lifetime, time.Now()) > 0 {
 		f.attempt.Move(r.entry.key)
 	} else {
@@ -192,30 +235,42 @@ func (f *fetch) WriteHeader(code int) {
 		r.entry.setBody(nil)
 		f.complete(r, nil)
 	default:
-		f.body = f.cache.space.NewBody(r.length)
+		f.body = f.cache.newBody(r)
 	}
 	if !r.Store && f.body != nil {
 		f.attempt.Discard()
 	}
 	f.attempt.Publish(r, f.body)
+	return true
 }
 
 // Write adds to the flight's body.
 func (f *fetch) Write(p []byte) (int, error) {
 	f.WriteHeader(http.StatusOK)
-	switch {
-	case f.reply == nil:
+	if f.reply == nil {
 		return 0, context.Cause(f.attempt.Context())
-	case f.body == nil:
-		return 0, http.ErrBodyNotAllowed
 	}
-	n, err := f.body.Write(p)
-	f.cache.counters.originBytes.Add(int64(n))
+	lease := f.lease()
+	if f.originLeft -= int64(len(p)); lease != nil {
+		lease.Write(p)
+	}
+	if err := f.deliver(p); err != nil && (lease == nil || f.diverged == nil) {
+		return 0, err
+	}
+	f.cache.counters.originBytes.Add(int64(len(p)))
+	return len(p), nil
+}
+
+func (f *fetch) feed(p []byte) error {
+	if f.body == nil {
+		return http.ErrBodyNotAllowed
+	}
+	_, err := f.body.Write(p)
 	if size, whole := f.body.Held(); !f.tooLong && (!whole || size > f.cache.largestBody()) {
 		f.tooLong = true
 		f.attempt.Discard()
 	}
-	return n, err
+	return err
 }
 
 // Flush has nothing to push: readers see each write at once.
@@ -223,11 +278,18 @@ func (f *fetch) Flush() { f.WriteHeader(http.StatusOK) }
 
 // finish stores the reply if it is whole, and only then lets its readers see the end.
 func (f *fetch) finish(err error) {
-	if f.body == nil {
+	// file_server, for one, returns no error when its copy fails.
+	if err == nil && f.originLeft > 0 && f.body != nil {
+		err = io.ErrUnexpectedEOF
+	}
+	if f.endLease(err); f.body == nil {
 		f.attempt.Finish(nil)
 		return
 	}
-	// file_server, for one, returns no error when its copy fails.
+	// A second source may have written nothing, or less than the first.
+	if err == nil && (f.toRepeat > 0 || f.sourceLost) {
+		err = errDiverged
+	}
 	if err == nil {
 		err = f.body.Complete()
 	}
@@ -237,7 +299,7 @@ func (f *fetch) finish(err error) {
 			delete(f.reply.entry.trailer, name)
 		}
 		f.complete(f.reply, f.body)
-	} else if f.reply.Store && !f.tooLong && f.spoiledAt.Load() == 0 {
+	} else if f.reply.Store && !f.tooLong && f.valid() {
 		f.noteFailure(err)
 	}
 	f.attempt.Finish(err)

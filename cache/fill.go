@@ -6,8 +6,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"go.uber.org/zap"
-
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
@@ -60,6 +58,7 @@ type reply struct {
 	variant     string
 	hasLifetime bool
 	revalidated bool
+	source      source
 	leaderOnly  http.Header
 	err         error // the handlers' answer, where that is not a reply
 	likeness    func() string
@@ -73,7 +72,7 @@ func (r *reply) originStatus() int {
 }
 
 func (r *reply) reason() status.Reason {
-	if r.Reason == status.None && r.fill.spoiledAt.Load() != 0 {
+	if r.Reason == status.None && !r.fill.valid() {
 		return status.Invalidated
 	}
 	return r.Reason
@@ -110,8 +109,15 @@ func (f *fill) judge(code int, header http.Header, now time.Time) rules.Verdict 
 	})
 }
 
-// receive judges the head of the origin's reply. It neither keeps nor changes the header.
+// receive judges the head of the origin's reply, and acts on the verdict.
 func (f *fill) receive(code int, header http.Header) *reply {
+	r := f.describe(code, header)
+	f.accept(r)
+	return r
+}
+
+// describe judges the head of the origin's reply. It neither keeps nor changes the header.
+func (f *fill) describe(code int, header http.Header) *reply {
 	now := time.Now()
 	e := &entry{status: code, locators: f.locators, asked: f.asked, marks: new(marks)}
 	r := &reply{fill: f, entry: e, length: rules.ContentLength(header)}
@@ -120,7 +126,8 @@ func (f *fill) receive(code int, header http.Header) *reply {
 		rules.Freshen(merged, header)
 		header, r.revalidated, r.length = merged, true, f.old.size
 		e.status, e.trailer, e.coded = f.old.status, f.old.trailer, f.old.coded
-		e.setBody(f.old.body)
+		e.body, e.file = f.old.body, f.old.file
+		e.setSize(f.old.size)
 	} else if code == http.StatusNoContent || code == http.StatusNotModified {
 		r.length = 0
 	}
@@ -136,30 +143,32 @@ func (f *fill) receive(code int, header http.Header) *reply {
 	e.key, e.terms, e.vary, e.groups = f.key+r.variant, r.Terms, r.Vary, r.Groups
 	e.setHeader(header, r.leaderOnly)
 	e.compressible = r.Store && e.status == http.StatusOK && !e.terms.NoTransform && rules.Compressible(header)
+	if age := header["Age"]; len(age) > 0 && !r.hasLifetime {
+		e.fields = append(e.fields, field{"Age", age[0]})
+	}
+	return r
+}
+
+// accept makes a reply the fill's own.
+func (f *fill) accept(r *reply) {
+	e, now := r.entry, time.Now()
 	if f.purpose == inBackground {
 		// An upstream cache may keep answering with a copy that is itself about to expire.
 		e.rested = now.Add(max(e.timeToLive(e.terms.Lifetime, now)/2, minBackoff))
 	}
-	if age := header["Age"]; len(age) > 0 && !r.hasLifetime {
-		e.fields = append(e.fields, field{"Age", age[0]})
-	}
-
 	if f.channels != nil && r.hasLifetime {
 		_, e.feed, _ = f.channels.Follow(&e.terms.Channel)
 	}
 	f.cache.store.index.learnGroups(f, r.Groups, e.feed)
 	switch {
-	case f.spoiledAt.Load() != 0:
+	case !f.valid():
 		r.refuseStoring(status.Invalidated)
 	case r.length > f.cache.largestBody(), e.headerSize() > maxHeaderSize, len(e.groups) > maxGroups:
 		r.refuseStoring(status.TooLarge)
 	}
 	f.settleOld(r, now)
 	f.teach(&r.Verdict, e.status, now)
-	return r
 }
-
-func (c *Cache) largestBody() int64 { return c.limits.Load().MaxObjectSize }
 
 // settleOld ends the old copy on a definite answer that will not replace it, and spares it on a failure.
 func (f *fill) settleOld(r *reply, now time.Time) {
@@ -172,7 +181,7 @@ func (f *fill) settleOld(r *reply, now time.Time) {
 			r.refuseStoring(status.OriginError)
 			r.hasLifetime = false
 		}
-	case f.spoiledAt.Load() != 0:
+	case !f.valid():
 		// The invalidation has dealt with it, and a soft one means it to stay.
 	case f.purpose == inBackground && f.request.Personal && r.Audience == rules.LeaderOnly:
 		// One user's own page says nothing about the copy that everyone else gets.
@@ -205,28 +214,4 @@ func (f *fill) teach(verdict *rules.Verdict, code int, now time.Time) {
 		hints.clear(hintKey{hash, varyFields})
 		hints.clear(sharing)
 	}
-}
-
-// complete stores a reply whose body is whole. The body is nil if the entry already has it.
-func (f *fill) complete(r *reply, body *collapse.Body) {
-	if !r.Store {
-		return
-	}
-	stored := (body == nil || f.takeBody(r.entry, body)) && f.cache.keep(r.entry, f)
-	if f.old != nil && (!stored || f.old.key != r.entry.key) && f.spoiledAt.Load() == 0 {
-		f.cache.drop(f.old)
-	}
-}
-
-func (f *fill) takeBody(e *entry, body *collapse.Body) bool {
-	if size, whole := body.Held(); !whole || size > f.cache.largestBody() {
-		return false
-	}
-	bytes, err := body.Bytes()
-	if err != nil {
-		f.route.Log.Error("cannot read a spooled body back", zap.String("url", f.request.URL), zap.Error(err))
-		return false
-	}
-	e.setBody(bytes)
-	return true
 }

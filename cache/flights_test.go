@@ -321,6 +321,7 @@ func (x *world) serve(w http.ResponseWriter, site *fakeSite) (err error) {
 			panic(cause)
 		}
 	}()
+	site.w = w
 	return x.cache.Serve(w, site.r, Request{
 		Route: x.route, Site: site, OriginalURI: site.r.RequestURI, Leniency: rules.Leniency{MaxStale: rules.Unset},
 	})

@@ -30,6 +30,7 @@ type trip struct {
 	refusals int
 	sharing  sharing // the narrowest that this request has itself met
 	lane     string  // its flight's key, or "" for a flight of its own
+	widely   bool    // that flight is for any request
 	seat     *collapse.Seat[*reply]
 	fetches  []*fetch // that it leads
 }
@@ -41,7 +42,7 @@ func (v *visit) serveFromOrigin() error {
 		if err := t.board(); !errors.Is(err, errAgain) {
 			return err
 		}
-		v.now = time.Now()
+		v.now, v.report = time.Now(), status.Report{}
 		if served, err := v.serveStored(); served {
 			return err
 		}
@@ -69,7 +70,7 @@ func (t *trip) chooseLane() (string, sharing) {
 // board takes a seat and waits on it, or finds that the request is better off without one.
 func (t *trip) board() error {
 	lane, sharing := t.chooseLane()
-	t.lane = lane
+	t.lane, t.widely = lane, lane != "" && sharing == shareWidely
 	if sharing == shareNever && t.stale == nil && t.r.Method == http.MethodGet {
 		return t.passAndStore()
 	}
@@ -164,7 +165,7 @@ func (t *trip) lead() bool {
 		}
 	}
 	t.tell("leading a fetch", nil)
-	t.fetches = append(t.fetches, t.startFetch(t.seat, t.stale, forClient))
+	t.fetches = append(t.fetches, t.startFetch(t.seat, t.stale, forClient, t.widely))
 	return true
 }
 
@@ -213,7 +214,12 @@ func (t *trip) answer(result collapse.Result[*reply]) error {
 		t.report.OriginStatus = reply.originStatus()
 	}
 	switch {
-	case !result.Own:
+	case reply.source == fromSharedCopy:
+		t.report = status.Report{Outcome: status.Hit, TTL: reply.entry.timeToLive(reply.Terms.Lifetime, t.now)}
+		if t.report.TTL <= 0 {
+			t.report.Reason = status.Channel
+		}
+	case !result.Own, reply.source == fromSibling:
 		t.report.Outcome = status.Collapsed
 	case reply.revalidated:
 		t.report.Outcome, t.report.Stored = status.Revalidated, reply.Store
@@ -261,7 +267,7 @@ func (t *trip) regroup(reply *reply, late bool) {
 		reply.fill.attempt.Close()
 	}
 	t.refusals++
-	if reply.fill.spoiledAt.Load() != 0 {
+	if !reply.fill.valid() {
 		return
 	}
 	if len(reply.Vary) > 0 && !slices.Equal(reply.Vary, t.vary) {

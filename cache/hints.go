@@ -18,6 +18,8 @@ type topic uint8
 const (
 	anonymousSharing topic = iota
 	personalSharing
+	anonymousUnshared // the reply was not for the fleet
+	personalUnshared
 	varyFields
 	refusedEntry // the store turned this entry away once
 )

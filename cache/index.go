@@ -60,11 +60,11 @@ func newIndex() *index {
 	return &index{byURL: chains{}, byGroup: chains{}, byFeed: map[string]int64{}, fills: map[*fill]struct{}{}}
 }
 
-// add indexes an entry, unless the fill that made it has been invalidated.
-func (x *index) add(e *entry, from *fill) bool {
+// add indexes an entry, unless it has been invalidated.
+func (x *index) add(e *entry, valid func() bool) bool {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if from.spoiledAt.Load() != 0 || e.purged.Load() {
+	if !valid() || e.purged.Load() {
 		return false
 	}
 	x.addLocked(e)

@@ -4,7 +4,9 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/corral/corral/internal/disk"
 	"github.com/corral/corral/internal/purge"
+	"github.com/corral/corral/internal/report"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -18,16 +20,39 @@ type invalidation struct {
 	epoch uint64
 }
 
-// Invalidate applies a selector to every stored variant and every fetch in progress.
+// Purge is Invalidate for the whole fleet, if there is one.
+func (c *Cache) Purge(selector *purge.Selector) (result report.Purged) {
+	local := func() { result.Purged = c.Invalidate(selector) }
+	shared := c.fleet.Load()
+	if shared == nil {
+		local()
+		return result
+	}
+	removed, err := shared.Purge(selector, local)
+	if result.Purged = max(result.Purged, removed); err != nil {
+		result.LocalOnly = true
+		result.Warning = "Redis is out of reach, so the purge was only local; this node sends it on when Redis is back, unless it exits first"
+	}
+	return result
+}
+
+// Invalidate applies a selector to every stored variant and every fetch in progress on this node.
 // It returns how many stored replies it reached.
 func (c *Cache) Invalidate(selector *purge.Selector) int {
-	reached := c.store.index.invalidate(selector, time.Now())
-	count := 0
+	c.invalidations.Add(1)
+	defer c.invalidations.Add(-1)
+	now := time.Now()
+	reached := c.store.index.invalidate(selector, now)
+	onDisk, tier := map[disk.ID]bool{}, c.disk.Load()
+	if tier != nil {
+		tier.Invalidate(selector, now, func(id disk.ID) { onDisk[id] = true })
+	}
+	count := len(onDisk)
 	for _, e := range reached {
 		if !selector.Soft {
 			c.store.remove(e)
 		}
-		if !e.isMarker() {
+		if !e.isMarker() && (tier == nil || !onDisk[disk.IDOf(e.key)]) {
 			count++
 		}
 	}
@@ -87,7 +112,7 @@ func (x *index) invalidate(s *purge.Selector, now time.Time) (reached []*entry) 
 // consider spoils the fill if the invalidation applies to it. The caller holds the index's lock.
 func (f *fill) consider(i invalidation) {
 	switch {
-	case f.spoiledAt.Load() != 0:
+	case !f.valid():
 	case i.CoversFeed(f.feed) && i.Matches(f.locators, f.groups):
 		f.spoil(i.epoch)
 	case f.groupsKnown || !i.CoversHost(f.locators[0]):
@@ -139,6 +164,6 @@ func (v *visit) invalidateAfter(code int, header http.Header) {
 		}
 	}
 	if len(selector.URLs)+len(selector.Groups) > 0 {
-		v.cache.Invalidate(selector)
+		v.cache.Purge(selector)
 	}
 }

@@ -1,40 +1,114 @@
 package cache
 
-import "time"
+import (
+	"time"
 
-// keep stores an entry, and with a variant the marker that leads to it.
-func (c *Cache) keep(e *entry, from *fill) bool {
-	if !c.admit(e, from) {
+	"go.uber.org/zap"
+
+	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/disk"
+)
+
+// admission is the terms on which an entry is offered to memory.
+type admission struct {
+	valid    func() bool // no invalidation applies; asked under the index's lock
+	wanted   bool        // more than one client has asked for it
+	ifAbsent bool        // it may be older than what is there
+}
+
+func (f *fill) valid() bool { return f.spoiledAt.Load() == 0 }
+
+func (c *Cache) largestBody() int64 {
+	limits := c.limits.Load()
+	if tier := c.disk.Load(); tier != nil {
+		return max(limits.MaxObjectSize, min(tier.Largest(), limits.MaxSpool))
+	}
+	return limits.MaxObjectSize
+}
+
+// newBody returns the body for a reply that is arriving.
+func (c *Cache) newBody(r *reply) *collapse.Body {
+	body := c.space.NewBody(r.length)
+	if r.Store {
+		c.spoolToDisk(body)
+	}
+	return body
+}
+
+// complete stores a reply whose body is whole. The body is nil if the entry already has it.
+func (f *fill) complete(r *reply, body *collapse.Body) {
+	if !r.Store {
+		return
+	}
+	stored := (body == nil || f.takeBody(r.entry, body)) && f.cache.keep(r.entry, f)
+	if f.old != nil && (!stored || f.old.key != r.entry.key) && f.valid() {
+		f.cache.drop(f.old)
+	}
+}
+
+func (f *fill) takeBody(e *entry, body *collapse.Body) bool {
+	size, whole := body.Held()
+	if !whole || size > f.cache.largestBody() {
 		return false
 	}
-	if len(e.vary) == 0 || c.store.addVariant(from.key, e) {
+	if draft, onDisk := body.Spooled().(*disk.Draft); onDisk {
+		e.file = draft.Keep()
+		e.setSize(size)
 		return true
 	}
-	marker := &entry{key: from.key, vary: e.vary, locators: e.locators, marks: new(marks)}
-	return c.admit(marker, from) && c.store.addVariant(from.key, e)
+	limits := f.cache.limits.Load()
+	if size > limits.MaxObjectSize {
+		return false
+	}
+	f.cache.turnover.add(size, limits.MaxMemory)
+	bytes, err := body.Bytes()
+	if err != nil {
+		f.route.Log.Error("cannot read a spooled body back", zap.String("url", f.request.URL), zap.Error(err))
+		return false
+	}
+	e.setBody(bytes)
+	return true
+}
+
+// keep stores an entry in every tier, and with a variant the marker that leads to it.
+func (c *Cache) keep(e *entry, from *fill) bool {
+	var marker *entry
+	if len(e.vary) > 0 {
+		marker = &entry{key: from.key, vary: e.vary, locators: e.locators, marks: new(marks)}
+	}
+	onDisk := c.keepOnDisk(e, from) && (marker == nil || c.keepOnDisk(marker, from))
+	if e.onlyOnDisk() && !onDisk {
+		return false
+	}
+	terms := admission{valid: from.valid, wanted: from.attempt != nil && from.attempt.Seats() > 1}
+	inMemory := c.admit(e, terms) &&
+		(marker == nil || c.store.addVariant(from.key, e) || c.admit(marker, terms) && c.store.addVariant(from.key, e))
+	return inMemory || onDisk
 }
 
 // admit puts an entry in memory. ristretto hears of requests late and in batches, so it turns away keys
 // that are plainly wanted: one with followers, one asked for twice, a marker. Those get room made for them.
-func (c *Cache) admit(e *entry, from *fill) bool {
-	if c.store.put(e, from) {
+func (c *Cache) admit(e *entry, terms admission) bool {
+	if c.store.put(e, terms) {
 		return true
 	}
-	if from.spoiledAt.Load() != 0 || e.cost() > c.limits.Load().MaxMemory {
+	if !terms.valid() || e.cost() > c.limits.Load().MaxMemory {
 		return false
 	}
 	now, refusal := time.Now(), hintKey{c.store.hash(e.key), refusedEntry}
-	_, refusedBefore := c.hints.get(refusal, now)
-	if !refusedBefore && !e.isMarker() && (from.attempt == nil || from.attempt.Seats() < 2) {
+	if _, refusedBefore := c.hints.get(refusal, now); !refusedBefore && !e.isMarker() && !terms.wanted {
 		c.hints.set(refusal, hint{}, now)
 		return false
 	}
 	c.store.makeRoom(e.cost())
-	return c.store.put(e, from)
+	return c.store.put(e, terms)
 }
 
 // drop ends a copy that the origin has superseded.
 func (c *Cache) drop(e *entry) {
+	if tier := c.disk.Load(); tier != nil {
+		tier.Drop(e.key, e.asked)
+	}
 	e.purged.Store(true)
 	c.store.remove(e)
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/corral/corral/internal/purge"
+	"github.com/corral/corral/internal/record"
 	"github.com/corral/corral/internal/report"
 )
 
@@ -40,6 +41,9 @@ func (c *Cache) Entries(selector *purge.Selector, after string, limit int) repor
 	for _, e := range entries {
 		l.offer(e)
 	}
+	if tier := c.disk.Load(); tier != nil {
+		tier.Each(selector, func(r *record.Record) { l.offer(entryOf(r)) })
+	}
 	l.trim()
 	if len(l.found) > limit {
 		return report.Entries{Entries: l.found[:limit], Next: l.found[limit-1].Cursor}
@@ -54,10 +58,14 @@ func (l *listing) offer(e *entry) {
 	if e.isMarker() || e.purged.Load() || cursor <= l.after {
 		return
 	}
+	tier := "memory"
+	if e.onlyOnDisk() {
+		tier = "disk"
+	}
 	l.found = append(l.found, report.Entry{
 		URL: e.locators[0], Status: e.status, Vary: e.vary, Size: e.size, Groups: e.groups, Channel: e.feed,
 		AgeSeconds: l.now.Sub(e.terms.Born).Round(time.Millisecond).Seconds(), LifetimeSeconds: e.terms.Lifetime.Seconds(),
-		Stale: e.timeToLive(e.terms.Lifetime, l.now) <= 0, Tier: "memory", Cursor: cursor,
+		Stale: e.timeToLive(e.terms.Lifetime, l.now) <= 0, Tier: tier, Cursor: cursor,
 	})
 	if len(l.found) > 4*l.limit {
 		l.trim()

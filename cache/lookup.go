@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"errors"
 	"time"
 
 	"github.com/corral/corral/internal/rules"
@@ -24,10 +25,6 @@ const (
 // serveStored answers from the store if it can. Otherwise it leaves in the visit what it found.
 func (v *visit) serveStored() (served bool, err error) {
 	e, ttl, standing := v.look()
-	return v.serveLooked(e, ttl, standing)
-}
-
-func (v *visit) serveLooked(e *entry, ttl time.Duration, standing standing) (served bool, err error) {
 	report := status.Report{Outcome: status.Hit, TTL: ttl}
 	switch standing {
 	case absent, expired, unacceptable:
@@ -44,7 +41,11 @@ func (v *visit) serveLooked(e *entry, ttl time.Duration, standing standing) (ser
 		report.Outcome, report.Reason = status.Stale, status.MaxStale
 	}
 	v.report = report
-	return true, v.sendStored(e)
+	if err := v.sendStored(e); !errors.Is(err, errAgain) {
+		return true, err
+	}
+	v.report = status.Report{Forward: status.ForwardURIMiss}
+	return false, nil
 }
 
 func (s standing) servable() bool { return s != absent && s < expired }
@@ -80,10 +81,6 @@ func (v *visit) look() (*entry, time.Duration, standing) {
 	default:
 	}
 	return e, ttl, standing
-}
-
-func (v *visit) find(key []byte) *entry {
-	return v.cache.store.get(key)
 }
 
 // lifetimeOf returns Unset if the request may not use the entry at all.

@@ -132,7 +132,7 @@ func (t *tee) WriteHeader(code int) {
 	if verdict.Store && rules.AcceptedCodings(t.request.Header).Covers(t.header["Content-Encoding"]) {
 		t.reply = t.receive(code, t.header)
 		if report.Stored, report.Reason = t.reply.Store, t.reply.Reason; t.reply.Store {
-			t.body = t.cache.space.NewBody(t.reply.length)
+			t.body = t.cache.newBody(t.reply)
 		}
 	} else {
 		t.teach(&verdict, code, now)

@@ -152,6 +152,7 @@ func BenchmarkExtendedHit(b *testing.B) {
 			feed.archives = nil
 			feed.mu.Unlock()
 			site, w := &fakeSite{r: httptest.NewRequest(http.MethodGet, request.OriginalURI, nil)}, httptest.NewRecorder()
+			site.w = w
 			request.Site = site
 
 			b.ReportAllocs()

@@ -31,7 +31,7 @@ func (v *visit) refresh(e *entry) {
 		return
 	}
 	v.tell("refreshing in the background", nil)
-	f := v.startFetch(seat, e, inBackground)
+	f := v.startFetch(seat, e, inBackground, v.Route.Collapse)
 	context.AfterFunc(f.attempt.Context(), func() {
 		f.noteSilence()
 		done()

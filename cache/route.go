@@ -3,6 +3,7 @@ package cache
 import (
 	"context"
 	"net/http"
+	"os"
 	"time"
 
 	"go.uber.org/zap"
@@ -15,6 +16,7 @@ import (
 // Route is the configuration of one cache handler. It must not change once in use.
 type Route struct {
 	ID          string // its share of the store
+	FleetID     string // the same on every node
 	Collapse    bool
 	Patience    collapse.Patience
 	Policy      rules.Policy
@@ -47,6 +49,10 @@ type Site interface {
 	// Outer returns a function, safe on any goroutine, that gives the Cache-Control which handlers
 	// outside the cache add to a reply.
 	Outer() func(code int, header http.Header) []string
+	// SendBytes writes part of the reply, in as few writes as is safe.
+	SendBytes(p []byte) (int, error)
+	// SendFile writes n bytes of the reply from the file's offset.
+	SendFile(file *os.File, n int64) (int64, error)
 	// Note is told the outcome just before the reply's header is written.
 	Note(report status.Report)
 }

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/disk"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 )
@@ -21,6 +22,7 @@ type delivery struct {
 	entry      *entry
 	body       []byte
 	live       *collapse.Reader // in place of body, while that is arriving
+	file       *disk.File       // in place of body, when that is only on disk
 	coded      *codedBody       // that body is from
 	negotiated bool             // another Accept-Encoding could get another body
 	size       int64            // or -1
@@ -31,9 +33,7 @@ type delivery struct {
 }
 
 func (v *visit) sendStored(e *entry) error {
-	if !e.used.Load() {
-		e.used.Store(true)
-	}
+	v.cache.store.noteHit(e)
 	d := whole(e)
 	d.age = max(v.now.Sub(e.terms.Born), 0)
 	// Caches downstream count their own lifetime from here.
@@ -62,8 +62,8 @@ func (t *trip) sendReply(r *reply, result collapse.Result[*reply]) error {
 	} else {
 		t.cache.counters.countWait(t.now.Sub(t.arrived))
 	}
-	if age := t.now.Sub(r.Terms.Born); r.hasLifetime && age >= time.Second {
-		d.age = age
+	if age := t.now.Sub(r.Terms.Born); r.hasLifetime && age >= time.Second || r.source == fromSharedCopy {
+		d.age = max(age, 0)
 	}
 	if r.err != nil {
 		mergeHeader(t.w.Header(), r.entry.header())
@@ -110,11 +110,15 @@ func (v *visit) send(d *delivery) error {
 		v.w.WriteHeader(http.StatusNotModified)
 		return nil
 	}
-	if field := request["Range"]; len(field) == 1 && code == http.StatusOK && v.r.Method == http.MethodGet && d.size > 0 &&
-		rules.RangeApplies(request, d.entry.validators(), v.now) {
-		if spans, valid := rules.Spans(field[0], d.size); valid {
-			return v.sendSpans(d, spans)
-		}
+	spans, partial := v.spansOf(d)
+	if err := v.openBody(d, spans); err != nil {
+		return err
+	}
+	if d.file != nil {
+		defer d.file.Close()
+	}
+	if partial {
+		return v.sendSpans(d, spans)
 	}
 	if code == http.StatusNoContent || code == http.StatusNotModified {
 		d.length = ""
@@ -124,11 +128,24 @@ func (v *visit) send(d *delivery) error {
 	if v.r.Method == http.MethodHead {
 		return nil
 	}
-	if err := v.copyBody(v.w, d, rules.Span{End: math.MaxInt64}); err != nil {
+	if err := v.copyBody(v.w, d, spans[0]); err != nil {
 		return err
 	}
 	setTrailer(v.w, d.entry.trailer)
 	return nil
+}
+
+var wholeBody = []rules.Span{{End: math.MaxInt64}}
+
+// spansOf returns the parts of the body that the client is to get.
+func (v *visit) spansOf(d *delivery) (spans []rules.Span, partial bool) {
+	if field := v.r.Header["Range"]; len(field) == 1 && d.entry.status == http.StatusOK && v.r.Method == http.MethodGet && d.size > 0 &&
+		rules.RangeApplies(v.r.Header, d.entry.validators(), v.now) {
+		if spans, valid := rules.Spans(field[0], d.size); valid {
+			return spans, true
+		}
+	}
+	return wholeBody, false
 }
 
 func (d *delivery) validators() rules.Validators {
@@ -202,9 +219,15 @@ func (v *visit) copyBody(w io.Writer, d *delivery, span rules.Span) error {
 	var err error
 	if d.live != nil {
 		sent, err = v.copyLive(w, d.live, span)
+	} else if d.file != nil {
+		sent, err = v.copyFile(w, d, span)
 	} else if part := d.body[span.Start:min(span.End, d.size)]; len(part) > 0 {
 		var n int
-		n, err = w.Write(part)
+		if w == io.Writer(v.w) {
+			n, err = v.Site.SendBytes(part)
+		} else {
+			n, err = w.Write(part)
+		}
 		sent = int64(n)
 	}
 	v.cache.counters.countSent(v.report.Outcome, sent)

@@ -83,6 +83,12 @@ func (c *Cache) Stats() report.Stats {
 	}
 	s.Entries, s.MemoryBytes, s.Groups = c.store.index.size()
 	s.FillBytes, s.SpoolBytes = c.space.Used()
+	if tier := c.disk.Load(); tier != nil {
+		s.Disk = tier.Stats()
+	}
+	if shared := c.fleet.Load(); shared != nil {
+		s.Fleet = shared.Stats()
+	}
 	s.Fetches = c.fetchesInProgress()
 	s.FetchesInProgress = len(s.Fetches)
 	s.Fetches = s.Fetches[:min(len(s.Fetches), maxListedFetches)]

@@ -31,6 +31,7 @@ func get(c *Cache, request Request, origin func(http.ResponseWriter, *http.Reque
 	site := &fakeSite{r: httptest.NewRequest(http.MethodGet, request.OriginalURI, nil), origin: origin}
 	request.Site = site
 	w := httptest.NewRecorder()
+	site.w = w
 	_ = c.Serve(w, site.r, request) // the report has the outcome
 	return w, site.report
 }

@@ -14,6 +14,8 @@ const (
 	stripes = 64
 	// maxVariants bounds the variants of one key. A further one replaces the oldest.
 	maxVariants = 64
+	// lookupBatch is how many look-ups ristretto gathers before it counts them.
+	lookupBatch = 64
 )
 
 // store keeps entries in ristretto, and keeps the index in step with it.
@@ -38,7 +40,7 @@ func newStore(maxMemory int64) (*store, error) {
 	s.memory, err = ristretto.NewCache(&ristretto.Config[uint64, *entry]{
 		NumCounters:        min(max(maxMemory/256, 1<<16), 1<<24),
 		MaxCost:            maxMemory,
-		BufferItems:        64,
+		BufferItems:        lookupBatch,
 		IgnoreInternalCost: true,
 		OnEvict: func(item *ristretto.Item[*entry]) {
 			if item.Value != nil && !item.Value.isMarker() {
@@ -83,6 +85,20 @@ func (s *store) at(hash uint64) *entry {
 	return e
 }
 
+// noteHit makes sure that a large entry's first hits count towards its staying. ristretto loses an unfilled
+// batch to the garbage collector, and where objects are large, look-ups are few and collections many.
+func (s *store) noteHit(e *entry) {
+	const counted, large = 8, 32 << 10
+	if e.hits.Load() >= counted {
+		return
+	}
+	if e.hits.Add(1); len(e.body) >= large {
+		for range lookupBatch - 1 {
+			s.at(0)
+		}
+	}
+}
+
 // write runs change as the only writer of a key, unless the store is closed.
 func (s *store) write(hash uint64, change func()) {
 	stripe := &s.stripes[hash%stripes]
@@ -96,10 +112,15 @@ func (s *store) write(hash uint64, change func()) {
 }
 
 // put offers an entry to ristretto, and reports whether hits now find it.
-func (s *store) put(e *entry, from *fill) (stored bool) {
+func (s *store) put(e *entry, terms admission) (stored bool) {
 	hash := s.hash(e.key)
 	s.write(hash, func() {
-		stored = s.index.add(e, from) && s.set(hash, e)
+		if terms.ifAbsent {
+			if _, stored = s.memory.Get(hash); stored {
+				return
+			}
+		}
+		stored = s.index.add(e, terms.valid) && s.set(hash, e)
 	})
 	// Replacing an entry with a larger one makes ristretto evict nothing.
 	s.makeRoom(0)
@@ -179,7 +200,7 @@ func (s *store) makeRoom(cost int64) {
 		var victims []*entry
 		s.index.scan(func(_ string, chain *link) bool {
 			for l := chain; l != nil && excess > 0; l = l.next {
-				if !limit.spareUsed || !l.entry.used.Load() && !l.entry.isMarker() {
+				if !limit.spareUsed || l.entry.hits.Load() == 0 && !l.entry.isMarker() {
 					victims = append(victims, l.entry)
 					excess -= l.entry.cost()
 				}

@@ -117,7 +117,7 @@ func (a *app) servePurge(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return badRequest(err)
 	}
-	return writeJSON(w, report.Purged{Purged: a.shared.cache.Invalidate(selector)})
+	return writeJSON(w, a.shared.cache.Purge(selector))
 }
 
 func (a *app) serveEvents(w http.ResponseWriter, r *http.Request) error {

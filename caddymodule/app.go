@@ -10,11 +10,14 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyevents"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/channel"
+	"github.com/corral/corral/internal/disk"
+	"github.com/corral/corral/internal/fleet"
 )
 
 // app holds what all cache handlers share. It need not appear in the config.
@@ -31,24 +34,43 @@ type app struct {
 	// How many cache channels may be followed at once. Default: 64.
 	MaxChannels number `json:"max_channels,omitempty"`
 
-	ctx         caddy.Context
-	log         *zap.Logger
-	events      *caddyevents.App
-	limits      cache.Limits
-	maxChannels int
-	shared      *shared
-	publishers  map[string]*channel.Publisher
-	stopping    context.Context
-	stop        context.CancelFunc
+	// A tier below memory, which also survives a restart. Default: none.
+	Disk *diskConfig `json:"disk,omitempty"`
+
+	// Makes this node one of a fleet that shares fetches, copies and purges. Default: none.
+	Redis *redisConfig `json:"redis,omitempty"`
+
+	ctx          caddy.Context
+	log          *zap.Logger
+	events       *caddyevents.App
+	limits       cache.Limits
+	maxChannels  int
+	diskSize     int64
+	fleetOptions fleet.Options
+	shared       *shared
+	exposed      []*caddyhttp.Server
+	publishers   map[string]*channel.Publisher
+	stopping     context.Context
+	stop         context.CancelFunc
 
 	// Set by begin.
 	begun      sync.Once
 	beginErr   error
 	held       []string // keys in the pool
+	disk       *disk.Store
+	fleet      *fleet.Fleet
+	places     map[string][]*handler
 	maps       []*maphandler.Handler
 	mapOutputs []string
 	gateways   map[string]gateway
 	pinned     []channel.Source
+}
+
+type diskConfig struct {
+	// Made if it does not exist. Only one Caddy may use it. Required.
+	Directory string `json:"directory"`
+	// The room for bodies and their index. Required.
+	Size size `json:"size"`
 }
 
 // CaddyModule implements caddy.Module.
@@ -76,6 +98,14 @@ func (a *app) resolve() error {
 		MaxSpool:      c.size("max_spool", a.MaxSpool, 0, 4<<30),
 	}
 	a.maxChannels = c.count("max_channels", a.MaxChannels, 0, 100_000, 64)
+	if a.Disk != nil {
+		if a.diskSize = c.size("disk", a.Disk.Size, 64<<10, 0); a.Disk.Directory == "" || a.Disk.Size == "" {
+			c.fail("disk: a field is missing; accepted: a directory and a size, such as /var/cache/corral and 10GiB")
+		}
+	}
+	if a.Redis != nil {
+		a.fleetOptions = a.Redis.resolve(&c, a.log != nil)
+	}
 	return c.err
 }
 
@@ -115,6 +145,8 @@ func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
 //		max_object_size <size>
 //		max_spool <size>
 //		max_channels <n>
+//		disk <directory> <size>
+//		redis <URL> { ... }
 //	}
 func (a *app) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
@@ -126,6 +158,10 @@ func (a *app) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"max_object_size": one(sizeForm, &a.MaxObjectSize),
 		"max_spool":       one(sizeForm, &a.MaxSpool),
 		"max_channels":    one("<n>", &a.MaxChannels),
+		"redis":           {parse: a.parseRedis},
+		"disk": {form: "<directory> " + sizeForm, least: 2, most: 2, set: func(args []string) {
+			a.Disk = &diskConfig{Directory: args[0], Size: size(args[1])}
+		}},
 	}.parseBlock(d, a.resolve)
 }
 

@@ -111,7 +111,11 @@ func purgeCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return show(cmd, result, func(w io.Writer, r report.Purged) { printf(w, "Purged %d.\n", r.Purged) })
+		err = show(cmd, result, func(w io.Writer, r report.Purged) { printf(w, "Purged %d.\n", r.Purged) })
+		if err == nil && result.LocalOnly {
+			err = errors.New(result.Warning)
+		}
+		return err
 	})
 }
 

@@ -52,6 +52,7 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 	if h.Name != "" {
 		h.resolved.route.ID = "=" + h.Name
 	}
+	h.resolved.route.FleetID = h.resolved.route.ID
 	for _, set := range h.BypassRaw {
 		if len(set) == 0 {
 			return errors.New(`bypass: an empty matcher set; accepted: sets such as {"path": ["/admin/*"]}`)
@@ -66,7 +67,9 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 			return err
 		}
 	}
-	h.app, err = loadApp(ctx)
+	if h.app, err = loadApp(ctx); err == nil {
+		h.app.exposeConns(ctx)
+	}
 	return err
 }
 

@@ -6,11 +6,14 @@ import (
 	"fmt"
 	"io"
 	"path/filepath"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyevents"
 	"go.uber.org/zap"
 
+	"github.com/corral/corral/internal/boltfile"
+	"github.com/corral/corral/internal/disk"
 	"github.com/corral/corral/internal/feedlog"
 	"github.com/corral/corral/internal/report"
 )
@@ -20,7 +23,7 @@ import (
 func (a *app) begin() error {
 	a.begun.Do(func() {
 		a.survey()
-		if a.beginErr = a.openFeedLogs(); a.beginErr == nil {
+		if a.beginErr = errors.Join(a.openDisk(), a.openFleet(), a.openFeedLogs()); a.beginErr == nil {
 			a.shared.enlist(a)
 		}
 	})
@@ -28,7 +31,14 @@ func (a *app) begin() error {
 }
 
 // Start implements caddy.App.
-func (a *app) Start() error { return a.begin() }
+func (a *app) Start() error {
+	err := a.begin()
+	// So that a node which says that it has started is in its fleet, if it can be. No request waits for this.
+	if err == nil && a.fleet != nil && a.shared.inCharge(a) {
+		a.fleet.AwaitFirstTry(time.Second)
+	}
+	return err
+}
 
 // Stop implements caddy.App. The work is Cleanup's, which also follows a failed load.
 func (*app) Stop() error { return nil }
@@ -90,14 +100,38 @@ func hold[T io.Closer](a *app, key string, open func() (T, error)) (T, error) {
 	return held.value, err
 }
 
+// openDisk fails the load only where going on would mislead. A directory that cannot be written may be an outage.
+func (a *app) openDisk() error {
+	if a.Disk == nil {
+		return nil
+	}
+	dir, err := filepath.Abs(caddy.NewReplacer().ReplaceKnown(a.Disk.Directory, ""))
+	if err == nil {
+		a.disk, err = hold(a, "disk "+dir, func() (*disk.Store, error) { return disk.Open(dir, a.diskSize, a.log) })
+	}
+	switch {
+	case errors.Is(err, boltfile.ErrLocked):
+		return fmt.Errorf("disk: %w; give each Caddy a directory of its own", err)
+	case errors.Is(err, boltfile.ErrNewer):
+		return fmt.Errorf("disk: %w; upgrade Corral, or use another directory", err)
+	case err != nil:
+		a.log.Error("cannot use the disk tier, so only memory serves until the next reload", zap.String("directory", dir), zap.Error(err))
+	}
+	return nil
+}
+
 func (a *app) openFeedLogs() error {
 	for name, publisher := range a.publishers {
+		if publisher.Stopping = a.stopping.Done(); a.fleet != nil {
+			publisher.Log = a.fleet.FeedLog(name)
+			continue
+		}
 		path := filepath.Join(caddy.AppDataDir(), "corral", "feeds", name+".db")
 		log, err := hold(a, "feed "+path, func() (*feedlog.File, error) { return feedlog.Open(path) })
 		if err != nil {
 			return fmt.Errorf("cache_channel_feed %s: %w", name, err)
 		}
-		publisher.Log, publisher.Stopping = log, a.stopping.Done()
+		publisher.Log = log
 	}
 	return nil
 }

@@ -53,6 +53,22 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s.gauge("max_memory_bytes", "What the store may hold.", stats.MaxMemoryBytes)
 	s.gauge("spool_bytes", "Bodies in progress, in files.", stats.SpoolBytes)
 	s.gauge("fetches_in_progress", "Fetches in progress.", int64(stats.FetchesInProgress))
+	if disk := stats.Disk; disk != nil {
+		s.gauge("disk_entries", "Replies on disk.", disk.Entries)
+		s.gauge("disk_bytes", "What the disk tier holds.", disk.Bytes)
+		s.gauge("disk_max_bytes", "What the disk tier may hold.", disk.MaxBytes)
+		s.counter("disk_reads_total", "Replies found on disk and not in memory.", disk.Reads)
+		s.counter("disk_evictions_total", "Replies evicted from disk.", disk.Evictions)
+		s.counter("disk_damaged_total", "Files dropped as damaged or missing.", disk.Damaged)
+		s.counter("disk_skipped_writes_total", "Replies that the disk was too slow or unable to take.", disk.SkippedWrites)
+	}
+	if fleet := stats.Fleet; fleet != nil {
+		s.gauge("fleet_connected", "Whether the node is in touch with Redis.", oneIf(fleet.Connected))
+		s.gauge("fleet_unsent_purges", "Purges that wait for Redis to come back.", int64(fleet.UnsentPurges))
+		s.counter("fleet_failures_total", "Times that Redis failed or was too slow.", fleet.Failures)
+		s.counters("fleet_fetches_total", "The node's part in fetches through Redis.", "role",
+			map[string]int64{"lead": fleet.Leases, "follow": fleet.Follows, "hit": fleet.Hits})
+	}
 	s.followerWaits(&stats)
 	s.channels(c.shared.channels.Report())
 }

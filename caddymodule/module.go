@@ -11,6 +11,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
+	"github.com/redis/go-redis/v9"
 )
 
 func init() {
@@ -19,6 +20,7 @@ func init() {
 	caddy.RegisterModule(new(setter))
 	caddy.RegisterModule(new(feed))
 	caddy.RegisterModule(new(adminAPI))
+	redis.SetLogger(redisLog{})
 	caddycmd.RegisterCommand(corralCommand)
 	httpcaddyfile.RegisterGlobalOption("corral", parseGlobalOption)
 

@@ -50,6 +50,12 @@ func (s *shared) enlist(a *app) {
 	}
 }
 
+func (s *shared) inCharge(a *app) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Index(s.apps, a) == 0
+}
+
 func (s *shared) release(a *app) error {
 	s.mu.Lock()
 	if i := slices.Index(s.apps, a); i >= 0 {
@@ -64,6 +70,11 @@ func (s *shared) release(a *app) error {
 
 func (s *shared) obey(a *app) {
 	s.cache.Configure(a.limits, a.log)
+	if a.disk != nil {
+		a.disk.Configure(a.diskSize, a.log)
+	}
+	s.cache.SetDisk(a.disk)
+	s.startFleet(a)
 	s.channels.Configure(channel.Config{
 		MaxChannels: a.maxChannels, Pinned: a.pinned, Transport: a.transport, InUse: s.cache.UsesFeed,
 		OnState: a.announceChannel, Log: a.log,

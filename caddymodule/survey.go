@@ -28,11 +28,20 @@ func (a *app) survey() {
 	if !ok {
 		return
 	}
+	a.places = map[string][]*handler{}
 	for _, name := range slices.Sorted(maps.Keys(web.Servers)) {
 		server := web.Servers[name]
 		a.surveyRoutes(web, server, server.Routes, "")
 		if server.Errors != nil {
 			a.surveyRoutes(web, server, server.Errors.Routes, "errors")
+		}
+	}
+	// Nodes may listen on different addresses, so in a fleet those count only where nothing else tells two caches apart.
+	for place, handlers := range a.places {
+		for _, h := range handlers {
+			if h.resolved.route.FleetID = digest(place); len(handlers) > 1 {
+				h.resolved.route.FleetID = h.resolved.route.ID
+			}
 		}
 	}
 }
@@ -72,6 +81,7 @@ func (h *handler) settle(server *caddyhttp.Server, place string, r rank) {
 	h.resolved.settings.place(r)
 	if h.Name == "" {
 		h.resolved.route.ID = digest(addresses(server) + place)
+		h.app.places[place] = append(h.app.places[place], h)
 	}
 }
 

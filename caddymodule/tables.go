@@ -49,14 +49,27 @@ func secondsText(seconds float64) string {
 	return time.Duration(seconds * float64(time.Second)).Round(100 * time.Millisecond).String()
 }
 
+func tierText(bytes, limit, entries, evictions int64) string {
+	return fmt.Sprintf("%s of %s, %s entries, %s evicted", bytesText(bytes), bytesText(limit), humanize.Comma(entries), humanize.Comma(evictions))
+}
+
 func printStats(w io.Writer, s report.Stats) {
 	spared := 100 * float64(max(s.Requests-s.OriginRequests, 0)) / float64(max(s.Requests, 1))
 	rows := [][]string{
 		{"Client requests", humanize.Comma(s.Requests)},
 		{"Origin requests", fmt.Sprintf("%s (%.1f%% spared), %s failed", humanize.Comma(s.OriginRequests), spared, humanize.Comma(s.OriginFailures))},
 		{"Bytes saved", bytesText(s.SavedBytes)},
-		{"Memory", fmt.Sprintf("%s of %s, %s entries, %s evicted",
-			bytesText(s.MemoryBytes), bytesText(s.MaxMemoryBytes), humanize.Comma(s.Entries), humanize.Comma(s.Evictions))},
+		{"Memory", tierText(s.MemoryBytes, s.MaxMemoryBytes, s.Entries, s.Evictions)},
+	}
+	if d := s.Disk; d != nil {
+		rows = append(rows, []string{"Disk", tierText(d.Bytes, d.MaxBytes, d.Entries, d.Evictions)})
+	}
+	if f := s.Fleet; f != nil {
+		state := "connected"
+		if !f.Connected {
+			state = "alone (" + f.LastError + ")"
+		}
+		rows = append(rows, []string{"Fleet", fmt.Sprintf("%s, %s fetches led, %s spared", state, humanize.Comma(f.Leases), humanize.Comma(f.Follows+f.Hits))})
 	}
 	table(w, rows...)
 	printCounts(w, "OUTCOME", s.Outcomes)

@@ -27,9 +27,10 @@ const (
 
 // Body is written by one goroutine while many read it. Bytes once written never change.
 type Body struct {
-	space  *Space
-	length int64         // as announced, or -1
-	stall  time.Duration // how long one reader may hold up the others
+	space   *Space
+	length  int64         // as announced, or -1
+	stall   time.Duration // how long one reader may hold up the others
+	newFile func() (File, error)
 
 	mu       sync.Mutex // guards all below; only the writer changes place, buffer and spool
 	grew     signal
@@ -53,6 +54,17 @@ type Body struct {
 // NewBody returns an empty body of the announced length, or of unknown length for -1.
 func (s *Space) NewBody(length int64) *Body {
 	return &Body{space: s, length: length, readers: make(map[*Reader]struct{}), written: time.Now()}
+}
+
+// SpoolTo names the file to use in place of a temporary one. It must come before any Write.
+func (b *Body) SpoolTo(newFile func() (File, error)) { b.newFile = newFile }
+
+// Spooled returns, to the writer, the file that holds all that was written, or nil.
+func (b *Body) Spooled() File {
+	if b.place != inFile {
+		return nil
+	}
+	return b.spool.file
 }
 
 // Write appends a copy of p. It blocks only once the body moves through a window.
@@ -122,7 +134,7 @@ func (b *Body) writeToFile(p []byte) (err error) {
 	spool, buffered := b.spool, b.buffer
 	b.mu.Unlock()
 	if spool == nil {
-		spool, err = b.space.newSpoolFile()
+		spool, err = b.space.newSpoolFile(b.newFile)
 	}
 	if err == nil && len(buffered) > 0 {
 		err = spool.append(buffered)
@@ -247,6 +259,9 @@ func (b *Body) Bytes() ([]byte, error) {
 	}
 	return b.buffer, nil
 }
+
+// Break ends the body with an error for every reader, while its attempt goes on.
+func (b *Body) Break(err error) { b.end(err) }
 
 // Release frees a body that was never published.
 func (b *Body) Release() {

@@ -86,7 +86,7 @@ func (r *Reader) AwaitLength(ctx context.Context, limit int64) (int64, error) {
 }
 
 // Next returns up to limit bytes, valid until the next call, or io.EOF after a whole body.
-// It calls beforeWait each time it has to wait for the writer.
+// It calls beforeWait each time it has to wait for bytes that are not written yet.
 func (r *Reader) Next(ctx context.Context, limit int64, beforeWait func()) ([]byte, error) {
 	b := r.body
 	for {
@@ -101,9 +101,11 @@ func (r *Reader) Next(ctx context.Context, limit int64, beforeWait func()) ([]by
 			defer b.mu.Unlock()
 			return nil, b.err
 		}
-		grew := b.grew.next()
+		grew, ending := b.grew.next(), b.size == b.length
 		b.mu.Unlock()
-		beforeWait()
+		if !ending {
+			beforeWait()
+		}
 		select {
 		case <-grew:
 		case <-ctx.Done():

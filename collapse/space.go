@@ -2,6 +2,7 @@ package collapse
 
 import (
 	"errors"
+	"io"
 	"os"
 	"sync/atomic"
 )
@@ -37,21 +38,53 @@ func reserve(used *atomic.Int64, n, limit int64) bool {
 	return true
 }
 
-// spoolFile is a temporary file that counts against its Space.
-type spoolFile struct {
-	space    *Space
-	file     *os.File
-	size     int64
+// File takes a body that has outgrown memory. One goroutine appends to it while others read.
+type File interface {
+	io.WriteCloser
+	io.ReaderAt
+}
+
+// temporaryFile is the File of a body that has no other.
+type temporaryFile struct {
+	*os.File
 	unlinked bool
 }
 
-func (s *Space) newSpoolFile() (*spoolFile, error) {
+func newTemporaryFile() (File, error) {
 	file, err := os.CreateTemp("", "corral-spool-")
 	if err != nil {
 		return nil, err
 	}
-	// Unlinked at once, the file cannot outlive a crash. Windows refuses; close tries again.
-	return &spoolFile{space: s, file: file, unlinked: os.Remove(file.Name()) == nil}, nil
+	// Unlinked at once, the file cannot outlive a crash. Windows refuses; Close tries again.
+	return temporaryFile{file, os.Remove(file.Name()) == nil}, nil
+}
+
+func (f temporaryFile) Close() error {
+	err := f.File.Close()
+	if !f.unlinked {
+		_ = os.Remove(f.Name())
+	}
+	return err
+}
+
+// spoolFile is a File that counts against its Space.
+type spoolFile struct {
+	space *Space
+	file  File
+	size  int64
+}
+
+func (s *Space) newSpoolFile(preferred func() (File, error)) (*spoolFile, error) {
+	if preferred != nil {
+		if file, err := preferred(); err == nil {
+			return &spoolFile{space: s, file: file}, nil
+		}
+	}
+	file, err := newTemporaryFile()
+	if err != nil {
+		return nil, err
+	}
+	return &spoolFile{space: s, file: file}, nil
 }
 
 func (f *spoolFile) append(p []byte) error {
@@ -59,7 +92,7 @@ func (f *spoolFile) append(p []byte) error {
 	if !reserve(&f.space.spool, n, f.space.limits.Load().Spool) {
 		return errSpoolFull
 	}
-	if _, err := f.file.WriteAt(p, f.size); err != nil {
+	if _, err := f.file.Write(p); err != nil {
 		f.space.spool.Add(-n)
 		return err
 	}
@@ -69,8 +102,5 @@ func (f *spoolFile) append(p []byte) error {
 
 func (f *spoolFile) close() {
 	_ = f.file.Close()
-	if !f.unlinked {
-		_ = os.Remove(f.file.Name())
-	}
 	f.space.spool.Add(-f.size)
 }

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"runtime"
 	"runtime/debug"
+	"strconv"
 	"syscall"
 	"time"
 
@@ -14,8 +16,11 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 )
 
-// lockWait lets a process that is just exiting let go of the file.
-const lockWait = time.Second
+const (
+	// lockWait lets a process that is just exiting let go of the file.
+	lockWait = time.Second
+	growth   = 128 << 10
+)
 
 // Why a file cannot be used.
 var (
@@ -34,7 +39,7 @@ func Open(path string, version byte, buckets ...[]byte) (db *bbolt.DB, err error
 	var file *os.File
 	err = Guard(func() (err error) {
 		db, err = bbolt.Open(path, 0o600, &bbolt.Options{
-			Timeout: lockWait, FreelistType: bbolt.FreelistMapType,
+			Timeout: lockWait, FreelistType: bbolt.FreelistMapType, InitialMmapSize: addressSpace(),
 			OpenFile: func(name string, flag int, mode os.FileMode) (_ *os.File, err error) {
 				file, err = os.OpenFile(name, flag, mode)
 				return file, err
@@ -43,6 +48,7 @@ func Open(path string, version byte, buckets ...[]byte) (db *bbolt.DB, err error
 		if err != nil {
 			return classify(err)
 		}
+		db.AllocSize = growth
 		return prepare(db, version, buckets)
 	})
 	switch {
@@ -54,6 +60,14 @@ func Open(path string, version byte, buckets ...[]byte) (db *bbolt.DB, err error
 		_ = file.Close() // bbolt leaves it open if it panics
 	}
 	return nil, fmt.Errorf("cannot open %s: %w", path, err)
+}
+
+// addressSpace is mapped ahead, as readers wait while a map grows. Windows would make the file that large.
+func addressSpace() int {
+	if runtime.GOOS == "windows" || strconv.IntSize < 64 {
+		return 0
+	}
+	return 1 << 30
 }
 
 func classify(err error) error {

@@ -3,6 +3,7 @@ package feedlog
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"sync"
 	"time"
@@ -21,12 +22,29 @@ type Event struct {
 	URI    string
 }
 
+// Encode returns an event as every log stores it.
+func Encode(at time.Time, uri string) []byte {
+	return append(binary.BigEndian.AppendUint64(nil, uint64(at.UnixMilli())), uri...)
+}
+
+// Decode reads a stored event. One too short to read has no time and no URI.
+func Decode(number uint64, value []byte) Event {
+	const timeSize = 8
+	if len(value) < timeSize {
+		return Event{Number: number}
+	}
+	return Event{number, time.UnixMilli(int64(binary.BigEndian.Uint64(value))), string(value[timeSize:])}
+}
+
 // Extent says which events a log holds.
 type Extent struct {
 	ID          string    // changes if the log is lost and begins again
 	First, Last uint64    // First is Last+1 when it holds none
 	Oldest      time.Time // of event First
 }
+
+// HasRoom reports whether n more events stay within MaxEvents.
+func (e Extent) HasRoom(n int) bool { return e.Last+1-e.First+uint64(n) <= MaxEvents }
 
 // Log is a durable sequence of events.
 type Log interface {

@@ -73,27 +73,20 @@ func (f *File) view(read func(events *bbolt.Bucket)) error {
 
 func numberKey(number uint64) []byte { return binary.BigEndian.AppendUint64(nil, number) }
 
-func decode(key, value []byte) Event {
-	return Event{
-		Number: binary.BigEndian.Uint64(key),
-		Time:   time.UnixMilli(int64(binary.BigEndian.Uint64(value))),
-		URI:    string(value[8:]),
-	}
-}
+func decode(key, value []byte) Event { return Decode(binary.BigEndian.Uint64(key), value) }
 
 // Append implements Log.
 func (f *File) Append(_ context.Context, uris []string, now time.Time) error {
 	defer f.Ring()
 	return f.update(func(events *bbolt.Bucket) error {
 		extent := f.extent(events)
-		if extent.Last+1-extent.First+uint64(len(uris)) > MaxEvents {
+		if !extent.HasRoom(len(uris)) {
 			return ErrFull
 		}
 		events.FillPercent = 1
 		for _, uri := range uris {
 			extent.Last++
-			value := append(binary.BigEndian.AppendUint64(nil, uint64(now.UnixMilli())), uri...)
-			if err := events.Put(numberKey(extent.Last), value); err != nil {
+			if err := events.Put(numberKey(extent.Last), Encode(now, uri)); err != nil {
 				return err
 			}
 		}

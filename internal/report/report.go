@@ -33,6 +33,32 @@ type Stats struct {
 
 	FetchesInProgress int     `json:"fetches_in_progress"`
 	Fetches           []Fetch `json:"fetches"`
+
+	Disk  *Disk  `json:"disk,omitempty"`
+	Fleet *Fleet `json:"fleet,omitempty"`
+}
+
+// Fleet is the node's state in its fleet.
+type Fleet struct {
+	Connected    bool   `json:"connected"`
+	Leases       int64  `json:"leases"`  // fetches made for the fleet
+	Follows      int64  `json:"follows"` // fetches of other nodes followed
+	Hits         int64  `json:"hits"`    // copies found in Redis
+	Failures     int64  `json:"failures"`
+	UnsentPurges int    `json:"unsent_purges"`
+	LastError    string `json:"last_error,omitempty"`
+}
+
+// Disk is the state of the disk tier.
+type Disk struct {
+	Entries       int64 `json:"entries"`
+	Bytes         int64 `json:"bytes"`
+	MaxBytes      int64 `json:"max_bytes"`
+	PendingWrites int   `json:"pending_writes"`
+	SkippedWrites int64 `json:"skipped_writes"`
+	Reads         int64 `json:"reads"` // replies found there and not in memory
+	Evictions     int64 `json:"evictions"`
+	Damaged       int64 `json:"damaged"`
 }
 
 // Fetch is a fetch in progress.
@@ -74,7 +100,9 @@ type PurgeRequest struct {
 
 // Purged is the result of POST /corral/purge.
 type Purged struct {
-	Purged int `json:"purged"`
+	Purged    int    `json:"purged"`
+	LocalOnly bool   `json:"local_only,omitempty"` // Redis was out of reach
+	Warning   string `json:"warning,omitempty"`
 }
 
 // Events is the body of a publication.

@@ -6,7 +6,6 @@ import (
 	"html"
 	"io"
 	"net/http"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -185,18 +184,4 @@ func (s *Site) Post(target, body string, header ...string) *Call {
 	request.Body, request.ContentLength = io.NopCloser(strings.NewReader(body)), int64(len(body))
 	go call.run(s.client, request)
 	return call
-}
-
-// Switch is Reload, and then waits until the old config's listener has closed. Caddy closes it in the
-// background, which resets any connection queued on it. Without Linux's /proc it does not wait.
-func (s *Site) Switch(config Config) {
-	s.t.Helper()
-	s.Reload(config)
-	port, err := strconv.Atoi(s.port)
-	must(s.t, err)
-	listening := fmt.Sprintf(":%04X 00000000:0000 0A", port)
-	Await(s.t, "the old listener to close", func() bool {
-		sockets, _ := os.ReadFile("/proc/net/tcp")
-		return strings.Count(string(sockets), listening) <= 1
-	})
 }

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -171,6 +172,7 @@ func (s *Site) TryReload(config Config) error {
 // LoadJSON is TryReload for JSON.
 func (s *Site) LoadJSON(config []byte) error {
 	s.t.Helper()
+	defer s.awaitOneListener()
 	if s.Process == nil {
 		return caddy.Load(config, true)
 	}
@@ -179,6 +181,19 @@ func (s *Site) LoadJSON(config []byte) error {
 	}
 	s.WriteFile(configFile, string(config))
 	return nil
+}
+
+// awaitOneListener waits until the old config's listener has closed. Caddy closes it in the background,
+// which resets any connection queued on it. Without Linux's /proc it does not wait.
+func (s *Site) awaitOneListener() {
+	s.t.Helper()
+	port, err := strconv.Atoi(s.port)
+	must(s.t, err)
+	listening := fmt.Sprintf(":%04X 00000000:0000 0A", port)
+	Await(s.t, "the old listener to close", func() bool {
+		sockets, _ := os.ReadFile("/proc/net/tcp")
+		return strings.Count(string(sockets), listening) <= 1
+	})
 }
 
 // URL makes a path on the site absolute, and fills in the variables of [Config].

@@ -3,12 +3,24 @@ package rules
 import (
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"time"
 	"unicode"
 )
 
+// lastDate spares most parses, as every reply within a second has the same Date.
+var lastDate atomic.Pointer[parsedDate]
+
+type parsedDate struct {
+	text string
+	date time.Time
+}
+
 // ParseDate reads the three HTTP date formats, in any letter case and otherwise strictly (RFC 9110 §5.6.7).
 func ParseDate(s string, now time.Time) (time.Time, bool) {
+	if last := lastDate.Load(); last != nil && last.text == s {
+		return last.date, true
+	}
 	if strings.ContainsFunc(s, func(r rune) bool { return r > unicode.MaxASCII }) {
 		return time.Time{}, false
 	}
@@ -38,6 +50,8 @@ func ParseDate(s string, now time.Time) (time.Time, bool) {
 		latest := now.Year() + 50
 		year := latest - (latest-date.Year()%100)%100
 		date = date.AddDate(year-date.Year(), 0, 0)
+	} else {
+		lastDate.Store(&parsedDate{strings.Clone(s), date})
 	}
 	return date, true
 }

@@ -199,7 +199,7 @@ func TestFeedURLTiesRepliesAndGetsItsHeader(t *testing.T) {
 	t.Setenv("FEED_KEY", "secret")
 	site := rig.Start(t, "")
 	feed := site.Origin2.Feed("/feed")
-	site.Switch(rig.Proxy("collapsed_forwarding\ncache_channel /live off\ncache_channel http://$ORIGIN2/feed {\nmaxage\nheader X-Key {env.FEED_KEY}\n}"))
+	site.Reload(rig.Proxy("collapsed_forwarding\ncache_channel /live off\ncache_channel http://$ORIGIN2/feed {\nmaxage\nheader X-Key {env.FEED_KEY}\n}"))
 	site.AwaitConnected(feed.URL)
 	feed.Route.WantHeader(1, "X-Key", "secret")
 	site.Origin.Script("/page", editions("public, max-age=0"))
@@ -219,7 +219,7 @@ func TestSubscriptionGoesOnThroughTheNewHandlers(t *testing.T) {
 	extendedPage(site, "/changed", "/feed")
 	extendedPage(site, "/same", "/feed")
 
-	site.Switch(rig.Proxy(followOwnSite + "reverse_proxy /feed $ORIGIN2"))
+	site.Reload(rig.Proxy(followOwnSite + "reverse_proxy /feed $ORIGIN2"))
 	wantExtended(site, "/changed", "v1")
 	moved.Stale("/changed")
 	site.AwaitEvents("/feed", 1)
@@ -230,7 +230,7 @@ func TestSubscriptionGoesOnThroughTheNewHandlers(t *testing.T) {
 		t.Errorf("the channel connected %d times, want once", n)
 	}
 
-	site.Switch(rig.Proxy(`collapsed_forwarding`))
+	site.Reload(rig.Proxy(`collapsed_forwarding`))
 	site.Get("/same").Want(200, "v2")
 	if got := site.Channels(); len(got) != 0 {
 		t.Errorf("still following %+v", got)

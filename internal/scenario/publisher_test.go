@@ -100,7 +100,7 @@ func TestOwnPublisherTellsAtOnceAlsoAfterAReload(t *testing.T) {
 	site.AwaitEvents("/changes", 1)
 	site.Get("/page").Want(200, "v2")
 
-	site.Switch(config)
+	site.Reload(config)
 	wantExtended(site, "/page", "v2")
 	site.Publish(name, append([]string{"/page"}, manyURIs(500)...)...)
 	site.AwaitEvents("/changes", 502)
@@ -213,7 +213,7 @@ func TestHeldPollsDelayNeitherAReloadNorTheExit(t *testing.T) {
 	extendedPage(site, "/page", "/changes")
 	etag := site.Get("/changes").Wait().Header.Get("Etag")
 
-	for i, end := range []func(){func() { site.Switch(config) }, site.Process.Stop} {
+	for i, end := range []func(){func() { site.Reload(config) }, site.Process.Stop} {
 		poll := site.Send(rig.Ask("/changes", "X-Marked: 1", "Prefer: wait=600", "If-None-Match: "+etag))
 		arrived.AwaitRequests(i + 1)
 		if poll.Done() {

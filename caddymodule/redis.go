@@ -1,0 +1,150 @@
+package caddymodule
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net"
+	"regexp"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/redis/go-redis/v9"
+
+	"github.com/corral/corral/internal/fleet"
+	"github.com/corral/corral/internal/purge"
+)
+
+// redisConfig is the JSON form of redis. Its URL, addresses and password take {env.*} and {file.*}.
+type redisConfig struct {
+	// redis://[user:password@]host[:port][/database], or rediss:// for TLS. Required.
+	URL string `json:"url"`
+
+	// Begins every key. Fleets that share a Redis need one each. Default: "corral".
+	Prefix string `json:"prefix,omitempty"`
+
+	// Whether the URL names a node of a Redis Cluster. Default: false.
+	Cluster bool `json:"cluster,omitempty"`
+
+	// The name of the master, if the URL names a Sentinel. Default: none.
+	Sentinel string `json:"sentinel,omitempty"`
+
+	// The Sentinels' own password. Default: none.
+	SentinelPassword string `json:"sentinel_password,omitempty"`
+
+	// Further cluster nodes or Sentinels, as host:port. Default: none.
+	Addresses []string `json:"addresses,omitempty"`
+
+	// How long a request waits for Redis before the node works alone. Default: 70ms.
+	Timeout duration `json:"timeout,omitempty"`
+
+	// The largest body that goes through Redis. Default: 8MiB.
+	MaxObjectSize size `json:"max_object_size,omitempty"`
+}
+
+// keyPrefix has no character that means anything to SCAN or to a cluster.
+var keyPrefix = regexp.MustCompile(`^[A-Za-z0-9._:/-]{1,64}$`)
+
+// parseRedis reads:
+//
+//	redis <URL> {
+//		prefix <text>
+//		cluster [<address>...]
+//		sentinel <master> [<address>...]
+//		sentinel_password <text>
+//		timeout <duration>
+//		max_object_size <size>
+//	}
+func (a *app) parseRedis(d *caddyfile.Dispenser) error {
+	config := new(redisConfig)
+	if a.Redis = config; !d.AllArgs(&config.URL) {
+		return d.Err("redis: wrong arguments; accepted: redis <URL>, such as redis://localhost:6379")
+	}
+	if err := a.resolve(); err != nil {
+		return d.WrapErr(err)
+	}
+	return grammar{
+		"prefix":  one("<text>", &config.Prefix),
+		"cluster": {form: "[<address>...]", most: -1, set: func(args []string) { config.Cluster, config.Addresses = true, args }},
+		"sentinel": {form: "<master> [<address>...]", least: 1, most: -1, set: func(args []string) {
+			config.Sentinel, config.Addresses = args[0], args[1:]
+		}},
+		"sentinel_password": one("<text>", &config.SentinelPassword),
+		"timeout":           one("<duration>", &config.Timeout),
+		"max_object_size":   one(sizeForm, &config.MaxObjectSize),
+	}.parseBlock(d, a.resolve)
+}
+
+// resolve leaves placeholders alone unless told to fill them, since a Caddyfile may be adapted where they are unset.
+func (config *redisConfig) resolve(c *checker, fill bool) fleet.Options {
+	o := fleet.Options{
+		Prefix:        cmp.Or(config.Prefix, "corral"),
+		Timeout:       c.positiveDuration("redis timeout", config.Timeout, 70*time.Millisecond),
+		MaxObjectSize: c.size("redis max_object_size", config.MaxObjectSize, 1, 8<<20),
+	}
+	if !keyPrefix.MatchString(o.Prefix) {
+		c.reject("redis prefix", o.Prefix, "up to 64 letters, digits and . _ : / -")
+	}
+	if config.Cluster && config.Sentinel != "" || !config.Cluster && config.Sentinel == "" && len(config.Addresses) > 0 {
+		c.fail("redis: bad combination; accepted: cluster or sentinel, and further addresses only with one of them")
+	}
+	replacer := caddy.NewReplacer()
+	for _, address := range config.Addresses {
+		if _, _, err := net.SplitHostPort(replacer.ReplaceKnown(address, "")); err != nil && (fill || !placeholder.MatchString(address)) {
+			c.reject("redis address", address, "host:port")
+		}
+		o.Redis.Addrs = append(o.Redis.Addrs, replacer.ReplaceKnown(address, ""))
+	}
+	if !fill && placeholder.MatchString(config.URL) {
+		return o
+	}
+	server, err := redis.ParseURL(replacer.ReplaceKnown(config.URL, ""))
+	if err != nil || server.Network != "tcp" || config.Cluster && server.DB != 0 {
+		// Neither the URL nor the parser's error is shown, as they may hold the password.
+		c.fail("redis: bad URL; accepted: redis://[user:password@]host[:port][/database] or rediss://..., " +
+			"with the password percent-escaped, and no database in a cluster")
+		return o
+	}
+	if server.TLSConfig != nil && (config.Cluster || config.Sentinel != "") {
+		server.TLSConfig.ServerName = "" // each server is checked by its own name
+	}
+	o.Redis = redis.UniversalOptions{
+		Addrs: append(o.Redis.Addrs, server.Addr), Username: server.Username, Password: server.Password, DB: server.DB,
+		TLSConfig: server.TLSConfig, IsClusterMode: config.Cluster,
+		MasterName: config.Sentinel, SentinelPassword: replacer.ReplaceKnown(config.SentinelPassword, ""),
+	}
+	return o
+}
+
+var placeholder = regexp.MustCompile(`\{[^{}]+\}`)
+
+// openFleet connects to nothing yet. The disk is in the key because it records how far the purges have been read.
+func (a *app) openFleet() error {
+	if a.Redis == nil {
+		return nil
+	}
+	o := a.fleetOptions
+	key := digest(fmt.Sprint(*a.Redis, o.Redis.Addrs, o.Redis.Username, o.Redis.Password, o.Redis.DB, o.Redis.SentinelPassword))
+	var err error
+	a.fleet, err = hold(a, fmt.Sprintf("redis %s %p", key, a.disk), func() (*fleet.Fleet, error) { return fleet.New(o), nil })
+	return err
+}
+
+func (s *shared) startFleet(a *app) {
+	if s.cache.SetFleet(a.fleet); a.fleet == nil {
+		return
+	}
+	listener := fleet.Listener{Apply: func(selector *purge.Selector) { s.cache.Invalidate(selector) }, Moved: func(string) {}}
+	if a.disk != nil {
+		listener.Position, listener.Moved = a.disk.Note(), a.disk.SetNote
+	}
+	a.fleet.Start(listener, a.log)
+}
+
+// redisLog takes go-redis's own lines, which would otherwise go to standard error at every attempt to connect.
+type redisLog struct{}
+
+func (redisLog) Printf(_ context.Context, format string, args ...any) {
+	caddy.Log().Named("redis").Sugar().Debugf(format, args...)
+}

@@ -1,0 +1,217 @@
+package fleet
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/corral/corral/internal/purge"
+	"github.com/corral/corral/internal/record"
+	"github.com/corral/corral/internal/rules"
+)
+
+const (
+	// maxPurgesInFetch is how many entries of the log a holder reads. With more it does not share its reply.
+	maxPurgesInFetch = 2000
+	removalBatch     = 200
+)
+
+var errPurged = errors.New("the reply was purged while it was fetched")
+
+// indexScript enters ARGV[1] in an index for ARGV[2] ms, and clears some members that have expired.
+const indexScript = `
+if redis.call('TYPE', KEYS[1]).ok ~= 'zset' then redis.call('DEL', KEYS[1]) end
+local now = redis.call('TIME')[1] * 1000
+local expired = redis.call('ZRANGEBYSCORE', KEYS[1], '-inf', now - 1000, 'LIMIT', 0, 100)
+if #expired > 0 then redis.call('ZREM', KEYS[1], unpack(expired)) end
+redis.call('ZADD', KEYS[1], now + ARGV[2], ARGV[1])
+if redis.call('PTTL', KEYS[1]) < tonumber(ARGV[2]) then redis.call('PEXPIRE', KEYS[1], ARGV[2]) end
+return 1
+`
+
+// removeScript deletes a pointer, and its stream if that has ended. One that has not runs on for those who
+// already read it. It returns whether there was a copy.
+const removeScript = `
+local token = redis.pcall('GET', KEYS[1])
+redis.call('DEL', KEYS[1])
+if type(token) ~= 'string' then return 0 end
+local last = redis.pcall('XREVRANGE', KEYS[1] .. ':' .. token, '+', '-', 'COUNT', 1)[1]
+if last and string.find('bhd', string.sub(last[2][2], 1, 1), 1, true) then return 0 end
+return redis.call('DEL', KEYS[1] .. ':' .. token)
+`
+
+// indexesOf returns the keys by which purges find a reply, and its member in each: its name, then its host.
+func (f *Fleet) indexesOf(name string, head *record.Record) (keys []string, member string) {
+	for _, locator := range head.Locators {
+		keys = append(keys, f.key("url", locator))
+	}
+	for _, group := range head.Groups {
+		keys = append(keys, f.key("group", digest(group)))
+	}
+	return keys, name + " " + rules.HostOf(head.Locators[0])
+}
+
+// index enters a reply in its indexes, and then makes sure that no purge has passed since its fetch began.
+func (f *Fleet) index(ctx context.Context, name string, head *record.Record, until time.Time, since position) error {
+	keys, member := f.indexesOf(name, head)
+	_, err := f.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
+		for _, key := range keys {
+			pipe.Eval(ctx, indexScript, []string{key}, member, (max(time.Until(until), 0) + time.Minute).Milliseconds())
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	messages, err := f.quick.XRangeN(ctx, f.purgeLog(), since.next().String(), "+", maxPurgesInFetch).Result()
+	for _, m := range messages {
+		since = since.next()
+		n, readable := parseNotice(m)
+		if !readable || parsePosition(m.ID) != since || len(messages) == maxPurgesInFetch || !n.Done && n.Matches(head.Locators, head.Groups) {
+			return errPurged
+		}
+	}
+	return err
+}
+
+func (f *Fleet) indexed(ctx context.Context, name string, head *record.Record) (bool, error) {
+	keys, member := f.indexesOf(name, head)
+	_, err := f.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
+		for _, key := range keys {
+			pipe.ZScore(ctx, key, member)
+		}
+		return nil
+	})
+	return err == nil, err
+}
+
+// step runs one call of a purge: promptly for a request, or with patience for the node's own catching up.
+type step func(call func(context.Context) error) error
+
+// remove deletes the shared copies that a selector matches, and returns how many there were.
+func (f *Fleet) remove(selector *purge.Selector, run step) (removed int, err error) {
+	var urls, groups []string
+	for _, locator := range selector.URLs {
+		urls = append(urls, f.key("url", locator))
+	}
+	for _, group := range selector.Groups {
+		groups = append(groups, f.key("group", digest(group)))
+	}
+	if selector.Scans() {
+		if urls, err = f.appendScanned(urls, selector, run); err != nil {
+			return 0, err
+		}
+	}
+	byURL, err := f.members(urls, "", run)
+	if err != nil {
+		return 0, err
+	}
+	byGroup, err := f.members(groups, selector.Host, run)
+	if err != nil {
+		return 0, err
+	}
+	for batch := range slices.Chunk(append(byURL, byGroup...), removalBatch) {
+		replies := make([]*redis.Cmd, len(batch))
+		err := run(func(ctx context.Context) error {
+			_, err := f.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
+				for i, name := range batch {
+					replies[i] = pipe.Eval(ctx, removeScript, []string{f.pointer(name)})
+				}
+				return nil
+			})
+			return err
+		})
+		if err != nil {
+			return removed, err
+		}
+		for _, reply := range replies {
+			n, _ := reply.Int()
+			removed += n
+		}
+	}
+	return removed, nil
+}
+
+// appendScanned adds the URL indexes under the selector's prefixes.
+func (f *Fleet) appendScanned(keys []string, selector *purge.Selector, run step) ([]string, error) {
+	var mu sync.Mutex
+	var servers []redis.Cmdable
+	err := run(func(ctx context.Context) error {
+		return f.eachServer(ctx, func(_ context.Context, server redis.Cmdable) error {
+			mu.Lock()
+			defer mu.Unlock()
+			servers = append(servers, server)
+			return nil
+		})
+	})
+	if err != nil {
+		return nil, err
+	}
+	start := f.key("url", "")
+	for _, server := range servers {
+		for cursor, more := uint64(0), true; more; more = cursor != 0 {
+			var found []string
+			err := run(func(ctx context.Context) (err error) {
+				found, cursor, err = server.Scan(ctx, cursor, start+"*", 1000).Result()
+				return err
+			})
+			if err != nil {
+				return nil, err
+			}
+			keys = append(keys, slices.DeleteFunc(found, func(key string) bool { return !selector.MatchesPrefix(key[len(start):]) })...)
+		}
+	}
+	return keys, nil
+}
+
+// members returns the names in some indexes, of any host or of the one given. It scans, as a group can be huge.
+func (f *Fleet) members(keys []string, host string, run step) (names []string, err error) {
+	type scan struct {
+		key    string
+		cursor uint64
+	}
+	var scans []scan
+	for _, key := range keys {
+		scans = append(scans, scan{key: key})
+	}
+	for len(scans) > 0 {
+		batch := scans[:min(len(scans), removalBatch)]
+		replies := make([]*redis.ScanCmd, len(batch))
+		err := run(func(ctx context.Context) error {
+			_, _ = f.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error { // each reply has its own error
+				for i, s := range batch {
+					replies[i] = pipe.ZScan(ctx, s.key, s.cursor, "", 100)
+				}
+				return nil
+			})
+			for _, reply := range replies {
+				// No reader accepts a copy whose index is damaged.
+				if err := reply.Err(); err != nil && !wrongType(err) {
+					return err
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return nil, err
+		}
+		scans = scans[len(batch):]
+		for i, reply := range replies {
+			found, cursor := reply.Val()
+			for pair := range slices.Chunk(found, 2) {
+				if name, its, _ := strings.Cut(pair[0], " "); host == "" || its == host {
+					names = append(names, name)
+				}
+			}
+			if cursor != 0 {
+				scans = append(scans, scan{batch[i].key, cursor})
+			}
+		}
+	}
+	return names, nil
+}
