@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"testing"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -20,6 +21,8 @@ type sink struct {
 
 func (s *sink) Header() http.Header { return s.header }
 func (*sink) WriteHeader(int)       {}
+
+func (*sink) SetWriteDeadline(time.Time) error { return nil }
 
 func (s *sink) Write(p []byte) (int, error) {
 	s.written = len(p)
