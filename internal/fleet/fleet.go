@@ -34,8 +34,6 @@ const (
 	backgroundTimeout = 2 * time.Second
 	// blockTime is how long one blocking read lasts. A message ends it at once.
 	blockTime = time.Second
-	// pingGap is the pause between checks that Redis still answers, made only while a fetch waits on it.
-	pingGap = 20 * time.Millisecond
 
 	maxCalls   = 256
 	maxWaiters = 1024
@@ -73,8 +71,9 @@ type Fleet struct {
 
 	mu       sync.Mutex // guards all in this group, and orders a new session after the last unsent purge
 	unsent   []*purge.Selector
+	orphans  []claim
 	lastErr  error
-	waiters  int
+	awaited  map[string]int // how many fetches wait on each stream
 	watching bool
 	feeds    map[string]*FeedLog
 
@@ -91,7 +90,7 @@ type session struct {
 func New(options Options) *Fleet {
 	f := &Fleet{
 		options: options, node: rand.Text(), tried: make(chan struct{}), seats: semaphore.NewWeighted(maxWaiters),
-		feeds: map[string]*FeedLog{}, complaints: rate.Sometimes{Interval: 10 * time.Second},
+		awaited: map[string]int{}, feeds: map[string]*FeedLog{}, complaints: rate.Sometimes{Interval: 10 * time.Second},
 	}
 	f.log.Store(zap.NewNop())
 	f.ctx, f.stop = context.WithCancel(context.Background())
@@ -170,6 +169,10 @@ func promptly[T any](f *Fleet, call func(context.Context) (T, error)) (none T, _
 			tick.Reset(f.options.Timeout / ticks)
 		}
 	}
+	if len(done) > 0 {
+		r := <-done
+		return r.value, f.judge(s, r.err)
+	}
 	return none, f.judge(s, fmt.Errorf("no answer within %v", f.options.Timeout))
 }
 
@@ -203,44 +206,6 @@ func (f *Fleet) await(ctx context.Context, s *session, stream, after string, cou
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-}
-
-// watch pings while any fetch waits, since a blocked read cannot tell a frozen Redis from a slow origin.
-func (f *Fleet) watch() (done func()) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.waiters++; !f.watching {
-		f.watching = true
-		go func() {
-			for time.Sleep(pingGap); f.stillWatching(); time.Sleep(pingGap) {
-				_, _ = promptly(f, f.ping) // a failure ends the session, and with it the waits
-			}
-		}()
-	}
-	return func() {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		f.waiters--
-	}
-}
-
-func (f *Fleet) stillWatching() bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.watching = f.waiters > 0
-	return f.watching
-}
-
-func (f *Fleet) ping(ctx context.Context) (struct{}, error) {
-	return struct{}{}, f.eachServer(ctx, func(ctx context.Context, server redis.Cmdable) error { return server.Ping(ctx).Err() })
-}
-
-// eachServer visits the masters of a cluster side by side, or the one server.
-func (f *Fleet) eachServer(ctx context.Context, visit func(context.Context, redis.Cmdable) error) error {
-	if cluster, ok := f.quick.(*redis.ClusterClient); ok {
-		return cluster.ForEachMaster(ctx, func(ctx context.Context, master *redis.Client) error { return visit(ctx, master) })
-	}
-	return visit(ctx, f.quick)
 }
 
 // Stats returns the node's state and counters.

@@ -183,12 +183,16 @@ func (f *Fleet) members(keys []string, host string, run step) (names []string, e
 		batch := scans[:min(len(scans), removalBatch)]
 		replies := make([]*redis.ScanCmd, len(batch))
 		err := run(func(ctx context.Context) error {
-			_, _ = f.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error { // each reply has its own error
+			_, err := f.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
 				for i, s := range batch {
 					replies[i] = pipe.ZScan(ctx, s.key, s.cursor, "", 100)
 				}
 				return nil
 			})
+			if err == nil || !wrongType(err) {
+				return err
+			}
+			// That was only the first error.
 			for _, reply := range replies {
 				// No reader accepts a copy whose index is damaged.
 				if err := reply.Err(); err != nil && !wrongType(err) {

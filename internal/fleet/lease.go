@@ -38,19 +38,25 @@ const (
 
 // joinScript returns the pointer's token, or makes ARGV[1] its token if it has none or has ARGV[2].
 // With the token come the time, the kind of the stream's last entry, and the id of its first.
+// A stream that has no end and outlasts a lease is a damaged copy, which nobody will ever add to.
 var joinScript = redis.NewScript(`
+local function lastKind(stream)
+	local last = redis.call('XREVRANGE', stream, '+', '-', 'COUNT', 1)[1]
+	return last and string.sub(last[2][2], 1, 1) or 'f'
+end
 local token = redis.pcall('GET', KEYS[1])
 local live = type(token) == 'string' and redis.call('TYPE', KEYS[1] .. ':' .. token).ok == 'stream'
-if not live or token == ARGV[2] then
+local kind = live and lastKind(KEYS[1] .. ':' .. token)
+local left = live and kind ~= 'e' and redis.call('PTTL', KEYS[1] .. ':' .. token) or 0
+if not live or token == ARGV[2] or left < 0 or left > tonumber(ARGV[3]) then
 	if live then redis.call('PEXPIRE', KEYS[1] .. ':' .. token, ARGV[3]) end
-	token = ARGV[1]
+	token, kind = ARGV[1], 'b'
 	redis.call('SET', KEYS[1], token, 'PX', ARGV[3])
 	redis.call('XADD', KEYS[1] .. ':' .. token, '*', 'v', 'b')
 	redis.call('PEXPIRE', KEYS[1] .. ':' .. token, ARGV[3])
 end
-local stream, now = KEYS[1] .. ':' .. token, redis.call('TIME')
-local first, last = redis.call('XRANGE', stream, '-', '+', 'COUNT', 1)[1], redis.call('XREVRANGE', stream, '+', '-', 'COUNT', 1)[1]
-return {token, string.format('%s%06d', now[1], now[2]), last and string.sub(last[2][2], 1, 1) or 'f', first and first[1] or ''}
+local first, now = redis.call('XRANGE', KEYS[1] .. ':' .. token, '-', '+', 'COUNT', 1)[1], redis.call('TIME')
+return {token, string.format('%s%06d', now[1], now[2]), kind, first and first[1] or ''}
 `)
 
 // writeScript appends ARGV[4...] to the stream of the token ARGV[1], and renews it for ARGV[2] ms, or after the
@@ -104,6 +110,7 @@ func (f *Fleet) Join(key string, rejected *Stream) (*Lease, *Stream, error) {
 		return j, err
 	})
 	if err != nil || len(got.fields) != 4 {
+		f.orphan(claim{name, token})
 		return nil, nil, ErrAlone
 	}
 	// Times in Redis are by its clock. Each side rounds so that a copy seems older, never newer.
@@ -237,7 +244,10 @@ func (l *Lease) run() {
 		}
 		var err error
 		goOn, err = l.flush(&sum)
-		_ = l.fleet.judge(l.session, err) // its fetch goes on without the fleet
+		if err != nil {
+			l.fleet.orphan(claim{l.name, l.token})
+			_ = l.fleet.judge(l.session, err) // its fetch goes on without the fleet
+		}
 	}
 }
 
@@ -249,7 +259,7 @@ func (l *Lease) flush(sum *uint32) (goOn bool, err error) {
 	args := []any{l.token, leaseTime.Milliseconds(), max(time.Until(until).Milliseconds(), 0)}
 	add := func(kind byte, content []byte) {
 		*sum = crc32.Update(*sum, record.Castagnoli, content)
-		args = append(args, append(binary.BigEndian.AppendUint32([]byte{kind}, *sum), content...))
+		args = append(args, encodeEntry(kind, *sum, content))
 	}
 	if head != nil {
 		switch err := l.fleet.index(ctx, l.name, head, until, l.since); {
@@ -269,4 +279,8 @@ func (l *Lease) flush(sum *uint32) (goOn bool, err error) {
 	}
 	goOn, err = writeScript.Run(ctx, l.fleet.quick, []string{l.fleet.pointer(l.name)}, args...).Bool()
 	return goOn && ending == 0, err
+}
+
+func encodeEntry(kind byte, sum uint32, content []byte) []byte {
+	return append(binary.BigEndian.AppendUint32([]byte{kind}, sum), content...)
 }

@@ -159,10 +159,10 @@ func (f *follower) patiently(call func(context.Context) error) error {
 
 // connect reads the purges that the node has missed, sends those that it owes, and begins a session.
 func (f *follower) connect() (*session, error) {
-	err := f.patiently(func(ctx context.Context) error {
-		_, err := f.ping(ctx)
-		return err
-	})
+	err := f.patiently(f.reach)
+	if err == nil {
+		err = f.patiently(f.endOrphans)
+	}
 	if err == nil {
 		err = f.catchUp()
 	}

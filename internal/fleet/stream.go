@@ -108,7 +108,8 @@ func (s *Stream) read(ctx context.Context) error {
 		if s.after = m.ID; string(entry) == string(kindBegin) {
 			continue
 		}
-		if len(entry) < 1+crc32.Size {
+		// The checksum leaves out the kind, and one bit turns data into an end.
+		if len(entry) < 1+crc32.Size || entry[0] == kindEnd && len(entry) > 1+crc32.Size {
 			return ErrLost
 		}
 		if s.sum = crc32.Update(s.sum, record.Castagnoli, entry[1+crc32.Size:]); s.sum != binary.BigEndian.Uint32(entry[1:]) {
@@ -130,7 +131,7 @@ func (s *Stream) fetch(ctx context.Context, count int64) ([]redis.XMessage, erro
 		}
 		return messages, nil
 	}
-	defer f.watch()()
+	defer f.watch(s.key())()
 	if messages, err := f.await(ctx, s.session, s.key(), s.after, count); err != nil || len(messages) > 0 {
 		return messages, err
 	}
