@@ -26,17 +26,21 @@ var (
 type fetch struct {
 	*fill
 	origin  Fetch
+	asking  http.Header // of the request, which the origin takes over when it runs
 	header  http.Header
 	sibling *sibling // nil without a fleet
 	resumption
 
-	headed     bool // the origin has written a final status
-	reply      *reply
-	body       *collapse.Body
-	tooLong    bool
-	originLeft int64       // bytes that the origin has announced and not yet written
-	heard      atomic.Bool // a reply or an error came before the fetch was given up
-	failed     atomic.Bool
+	headed    bool // the origin has written a final status
+	reply     *reply
+	body      *collapse.Body
+	tooLong   bool
+	announced int64       // by the origin, or -1
+	written   int64       // by the origin
+	refused   bool        // a write of the origin's has failed
+	shareable bool        // with the fleet, but for its size
+	heard     atomic.Bool // a reply or an error came before the fetch was given up
+	failed    atomic.Bool
 }
 
 // startFetch asks the origin for the whole object, on a goroutine of its own. Only a fetch whose reply is
@@ -44,7 +48,8 @@ type fetch struct {
 func (v *visit) startFetch(seat *collapse.Seat[*reply], old *entry, purpose purpose, widely bool) *fetch {
 	attempt := seat.Start(v.r.Context())
 	f := &fetch{fill: v.newFill(old, attempt, purpose), header: make(http.Header)}
-	f.origin = v.Site.Detach(attempt.Context(), f.requestHeader(), f)
+	f.asking = f.requestHeader()
+	f.origin = v.Site.Detach(attempt.Context(), f.asking, f)
 	if widely {
 		f.sibling = v.newSibling(f.fill)
 	}
@@ -120,6 +125,11 @@ func (f *fetch) call() (code int, err error) {
 	if f.sibling != nil {
 		if supplied, err := f.askFleet(); supplied {
 			return http.StatusBadGateway, err
+		}
+		if f.reply != nil {
+			// A 304 could not continue the body that another node began.
+			delete(f.asking, "If-None-Match")
+			delete(f.asking, "If-Modified-Since")
 		}
 	}
 	f.cache.counters.countFetch(f.purpose, f.attempt.Successor())
@@ -207,7 +217,7 @@ func (f *fetch) WriteHeader(code int) {
 		f.cache.counters.failures.Add(1)
 	}
 	r := f.describe(code, f.header)
-	f.originLeft = r.length
+	f.announced = r.length
 	if f.begin(r); f.reply != nil {
 		f.offer(r)
 	}
@@ -251,10 +261,11 @@ func (f *fetch) Write(p []byte) (int, error) {
 		return 0, context.Cause(f.attempt.Context())
 	}
 	lease := f.lease()
-	if f.originLeft -= int64(len(p)); lease != nil {
+	if f.written += int64(len(p)); lease != nil {
 		lease.Write(p)
 	}
 	if err := f.deliver(p); err != nil && (lease == nil || f.diverged == nil) {
+		f.refused = true
 		return 0, err
 	}
 	f.cache.counters.originBytes.Add(int64(len(p)))
@@ -279,9 +290,10 @@ func (f *fetch) Flush() { f.WriteHeader(http.StatusOK) }
 // finish stores the reply if it is whole, and only then lets its readers see the end.
 func (f *fetch) finish(err error) {
 	// file_server, for one, returns no error when its copy fails.
-	if err == nil && f.originLeft > 0 && f.body != nil {
+	if err == nil && f.written < f.announced && f.body != nil {
 		err = io.ErrUnexpectedEOF
 	}
+	f.learnSize(err)
 	if f.endLease(err); f.body == nil {
 		f.attempt.Finish(nil)
 		return

@@ -147,10 +147,10 @@ func (f *fetch) stillFresh(e *entry) bool {
 // offer passes the origin's reply to the other nodes, if every follower may have it.
 func (f *fetch) offer(r *reply) {
 	e, now := r.entry, time.Now()
-	shareable := r.Audience == rules.Matching && r.hasLifetime && e.value("Trailer") == "" && len(e.trailer) == 0
-	if f.cache.fleet.Load() != nil && shareable {
-		f.cache.hints.clear(f.unsharedHint())
-	} else if f.cache.fleet.Load() != nil && e.status < http.StatusInternalServerError && f.valid() {
+	f.shareable = r.Audience == rules.Matching && r.hasLifetime && e.value("Trailer") == "" && len(e.trailer) == 0 &&
+		e.headerSize() <= maxHeaderSize && len(e.groups) <= maxGroups
+	shared := f.cache.fleet.Load()
+	if shared != nil && !f.shareable && e.status < http.StatusInternalServerError && f.valid() && f.attempt.Context().Err() == nil {
 		f.cache.hints.set(f.unsharedHint(), hint{}, now)
 	}
 	lease := f.lease()
@@ -158,13 +158,13 @@ func (f *fetch) offer(r *reply) {
 		return
 	}
 	body := e.body
-	if r.revalidated && e.onlyOnDisk() && shareable && e.size <= f.sibling.fleet.MaxObjectSize() {
+	if r.revalidated && e.onlyOnDisk() && f.shareable && e.size <= f.sibling.fleet.MaxObjectSize() {
 		body, _ = e.file.Bytes() // the length shows a failure
 	}
 	switch {
 	case !f.valid():
 		lease.Fail()
-	case !shareable, r.revalidated && int64(len(body)) != e.size:
+	case !f.shareable, r.revalidated && int64(len(body)) != e.size:
 		lease.Release()
 	default:
 		head := e.record()
@@ -182,6 +182,18 @@ func (f *fetch) offer(r *reply) {
 	}
 }
 
+// learnSize keeps the fleet out of a key whose body is too large for it. Without a Content-Length, the other
+// nodes would each time have to carry on from the origin in mid-body.
+func (f *fetch) learnSize(err error) {
+	switch shared := f.cache.fleet.Load(); {
+	case shared == nil, !f.shareable:
+	case max(f.announced, f.written) > shared.MaxObjectSize():
+		f.cache.hints.set(f.unsharedHint(), hint{}, time.Now())
+	case err == nil:
+		f.cache.hints.clear(f.unsharedHint())
+	}
+}
+
 func (f *fetch) lease() *fleet.Lease {
 	if f.sibling == nil {
 		return nil
@@ -193,7 +205,8 @@ func (f *fetch) lease() *fleet.Lease {
 func (f *fetch) endLease(err error) {
 	switch lease := f.lease(); {
 	case lease == nil:
-	case err != nil:
+	// A handler that was stopped in mid-body may still return no error.
+	case err != nil, f.refused, f.attempt.Context().Err() != nil:
 		lease.Fail()
 	case !f.headed, len(rules.Trailers(f.header)) > 0:
 		lease.Release()
