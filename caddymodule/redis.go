@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"regexp"
+	"strings"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -91,16 +92,21 @@ func (config *redisConfig) resolve(c *checker, fill bool) fleet.Options {
 	}
 	replacer := caddy.NewReplacer()
 	for _, address := range config.Addresses {
-		if _, _, err := net.SplitHostPort(replacer.ReplaceKnown(address, "")); err != nil && (fill || !placeholder.MatchString(address)) {
+		filled := replacer.ReplaceKnown(address, "")
+		if strings.Contains(filled, "@") {
+			c.fail("redis address: it has a user or a password, which belong in the URL; accepted: host:port")
+		} else if _, _, err := net.SplitHostPort(filled); err != nil && (fill || !placeholder.MatchString(address)) {
 			c.reject("redis address", address, "host:port")
 		}
-		o.Redis.Addrs = append(o.Redis.Addrs, replacer.ReplaceKnown(address, ""))
+		o.Redis.Addrs = append(o.Redis.Addrs, filled)
 	}
 	if !fill && placeholder.MatchString(config.URL) {
 		return o
 	}
-	server, err := redis.ParseURL(replacer.ReplaceKnown(config.URL, ""))
-	if err != nil || server.Network != "tcp" || config.Cluster && server.DB != 0 {
+	location := replacer.ReplaceKnown(config.URL, "")
+	server, err := redis.ParseURL(location)
+	// What comes before a # in a password could pass for a port, and so be dialled and logged.
+	if err != nil || strings.Contains(location, "#") || server.Network != "tcp" || config.Cluster && server.DB != 0 {
 		// Neither the URL nor the parser's error is shown, as they may hold the password.
 		c.fail("redis: bad URL; accepted: redis://[user:password@]host[:port][/database] or rediss://..., " +
 			"with the password percent-escaped, and no database in a cluster")
