@@ -69,7 +69,13 @@ func (f *siblings) copies() (keys []string) {
 	return keys
 }
 
-// share fetches a path through a node, and waits until its copy is in Redis.
+// awaitNoPointers waits until Redis has neither a lease nor a copy. A node's clients do not wait for its lease to end.
+func (f *siblings) awaitNoPointers() {
+	f.t.Helper()
+	rig.Await(f.t, "every lease to end", func() bool { return len(f.redis.Keys("*:object:{*}")) == 0 })
+}
+
+// share fetches a path through a node, and waits until its copy is in Redis. Any header must begin with the Host.
 func (f *siblings) share(node *rig.Site, path string, header ...string) (key string) {
 	f.t.Helper()
 	before := f.copies()
@@ -78,9 +84,16 @@ func (f *siblings) share(node *rig.Site, path string, header ...string) (key str
 	}
 	node.Get(path, header...).WantStatus(200)
 	rig.Await(f.t, "a shared copy of "+path, func() bool {
+		var members string
+		for _, server := range f.servers {
+			for _, index := range server.Keys("*:url:" + strings.TrimPrefix(header[0], "Host: ") + path) {
+				members += fmt.Sprint(server.Do("ZRANGE", index, 0, -1).Val())
+			}
+		}
 		return slices.ContainsFunc(f.copies(), func(found string) bool {
 			key = found
-			return !slices.Contains(before, found)
+			name := found[strings.Index(found, "{")+1 : strings.Index(found, "}")]
+			return !slices.Contains(before, found) && strings.Contains(members, name)
 		})
 	})
 	return key
@@ -285,7 +298,7 @@ func TestLocalHitsAndKnownPrivateKeysLeaveRedisAlone(t *testing.T) {
 	f.Origin.Serve("/page", hello)
 	f.Origin.Serve("/unstated", rig.Reply{Body: "hello"})
 	node.Get("/unstated", fleetHost)
-	rig.Await(t, "the lease to end", func() bool { return len(f.redis.Keys("*:object:{*}")) == 0 })
+	f.awaitNoPointers()
 	f.share(node, "/page")
 	commands := f.redis.Monitor()
 

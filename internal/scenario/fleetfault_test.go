@@ -281,6 +281,7 @@ func TestNodeWithAStaleCopyCarriesOnWhenRedisDiesInMidBody(t *testing.T) {
 	f := startSiblings(t, 2, `collapsed_forwarding`, patientRedis)
 	f.Origin.Serve("/page", old)
 	f.Nodes[1].Get("/page", fleetHost)
+	f.awaitNoPointers()
 	f.Origin.Serve("/page", rig.Reply{CacheControl: "max-age=60", ETag: `"old"`, Body: "old", Fault: rig.Stall})
 	f.Nodes[0].Send(rig.Ask("/page", fleetHost)).AwaitBytes(1)
 	follower := f.Nodes[1].Send(rig.Ask("/page", fleetHost))

@@ -17,10 +17,11 @@ const purgeLog = "corral:1:log:purges"
 // awaitPurges waits until every node has heard each purge so far, by sending one more behind them.
 func (f *siblings) awaitPurges() {
 	f.t.Helper()
-	f.Origin.Script("/marker", editions("max-age=600"))
+	f.Origin.Serve("/marker", rig.Reply{CacheControl: "max-age=600", Body: "marker", Trailer: rig.Lines{"X-Local: so not for Redis"}})
 	for i, node := range f.Nodes {
 		host := fmt.Sprint("node", i, ".example")
 		node.Get("/marker", "Host: "+host)
+		node.Get("/marker", "Host: "+host).WantCache("hit")
 		f.Nodes[(i+1)%len(f.Nodes)].Purge(`{"urls": ["http://` + host + `/marker"]}`)
 		rig.Await(f.t, "a purge to arrive", func() bool {
 			return node.Send(rig.Ask("/marker", "Host: "+host, "Cache-Control: only-if-cached")).Wait().Status == http.StatusGatewayTimeout
