@@ -40,8 +40,8 @@ func (a *app) exposeConns(ctx caddy.Context) {
 
 // sendInPieces has write send n bytes. Caddy guards against stalled clients by cutting writes into pieces of
 // 64 KiB, each with a timeout of its own. Linux wakes a blocked writer only when a third of the send buffer is
-// free, so a piece of that size asks no more of a slow client.
-func (s *site) sendInPieces(n int64, write func(sent, piece int64, limited bool) (int64, error)) (sent int64, err error) {
+// free, so a piece of that size asks no more of a slow client. The limit is Caddy's own, or nil without that guard.
+func (s *site) sendInPieces(n int64, write func(sent, piece int64, limit *int) (int64, error)) (sent int64, err error) {
 	sock, _ := s.r.Context().Value(socketKey{}).(*socket)
 	if s.r.ProtoMajor != 1 {
 		sock = nil
@@ -52,7 +52,7 @@ func (s *site) sendInPieces(n int64, write func(sent, piece int64, limited bool)
 	}
 	_, idle := caddyhttp.IdleTimeoutsFromContext(s.r.Context())
 	if idle == nil {
-		return write(0, n, false)
+		return write(0, n, nil)
 	}
 	configured := idle.MaxChunk
 	defer func() { idle.MaxChunk = configured }()
@@ -64,10 +64,11 @@ func (s *site) sendInPieces(n int64, write func(sent, piece int64, limited bool)
 			}
 			piece = max(piece, sock.room)
 		}
-		idle.MaxChunk = int(min(int64(piece), n-sent))
+		piece = int(min(int64(piece), n-sent))
+		idle.MaxChunk = piece
 		var written int64
-		written, err = write(sent, int64(idle.MaxChunk), true)
-		if sent += written; err == nil && written != int64(idle.MaxChunk) {
+		written, err = write(sent, int64(piece), &idle.MaxChunk)
+		if sent += written; err == nil && written != int64(piece) {
 			err = io.ErrUnexpectedEOF
 		}
 	}
@@ -79,7 +80,7 @@ func (s *site) SendBytes(p []byte) (int, error) {
 	if len(p) <= caddyhttp.DefaultMaxWriteChunk {
 		return s.w.Write(p)
 	}
-	sent, err := s.sendInPieces(int64(len(p)), func(sent, piece int64, _ bool) (int64, error) {
+	sent, err := s.sendInPieces(int64(len(p)), func(sent, piece int64, _ *int) (int64, error) {
 		n, err := s.w.Write(p[sent:][:piece])
 		return int64(n), err
 	})
@@ -92,19 +93,20 @@ func (s *site) SendFile(file *os.File, n int64) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	return s.sendInPieces(n, func(sent, piece int64, limited bool) (int64, error) {
-		if !limited {
+	return s.sendInPieces(n, func(sent, piece int64, limit *int) (int64, error) {
+		if limit == nil {
 			return io.CopyN(s.w, file, piece)
 		}
-		return io.Copy(s.w, fileUntil{file, offset + sent + piece})
+		return io.Copy(s.w, fileUntil{file, offset + sent + piece, limit})
 	})
 }
 
 // fileUntil is a file that ends early. Caddy puts a limit of MaxChunk around each reader, and Go uses sendfile
 // through one limit but not through two. So this shows the file itself, and relies on Caddy's limit for the end.
 type fileUntil struct {
-	file *os.File
-	end  int64
+	file  *os.File
+	end   int64
+	limit *int
 }
 
 func (f fileUntil) left() int64 {
@@ -115,12 +117,15 @@ func (f fileUntil) left() int64 {
 	return f.end - offset
 }
 
+// Read keeps the limit at what is left: encode reads a little itself, and only then passes the file on.
 func (f fileUntil) Read(p []byte) (int, error) {
 	left := f.left()
 	if left <= 0 {
 		return 0, io.EOF
 	}
-	return f.file.Read(p[:min(int64(len(p)), left)])
+	n, err := f.file.Read(p[:min(int64(len(p)), left)])
+	*f.limit = int(left) - n
+	return n, err
 }
 
 func (f fileUntil) SyscallConn() (syscall.RawConn, error) {
