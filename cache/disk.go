@@ -108,10 +108,10 @@ func (v *visit) openBody(d *delivery, spans []rules.Span) (err error) {
 		body := d.body
 		v.cache.store.amend(e, func(next *entry) { next.body = body })
 	}
-	if err != nil {
+	if errors.Is(err, disk.ErrDamaged) {
 		return v.cache.lose(e, err)
 	}
-	return nil
+	return err
 }
 
 func (v *visit) copyFile(w io.Writer, d *delivery, span rules.Span) (int64, error) {

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"sync"
+	"syscall"
 
 	"github.com/corral/corral/internal/record"
 )
@@ -84,6 +85,9 @@ type File struct {
 
 func (b *Body) open() (*File, error) {
 	file, err := os.Open(b.store.path(b.name))
+	if errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) {
+		return nil, err // says nothing about the file
+	}
 	if err != nil {
 		return nil, damage(err)
 	}

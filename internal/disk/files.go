@@ -25,7 +25,7 @@ func (s *Store) newName() string { return randomHex(8) + *s.run.Load() + ".body"
 
 // path gives a name that is not ours, from a forged index, a place where no file is.
 func (s *Store) path(name string) string {
-	if len(name) < 2 || strings.ContainsAny(name, `/\`) || !strings.HasSuffix(name, ".body") {
+	if !ourName.MatchString(name) {
 		return ""
 	}
 	return filepath.Join(s.dir, bodiesFolder, name[:2], name)
@@ -56,6 +56,9 @@ func (s *Store) ensureFile(name string, bytes []byte) error {
 	_, err = file.Write(bytes)
 	if closeErr := file.Close(); err == nil {
 		err = closeErr
+	}
+	if err != nil {
+		_ = os.Remove(file.Name()) // or the next try would take it for whole
 	}
 	return err
 }
@@ -130,13 +133,14 @@ func (d *Draft) Close() error {
 
 // sweep removes the files that an earlier run left without a record.
 func (s *Store) sweep(ctx context.Context) {
-	root, current := filepath.Join(s.dir, bodiesFolder), *s.run.Load()+".body"
+	root := filepath.Join(s.dir, bodiesFolder)
 	folders, _ := os.ReadDir(root)
 	for _, folder := range folders {
 		if ctx.Err() != nil {
 			return
 		}
 		files, _ := os.ReadDir(filepath.Join(root, folder.Name()))
+		current := *s.run.Load() + ".body"
 		var names []string
 		for _, file := range files {
 			if name := file.Name(); file.Type().IsRegular() && ourName.MatchString(name) && !strings.HasSuffix(name, current) {

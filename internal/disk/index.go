@@ -5,14 +5,9 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"encoding/hex"
-	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 
 	"go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
-	"go.uber.org/zap"
 
 	"github.com/corral/corral/internal/boltfile"
 	"github.com/corral/corral/internal/record"
@@ -21,6 +16,7 @@ import (
 const (
 	indexVersion = 1
 	indexName    = "corral-index.db"
+	asideSuffix  = ".damaged"
 
 	// What a record costs beyond its own bytes: its places in the index, and its file's last block.
 	indexOverhead = 256
@@ -47,68 +43,9 @@ func randomHex(n int) string {
 	return hex.EncodeToString(random)
 }
 
-// openIndex sets a damaged index aside, and starts an empty one.
-func (s *Store) openIndex() error {
-	path := filepath.Join(s.dir, indexName)
-	open := func() (err error) {
-		s.db, err = boltfile.Open(path, indexVersion, recordsBucket, urlsBucket, groupsBucket, filesBucket, usesBucket, orderBucket)
-		if err != nil {
-			return err
-		}
-		return boltfile.Guard(func() error {
-			return s.db.View(func(tx *bbolt.Tx) error {
-				s.publish(newIndex(tx))
-				return nil
-			})
-		})
-	}
-	s.run.Store(new(randomHex(8)))
-	err := boltfile.ErrDamaged
-	if !s.damaged.Load() {
-		err = open()
-	}
-	if !errors.Is(err, boltfile.ErrDamaged) {
-		return err
-	}
-	s.log.Load().Error("the disk tier's index is damaged, so it is set aside and the tier starts empty",
-		zap.String("set_aside_as", path+".damaged"), zap.Error(err))
-	_ = s.closeIndex()
-	if err := os.Rename(path, path+".damaged"); err != nil {
-		return err
-	}
-	s.damaged.Store(false)
-	return open()
-}
-
-func (s *Store) closeIndex() error {
-	db := s.db
-	if s.db = nil; db == nil {
-		return nil
-	}
-	return boltfile.Guard(db.Close)
-}
-
 func (s *Store) publish(x *index) {
 	s.bytes.Store(x.bytes)
 	s.entries.Store(x.entries)
-}
-
-// transact notes damage, which the writer then deals with.
-func (s *Store) transact(run func(*bbolt.DB, func(*bbolt.Tx) error) error, use func(*index) error) error {
-	s.swapping.RLock()
-	defer s.swapping.RUnlock()
-	if s.db == nil || s.damaged.Load() {
-		return bolterrors.ErrDatabaseNotOpen
-	}
-	err := boltfile.Guard(func() error {
-		return run(s.db, func(tx *bbolt.Tx) error { return use(newIndex(tx)) })
-	})
-	if errors.Is(err, boltfile.ErrDamaged) {
-		s.complain("cannot read the disk tier's index", err)
-		s.damaged.Store(true)
-		s.nudge()
-	}
-	return err
 }
 
 func (s *Store) view(read func(*index) error) error { return s.transact((*bbolt.DB).View, read) }
@@ -163,15 +100,22 @@ func numbers(values ...uint64) (encoded []byte) {
 
 func (x *index) get(bucket, key []byte) []byte { return x.tx.Bucket(bucket).Get(key) }
 
+// fail takes any error for damage, as nothing is written to the file before the commit.
+func (x *index) fail(err error) {
+	if err != nil {
+		x.err = fmt.Errorf("%w: %w", boltfile.ErrDamaged, err)
+	}
+}
+
 func (x *index) put(bucket, key, value []byte) {
 	if x.err == nil {
-		x.err = x.tx.Bucket(bucket).Put(key, value)
+		x.fail(x.tx.Bucket(bucket).Put(key, value))
 	}
 }
 
 func (x *index) delete(bucket, key []byte) {
 	if x.err == nil {
-		x.err = x.tx.Bucket(bucket).Delete(key)
+		x.fail(x.tx.Bucket(bucket).Delete(key))
 	}
 }
 

@@ -24,9 +24,11 @@ func (s *Store) Each(selector *purge.Selector, visit func(*record.Record)) {
 // candidates looks at what is staged first, since a change only ever moves from there to the index.
 func (s *Store) candidates(selector *purge.Selector) (ids []ID) {
 	s.mu.Lock()
-	for id, c := range s.staged {
-		if matches(selector, c.record) {
-			ids = append(ids, id)
+	for _, changes := range []map[ID]*change{s.staged, s.writing} {
+		for id, c := range changes {
+			if matches(selector, c.record) {
+				ids = append(ids, id)
+			}
 		}
 	}
 	s.mu.Unlock()
@@ -60,40 +62,53 @@ func (x *index) appendCandidates(ids []ID, selector *purge.Selector) []ID {
 // If the index cannot be written, the files go at once, which is as final.
 func (s *Store) Invalidate(selector *purge.Selector, now time.Time, reached func(ID)) {
 	for batch := range slices.Chunk(s.candidates(selector), batchSize) {
+		var files []string
 		for _, id := range batch {
-			if s.invalidate(id, selector, now) {
+			if r := s.invalidate(id, selector, now); r != nil && r.Status != 0 {
+				files = append(files, r.File)
 				reached(id)
 			}
 		}
 		if err := s.commit(); err != nil {
 			s.complain("cannot write a purge to the disk tier's index", err)
 		}
+		s.mu.Lock()
+		for _, name := range files {
+			delete(s.condemned, name)
+		}
+		s.mu.Unlock()
 	}
 }
 
-// invalidate stages the change to one record, and reports whether that is a reply which the selector matches.
-func (s *Store) invalidate(id ID, selector *purge.Selector, now time.Time) bool {
+// invalidate stages the change to one record, and returns the record if the selector matches it.
+func (s *Store) invalidate(id ID, selector *purge.Selector, now time.Time) *record.Record {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	next := change{ready: true}
-	if staged := s.staged[id]; staged != nil {
+	next, staged := change{ready: true}, s.staged[id]
+	if staged != nil {
 		next = *staged
 	} else {
 		next.record = s.indexed(id)
 	}
 	r := next.record
-	matched := matches(selector, r)
+	if !matches(selector, r) {
+		r = nil
+	}
 	switch {
-	case matched && !selector.Soft:
-		s.stage(id, &change{ready: true})
-	case matched && r.Status != 0 && r.ExpiredAt.IsZero():
+	case r != nil && !selector.Soft:
+		next = change{ready: true}
+		// A request that read the record just now may get a 304, and offer the same file again.
+		if r.File != "" {
+			s.condemned[r.File] = true
+		}
+	case r != nil && r.Status != 0 && r.ExpiredAt.IsZero():
 		next.record = new(*r)
 		next.record.ExpiredAt = now
-		s.stage(id, &next)
+	case staged == nil:
+		return r
 	}
-	// A change that waits for its file only hides the written copy, which a crash would bring back.
-	if !next.ready {
-		s.hidden = append(s.hidden, id)
-	}
-	return matched && r.Status != 0
+	// The written copy goes with the next commit, even if by then the staged change is one that waits for its file.
+	s.hidden = append(s.hidden, id)
+	s.stage(id, &next)
+	return r
 }

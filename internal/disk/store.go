@@ -7,7 +7,7 @@
 //   - A file's bytes are sent only after they have matched their checksums. That is why no body is ever synced.
 //   - Only files with our names are ever removed.
 //
-// Locks nest in the order committing, mu, swapping.
+// Locks nest in the order committing, mu.
 package disk
 
 import (
@@ -20,7 +20,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"go.etcd.io/bbolt"
 	"go.uber.org/zap"
 	"golang.org/x/time/rate"
 
@@ -60,22 +59,23 @@ type Store struct {
 	limit atomic.Int64
 	log   atomic.Pointer[zap.Logger]
 	run   atomic.Pointer[string] // ends the names of the files made since the index was opened
-
-	swapping sync.RWMutex // held for writing only to replace or close db
-	db       *bbolt.DB
+	file  atomic.Pointer[indexFile]
 
 	committing sync.Mutex // one commit at a time
 
 	mu          sync.Mutex // guards all in this group
 	staged      map[ID]*change
 	stagedBytes int
-	touched     []ID     // oldest first
-	hidden      []ID     // records to remove ahead of the changes that replace them
-	orphans     []string // files that may belong to no record
-	note        *string  // to be written
+	writing     map[ID]*change  // of the commit in progress; a later change may have replaced them in staged
+	hidden      []ID            // purged records, to remove ahead of the changes that replace them
+	condemned   map[string]bool // the files of purges in progress
+	orphans     []string        // files that may belong to no record
+	note        *string         // to be written
 	closed      bool
 
-	damaged    atomic.Bool // the index is to be set aside
+	touching sync.Mutex // guards touched; apart from mu, as hits take it
+	touched  []ID       // oldest first
+
 	wake       chan struct{}
 	stop       context.CancelFunc
 	workers    sync.WaitGroup
@@ -87,7 +87,10 @@ type Store struct {
 
 // Open opens or creates the tier in a directory.
 func Open(dir string, size int64, log *zap.Logger) (*Store, error) {
-	s := &Store{dir: dir, staged: map[ID]*change{}, wake: make(chan struct{}, 1), complaints: rate.Sometimes{Interval: 10 * time.Second}}
+	s := &Store{
+		dir: dir, staged: map[ID]*change{}, condemned: map[string]bool{},
+		wake: make(chan struct{}, 1), complaints: rate.Sometimes{Interval: 10 * time.Second},
+	}
 	s.Configure(size, log)
 	if err := os.MkdirAll(filepath.Join(dir, bodiesFolder), 0o700); err != nil {
 		return nil, err
@@ -117,10 +120,7 @@ func (s *Store) Close() error {
 	s.stop()
 	s.workers.Wait()
 	s.writeFiles()
-	err := s.commit()
-	s.swapping.Lock()
-	defer s.swapping.Unlock()
-	return errors.Join(err, s.closeIndex())
+	return errors.Join(s.commit(), s.file.Load().close())
 }
 
 // Largest returns the size of the largest body that the tier takes.
@@ -170,7 +170,7 @@ func (s *Store) Put(r *record.Record, bytes []byte, valid func() bool) bool {
 	switch {
 	case s.closed:
 		return false
-	case !valid():
+	case !valid(), s.condemned[r.File]:
 	case r.Size > s.Largest():
 		s.stageRemoval(id)
 	case len(s.staged) >= maxStaged || s.stagedBytes >= maxStagedBytes && len(bytes) > 0:
@@ -209,10 +209,13 @@ func (s *Store) DropDamaged(key string, asked time.Time, url string, cause error
 // Touch notes a use of a key, for the order of eviction.
 func (s *Store) Touch(key string) {
 	id := IDOf(key)
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.touching.Lock()
+	defer s.touching.Unlock()
 	if len(s.touched) < maxStaged {
 		s.touched = append(s.touched, id)
+	}
+	if len(s.touched) == maxStaged/2 {
+		s.nudge()
 	}
 }
 

@@ -22,8 +22,8 @@ func (s *Store) work(ctx context.Context) {
 	ticker := time.NewTicker(idleCommit)
 	defer ticker.Stop()
 	for ctx.Err() == nil {
-		if s.damaged.Load() {
-			s.startAfresh(ctx)
+		if file := s.file.Load(); file.isBroken() {
+			s.startAfresh(ctx, file)
 		}
 		s.writeFiles()
 		err := s.commit()
@@ -43,20 +43,16 @@ func (s *Store) work(ctx context.Context) {
 	}
 }
 
-func (s *Store) startAfresh(ctx context.Context) {
-	s.swapping.Lock()
-	defer s.swapping.Unlock()
-	if err := s.openIndex(); err != nil {
+func (s *Store) startAfresh(ctx context.Context, broken *indexFile) {
+	if err := s.replaceIndex(broken); err != nil {
 		s.complain("cannot start a new index for the disk tier; memory carries on serving", err)
 		return
 	}
 	s.workers.Go(func() { s.sweep(ctx) })
 }
 
-// batch returns the staged changes that are, or are not, ready for the index.
+// batch returns the staged changes that are, or are not, ready for the index. It needs mu.
 func (s *Store) batch(ready bool) map[ID]*change {
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	batch := map[ID]*change{}
 	for id, c := range s.staged {
 		if c.ready == ready {
@@ -68,7 +64,10 @@ func (s *Store) batch(ready bool) map[ID]*change {
 
 // writeFiles holds no lock while it writes, so an invalidation never waits for a body.
 func (s *Store) writeFiles() {
-	for id, c := range s.batch(false) {
+	s.mu.Lock()
+	batch := s.batch(false)
+	s.mu.Unlock()
+	for id, c := range batch {
 		err := s.ensureFile(c.record.File, c.bytes)
 		if err != nil && c.bytes != nil {
 			s.skipped.Add(1)
@@ -91,11 +90,14 @@ func (s *Store) writeFiles() {
 func (s *Store) commit() error {
 	s.committing.Lock()
 	defer s.committing.Unlock()
-	batch := s.batch(true)
 	s.mu.Lock()
-	hidden, touched, released, note := s.hidden, s.touched, s.orphans, s.note
-	s.hidden, s.touched, s.orphans, s.note = nil, nil, nil, nil
+	batch, hidden, released, note := s.batch(true), s.hidden, s.orphans, s.note
+	s.writing, s.hidden, s.orphans, s.note = batch, nil, nil, nil
 	s.mu.Unlock()
+	s.touching.Lock()
+	touched := s.touched
+	s.touched = nil
+	s.touching.Unlock()
 
 	var err error
 	if len(batch)+len(hidden)+len(touched) > 0 || note != nil {
@@ -118,11 +120,33 @@ func (s *Store) commit() error {
 			return nil
 		})
 	}
+	if err != nil {
+		s.destroy(hidden, err)
+	}
 	for id, c := range batch {
 		s.settle(id, c, err)
 	}
+	s.mu.Lock()
+	s.writing = nil
+	s.mu.Unlock()
 	s.removeUnused(released)
 	return err
+}
+
+// destroy makes purged replies unusable where the index cannot be written. If one has no file to take away,
+// only the end of the index keeps it from coming back after a restart.
+func (s *Store) destroy(purged []ID, commitErr error) {
+	file := s.file.Load()
+	for _, id := range purged {
+		r := s.indexed(id)
+		if r == nil || r.Status == 0 {
+			continue
+		}
+		if err := os.Remove(s.path(r.File)); r.File == "" || err != nil && !os.IsNotExist(err) {
+			s.abandon(file, fmt.Errorf("it cannot take a purge: %w", commitErr))
+			return
+		}
+	}
 }
 
 func (s *Store) settle(id ID, c *change, commitErr error) {
