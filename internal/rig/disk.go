@@ -74,7 +74,9 @@ func (s *Site) Overwrite(path string, offset int64, content string) {
 	Await(s.t, "the file's time to move", func() bool {
 		_, err := file.WriteAt([]byte(content), offset)
 		must(s.t, err)
-		return !s.Stat(path).ModTime().Equal(before)
+		after, err := file.Stat() // Caddy may already have moved or removed it
+		must(s.t, err)
+		return !after.ModTime().Equal(before)
 	})
 	must(s.t, file.Close())
 }
