@@ -29,6 +29,7 @@ var suites = []suite{
 	{"tls", measureTLS},
 	{"compress", measureCompression},
 	{"misses", measureMisses},
+	{"zipf", measureMix},
 	{"herd", measureHerds},
 	{"million", measureMillion},
 	{"memory", measureMemory},
@@ -44,7 +45,7 @@ func main() {
 	}
 	only := flag.String("only", strings.Join(names, ","), "the suites to run")
 	flag.IntVar(&l.rounds, "rounds", 5, "rounds of each measurement")
-	flag.IntVar(&l.seconds, "seconds", 3, "the length of a round")
+	flag.IntVar(&l.seconds, "seconds", 2, "the length of a round")
 	flag.StringVar(&l.caddy, "caddy", "", "a Caddy with Corral; by default one is built")
 	flag.StringVar(&l.chart, "chart", "", "write a chart of the hit rates to this SVG file")
 	flag.Parse()

@@ -59,13 +59,22 @@ func measureCompression(l *lab) error {
 }
 
 func measureMisses(l *lab) error {
+	return l.raceAfresh(
+		workload{title: "uncacheable, 1 KiB", path: path("private", 1<<10)},
+		workload{title: "distinct URLs, 1 KiB", path: path("public", 1<<10), name: `run .. "-" .. n`, warmUp: 25})
+}
+
+// measureMix gives a key the chance 1/rank, as in Zipf's law with exponent 1.
+func measureMix(l *lab) error {
+	return l.raceAfresh(workload{
+		title: "Zipf over a million keys, 10 KiB", path: path("public", 10<<10), name: "math.floor(1000000 ^ math.random())", warmUp: 15,
+	})
+}
+
+// raceAfresh starts empty servers for each workload.
+func (l *lab) raceAfresh(workloads ...workload) error {
 	plans := []plan{l.corral(""), l.caddyPlan("reverse_proxy", "", proxyLine, false), nginx(false), varnish()}
-	for _, w := range []workload{
-		{title: "uncacheable, 1 KiB", path: path("private", 1<<10)},
-		{title: "distinct URLs, 1 KiB", path: path("public", 1<<10), name: `run .. "-" .. n`, warmUp: 25},
-		// A key's chance is 1/rank, as in Zipf's law with exponent 1.
-		{title: "Zipf over a million keys, 10 KiB", path: path("public", 10<<10), name: "math.floor(1000000 ^ math.random())", warmUp: 15},
-	} {
+	for _, w := range workloads {
 		servers, err := l.start(plans...)
 		if err != nil {
 			return err

@@ -35,9 +35,10 @@ var Meta = []byte("meta")
 var versionKey = []byte("version")
 
 // Open opens or creates the file, with the given buckets. Versions count from 1.
-func Open(path string, version byte, buckets ...[]byte) (db *bbolt.DB, err error) {
+func Open(path string, version byte, buckets ...[]byte) (*DB, error) {
+	var db *bbolt.DB
 	var file *os.File
-	err = Guard(func() (err error) {
+	err := guard(func() (err error) {
 		db, err = bbolt.Open(path, 0o600, &bbolt.Options{
 			Timeout: lockWait, FreelistType: bbolt.FreelistMapType, InitialMmapSize: addressSpace(),
 			OpenFile: func(name string, flag int, mode os.FileMode) (_ *os.File, err error) {
@@ -53,9 +54,9 @@ func Open(path string, version byte, buckets ...[]byte) (db *bbolt.DB, err error
 	})
 	switch {
 	case err == nil:
-		return db, nil
+		return &DB{bolt: db, abandoned: make(chan struct{})}, nil
 	case db != nil:
-		_ = Guard(db.Close)
+		_ = guard(db.Close)
 	case file != nil:
 		_ = file.Close() // bbolt leaves it open if it panics
 	}
@@ -114,8 +115,8 @@ func prepare(db *bbolt.DB, version byte, buckets [][]byte) error {
 	})
 }
 
-// Guard runs a use of a file. bbolt panics, or faults in its memory map, on damage; that becomes ErrDamaged.
-func Guard(use func() error) (err error) {
+// guard runs a use of a file. bbolt panics, or faults in its memory map, on damage; that becomes ErrDamaged.
+func guard(use func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if cause := recover(); cause != nil {

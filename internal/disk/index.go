@@ -48,11 +48,11 @@ func (s *Store) publish(x *index) {
 	s.entries.Store(x.entries)
 }
 
-func (s *Store) view(read func(*index) error) error { return s.transact((*bbolt.DB).View, read) }
+func (s *Store) view(read func(*index) error) error { return s.transact((*boltfile.DB).View, read) }
 
 func (s *Store) update(change func(*index) error) error {
 	var after *index
-	err := s.transact((*bbolt.DB).Update, func(x *index) error {
+	err := s.transact((*boltfile.DB).Update, func(x *index) error {
 		after = x
 		if err := change(x); err != nil {
 			return err

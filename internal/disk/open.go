@@ -5,7 +5,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"sync"
 
 	"go.etcd.io/bbolt"
 	"go.uber.org/zap"
@@ -13,54 +12,17 @@ import (
 	"github.com/corral/corral/internal/boltfile"
 )
 
-// indexFile is an open index. When bbolt panics on damage it may keep its locks for good, so each call into it
-// has a goroutine of its own, and nobody waits for that once the file is known to be broken.
+// indexFile is an open index.
 type indexFile struct {
-	db       *bbolt.DB
-	breaking sync.Once
-	broken   chan struct{}
-	aside    bool // it has been renamed; set before broken is closed
+	*boltfile.DB
+	aside bool // it has been renamed; set before it is abandoned
 }
 
-func (f *indexFile) isBroken() bool {
-	select {
-	case <-f.broken:
-		return true
-	default:
-		return false
-	}
-}
+type transaction func(*boltfile.DB, func(*bbolt.Tx) error) error
 
-func (f *indexFile) call(use func() error) error {
-	done := make(chan error, 1)
-	go func() { done <- boltfile.Guard(use) }()
-	select {
-	case err := <-done:
-		return err
-	case <-f.broken:
-		return boltfile.ErrDamaged
-	}
+func (f *indexFile) transact(run transaction, use func(*index) error) error {
+	return run(f.DB, func(tx *bbolt.Tx) error { return use(newIndex(tx)) })
 }
-
-// transact never lets use run on after it has returned.
-func (f *indexFile) transact(run func(*bbolt.DB, func(*bbolt.Tx) error) error, use func(*index) error) error {
-	if f.isBroken() {
-		return boltfile.ErrDamaged
-	}
-	var turn sync.Mutex
-	defer turn.Lock()
-	return f.call(func() error {
-		return run(f.db, func(tx *bbolt.Tx) error {
-			if !turn.TryLock() {
-				return boltfile.ErrDamaged
-			}
-			defer turn.Unlock()
-			return use(newIndex(tx))
-		})
-	})
-}
-
-func (f *indexFile) close() error { return f.call(f.db.Close) }
 
 func (s *Store) indexPath() string { return filepath.Join(s.dir, indexName) }
 
@@ -83,13 +45,13 @@ func (s *Store) tryIndex() error {
 	if err != nil {
 		return err
 	}
-	file := &indexFile{db: db, broken: make(chan struct{})}
-	err = file.transact((*bbolt.DB).View, func(x *index) error {
+	file := &indexFile{DB: db}
+	err = file.transact((*boltfile.DB).View, func(x *index) error {
 		s.publish(x)
 		return nil
 	})
 	if err != nil {
-		return errors.Join(err, file.close())
+		return errors.Join(err, file.Close())
 	}
 	s.file.Store(file)
 	return nil
@@ -110,13 +72,11 @@ func (s *Store) setAside() error {
 // abandon ends the use of an index, and leaves it to the writer to start another. It renames the file before
 // anyone can find it broken, because a purge that skips a broken index counts on that.
 func (s *Store) abandon(file *indexFile, cause error) {
-	file.breaking.Do(func() {
+	file.Abandon(func() {
 		s.logDamage(cause)
 		file.aside = s.setAside() == nil
-		close(file.broken)
-		_ = file.close() // goes on in the background, if it can
-		s.nudge()
 	})
+	s.nudge()
 }
 
 // replaceIndex is for the writer alone.
@@ -130,10 +90,10 @@ func (s *Store) replaceIndex(broken *indexFile) error {
 	return s.openIndex()
 }
 
-func (s *Store) transact(run func(*bbolt.DB, func(*bbolt.Tx) error) error, use func(*index) error) error {
+func (s *Store) transact(run transaction, use func(*index) error) error {
 	file := s.file.Load()
 	err := file.transact(run, use)
-	if errors.Is(err, boltfile.ErrDamaged) {
+	if errors.Is(err, boltfile.ErrDamaged) && !file.Abandoned() {
 		s.abandon(file, err)
 	}
 	return err

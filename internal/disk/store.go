@@ -120,7 +120,7 @@ func (s *Store) Close() error {
 	s.stop()
 	s.workers.Wait()
 	s.writeFiles()
-	return errors.Join(s.commit(), s.file.Load().close())
+	return errors.Join(s.commit(), s.file.Load().Close())
 }
 
 // Largest returns the size of the largest body that the tier takes.

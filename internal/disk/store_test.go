@@ -1,7 +1,6 @@
 package disk
 
 import (
-	"errors"
 	"os"
 	"testing"
 	"time"
@@ -73,8 +72,7 @@ func TestPurgeFindsACopyThatIsReplacedWhileItIsCommitted(t *testing.T) {
 	s := openIdle(t)
 	put(s, "purged", "sale")
 	s.writeFiles()
-	blocker, err := s.file.Load().db.Begin(true)
-	must(t, err)
+	unblock := blockWrites(s)
 	committed := make(chan error)
 	go func() { committed <- s.commit() }()
 	for taken := false; !taken; time.Sleep(time.Millisecond) {
@@ -86,7 +84,8 @@ func TestPurgeFindsACopyThatIsReplacedWhileItIsCommitted(t *testing.T) {
 
 	found := s.candidates(&purge.Selector{Groups: []string{"sale"}})
 
-	must(t, errors.Join(blocker.Rollback(), <-committed))
+	unblock()
+	must(t, <-committed)
 	if len(found) != 1 {
 		t.Error("the purge would return, and the commit then write its copy")
 	}
@@ -110,8 +109,7 @@ func TestReadsAndWritesGoOnWhileACommitIsStuck(t *testing.T) {
 	s := openIdle(t)
 	s.committing.Lock()
 	defer s.committing.Unlock()
-	blocker, err := s.file.Load().db.Begin(true)
-	must(t, err)
+	unblock := blockWrites(s)
 
 	put(s, "staged")
 	s.Touch("key")
@@ -122,7 +120,7 @@ func TestReadsAndWritesGoOnWhileACommitIsStuck(t *testing.T) {
 	if _, body := s.Get("key"); string(body) != "staged" {
 		t.Errorf("got %q", body)
 	}
-	must(t, blocker.Rollback())
+	close(blocker)
 }
 
 func TestStagedBodiesAreBounded(t *testing.T) {

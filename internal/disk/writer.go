@@ -22,7 +22,7 @@ func (s *Store) work(ctx context.Context) {
 	ticker := time.NewTicker(idleCommit)
 	defer ticker.Stop()
 	for ctx.Err() == nil {
-		if file := s.file.Load(); file.isBroken() {
+		if file := s.file.Load(); file.Abandoned() {
 			s.startAfresh(ctx, file)
 		}
 		s.writeFiles()

@@ -25,7 +25,7 @@ var (
 // File is a Log in a bbolt file.
 type File struct {
 	Bell
-	db *bbolt.DB
+	db *boltfile.DB
 	id string
 }
 
@@ -57,18 +57,22 @@ func Open(path string) (*File, error) {
 func (f *File) Close() error { return f.db.Close() }
 
 func (f *File) update(change func(events *bbolt.Bucket) error) error {
-	return boltfile.Guard(func() error {
-		return f.db.Update(func(tx *bbolt.Tx) error { return change(tx.Bucket(eventsBucket)) })
-	})
+	return f.checked(f.db.Update(func(tx *bbolt.Tx) error { return change(tx.Bucket(eventsBucket)) }))
 }
 
 func (f *File) view(read func(events *bbolt.Bucket)) error {
-	return boltfile.Guard(func() error {
-		return f.db.View(func(tx *bbolt.Tx) error {
-			read(tx.Bucket(eventsBucket))
-			return nil
-		})
-	})
+	return f.checked(f.db.View(func(tx *bbolt.Tx) error {
+		read(tx.Bucket(eventsBucket))
+		return nil
+	}))
+}
+
+// checked makes every later call on a damaged file fail at once. The file stays, as its events may be recovered.
+func (f *File) checked(err error) error {
+	if errors.Is(err, boltfile.ErrDamaged) {
+		f.db.Abandon(func() {})
+	}
+	return err
 }
 
 func numberKey(number uint64) []byte { return binary.BigEndian.AppendUint64(nil, number) }

@@ -103,3 +103,18 @@ func TestUnusableFileIsRefusedAndLeftAlone(t *testing.T) {
 		}
 	}
 }
+
+// bbolt faults here while it holds its own locks.
+func TestLogDamagedInUseFailsRatherThanHangs(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "feed.db")
+	f, err := Open(path)
+	must(t, err)
+	must(t, os.Truncate(path, 0))
+
+	for range 3 {
+		if err := f.Append(t.Context(), []string{"/page"}, noon); !errors.Is(err, boltfile.ErrDamaged) {
+			t.Fatalf("got %v, want the damage", err)
+		}
+	}
+	_ = f.Close() // it only has to return
+}
