@@ -68,6 +68,20 @@ func TestPurgeIsWrittenThoughANewCopyOvertakesIt(t *testing.T) {
 	}
 }
 
+// blockWrites holds the index's one write transaction.
+func blockWrites(s *Store) (unblock func()) {
+	turn := make(chan struct{})
+	go func() {
+		_ = s.update(func(*index) error {
+			turn <- struct{}{}
+			<-turn
+			return nil
+		})
+	}()
+	<-turn
+	return func() { close(turn) }
+}
+
 func TestPurgeFindsACopyThatIsReplacedWhileItIsCommitted(t *testing.T) {
 	s := openIdle(t)
 	put(s, "purged", "sale")
@@ -120,7 +134,7 @@ func TestReadsAndWritesGoOnWhileACommitIsStuck(t *testing.T) {
 	if _, body := s.Get("key"); string(body) != "staged" {
 		t.Errorf("got %q", body)
 	}
-	close(blocker)
+	unblock()
 }
 
 func TestStagedBodiesAreBounded(t *testing.T) {
