@@ -5,6 +5,7 @@ package scenario
 import (
 	"bytes"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -79,7 +80,11 @@ func TestFleetFollowsItsSentinelToANewMaster(t *testing.T) {
 	wantSharing(f, "/before")
 
 	rig.Await(t, "a failover to begin", func() bool { return sentinel.Client.Do(t.Context(), "SENTINEL", "FAILOVER", "main").Err() == nil })
-	rig.Await(t, "the promotion", func() bool { return strings.Contains(replica.Text("INFO", "replication"), "role:master") })
+	// Promotion closes every connection to the replica, the test's too, so the sentinel is the one to ask.
+	rig.Await(t, "the promotion", func() bool {
+		addr, _ := sentinel.Do("SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main").StringSlice()
+		return slices.Contains(addr, replica.Port)
+	})
 	master.Kill()
 
 	rig.Await(t, "both nodes to listen on the new master", func() bool { return replica.Blocked() == 2 })
