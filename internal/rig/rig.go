@@ -11,7 +11,6 @@
 package rig
 
 import (
-	"net"
 	"net/http"
 	"os"
 	"os/exec"
@@ -61,23 +60,6 @@ func (lines Lines) addTo(header http.Header) {
 		name, value, _ := strings.Cut(line, ":")
 		header.Add(name, strings.TrimSpace(value))
 	}
-}
-
-// FreePort returns a loopback port that is free for both TCP and, for HTTP/3, UDP.
-func FreePort(t testing.TB) string {
-	t.Helper()
-	for range 20 {
-		tcp, err := net.Listen("tcp", "127.0.0.1:0")
-		must(t, err)
-		udp, err := net.ListenPacket("udp", tcp.Addr().String())
-		must(t, tcp.Close())
-		if err == nil {
-			must(t, udp.Close())
-			return strconv.Itoa(tcp.Addr().(*net.TCPAddr).Port)
-		}
-	}
-	t.Fatal("found no free loopback port")
-	return ""
 }
 
 func must(t testing.TB, err error) {
