@@ -33,7 +33,7 @@ func (a *Attempt[R]) Context() context.Context { return a.ctx }
 func (a *Attempt[R]) Seats() int {
 	a.flight.mu.Lock()
 	defer a.flight.mu.Unlock()
-	return len(a.flight.seats)
+	return a.flight.seats.size()
 }
 
 // Inform passes an interim reply to the attempt's leader.
@@ -112,7 +112,7 @@ func (a *Attempt[R]) Publish(reply R, body *Body) {
 		return
 	}
 	body.stall = f.patience.Timeout
-	for seat := range f.seats {
+	for seat := range f.seats.all {
 		seat.reader = body.open()
 	}
 	f.arm(f.patience.Timeout, f.bodyOverdue)

@@ -43,7 +43,7 @@ type Body struct {
 	size     int64
 	visible  int64 // readers stop here
 	reserved int64 // of the space's memory
-	readers  map[*Reader]struct{}
+	readers  set[Reader]
 	forget   bool // nobody needs the bytes that all readers have passed
 	written  time.Time
 	blocked  bool
@@ -53,7 +53,7 @@ type Body struct {
 
 // NewBody returns an empty body of the announced length, or of unknown length for -1.
 func (s *Space) NewBody(length int64) *Body {
-	return &Body{space: s, length: length, readers: make(map[*Reader]struct{}), written: time.Now()}
+	return &Body{space: s, length: length, written: time.Now()}
 }
 
 // SpoolTo names the file to use in place of a temporary one. It must come before any Write.
@@ -77,7 +77,7 @@ func (b *Body) Write(p []byte) (int, error) {
 	if b.err != nil || len(p) == 0 {
 		return 0, b.err
 	}
-	if b.forget && len(b.readers) <= 1 && max(b.length, b.size+int64(len(p))) > windowSize {
+	if b.forget && b.readers.size() <= 1 && max(b.length, b.size+int64(len(p))) > windowSize {
 		b.place = inWindow
 	}
 	if b.place == inMemory && !b.makeRoom(len(p)) {
@@ -176,7 +176,7 @@ func (b *Body) closePassedSpool() {
 	if b.spool == nil {
 		return
 	}
-	for r := range b.readers {
+	for r := range b.readers.all {
 		if r.inFile || r.err == nil && r.offset < b.spooled {
 			return
 		}
@@ -188,7 +188,7 @@ func (b *Body) closePassedSpool() {
 // slowest returns the first byte of the buffer that a reader still needs.
 func (b *Body) slowest() int64 {
 	slowest := b.size
-	for r := range b.readers {
+	for r := range b.readers.all {
 		if r.err == nil {
 			slowest = min(slowest, max(r.offset, b.start))
 		}
@@ -218,10 +218,10 @@ func (b *Body) awaitReaders() {
 
 func (b *Body) dropLaggards() {
 	starving := false
-	for r := range b.readers {
+	for r := range b.readers.all {
 		starving = starving || r.err == nil && r.offset >= b.visible
 	}
-	for r := range b.readers {
+	for r := range b.readers.all {
 		if starving && b.size-max(r.offset, b.start) > windowSize {
 			r.err = errLaggard
 		}
@@ -314,7 +314,7 @@ func (b *Body) writerDone() {
 }
 
 func (b *Body) freeIfUnused() {
-	if !b.orphaned || len(b.readers) > 0 {
+	if !b.orphaned || b.readers.size() > 0 {
 		return
 	}
 	b.buffer = nil

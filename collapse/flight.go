@@ -17,7 +17,7 @@ type flight[R any] struct {
 	closed  bool // to newcomers; a flight is in its group exactly while open
 	ended   bool // without an answer; its seats start over
 	vacant  bool
-	seats   map[*Seat[R]]struct{}
+	seats   set[Seat[R]]
 	leaders int // seats that may lead
 
 	attempts []*Attempt[R] // running, oldest first
@@ -31,13 +31,13 @@ type flight[R any] struct {
 	keep     bool // the body is wanted even if nobody reads it
 
 	timer *time.Timer
-	armed int // tells the current timer from one that fired as it was replaced
+	due   time.Time // tells the current alarm from one that rang as it was replaced
+	alarm func()    // nil when disarmed
 }
 
 // launch seats the first client of a new flight, and releases the lock its creator took.
 func (f *flight[R]) launch(rest time.Duration) *Seat[R] {
 	defer f.mu.Unlock()
-	f.seats = make(map[*Seat[R]]struct{})
 	if rest > 0 {
 		f.arm(rest, f.vacate)
 	} else {
@@ -67,7 +67,7 @@ func (f *flight[R]) board(mayLead bool) *Seat[R] {
 
 func (f *flight[R]) seat(mayLead bool) *Seat[R] {
 	seat := &Seat[R]{flight: f, mayLead: mayLead, seen: f.setbacks, late: f.winner != nil}
-	f.seats[seat] = struct{}{}
+	f.seats.add(seat)
 	if mayLead {
 		f.leaders++
 		seat.leads, f.vacant = f.vacant, false
@@ -99,7 +99,7 @@ func (f *flight[R]) dropIfUnwanted() {
 	switch {
 	case f.winner == nil && f.leaders == 0 && len(f.attempts) == 0:
 		f.end()
-	case f.answered && len(f.seats) == 0 && !f.keep:
+	case f.answered && f.seats.size() == 0 && !f.keep:
 		f.close()
 		f.winner.abort(errUnwanted)
 	}
@@ -132,7 +132,7 @@ func (f *flight[R]) setback(err error) {
 }
 
 func (f *flight[R]) headersOverdue() {
-	if len(f.seats) == 0 {
+	if f.seats.size() == 0 {
 		f.end()
 		return
 	}
@@ -144,7 +144,7 @@ func (f *flight[R]) headersOverdue() {
 func (f *flight[R]) bodyOverdue() {
 	left := f.patience.Timeout - f.body.silence()
 	// A stream with one reader, such as an event stream, may pause for as long as that reader stays.
-	if left <= 0 && f.closed && !f.keep && len(f.seats) == 1 {
+	if left <= 0 && f.closed && !f.keep && f.seats.size() == 1 {
 		left = f.patience.Timeout
 	}
 	if left > 0 {
@@ -155,22 +155,28 @@ func (f *flight[R]) bodyOverdue() {
 	f.winner.abort(ErrSilent)
 }
 
-// arm replaces the flight's one timer. The callback runs under the lock.
+// arm replaces the flight's one alarm. The callback runs under the lock.
 func (f *flight[R]) arm(after time.Duration, then func()) {
-	f.disarm()
-	armed := f.armed
-	f.timer = time.AfterFunc(after, func() {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		if f.armed == armed {
-			then()
-		}
-	})
+	f.due, f.alarm = time.Now().Add(after), then
+	if f.timer == nil {
+		f.timer = time.AfterFunc(after, f.ring)
+	} else {
+		f.timer.Reset(after)
+	}
+}
+
+func (f *flight[R]) ring() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if alarm := f.alarm; alarm != nil && time.Until(f.due) <= 0 {
+		f.alarm = nil
+		alarm()
+	}
 }
 
 func (f *flight[R]) disarm() {
-	f.armed++
-	if f.timer != nil {
+	if f.alarm != nil {
+		f.alarm = nil
 		f.timer.Stop()
 	}
 }

@@ -28,7 +28,7 @@ func (b *Body) open() *Reader {
 		return nil
 	}
 	r := &Reader{body: b}
-	b.readers[r] = struct{}{}
+	b.readers.add(r)
 	return r
 }
 
@@ -36,7 +36,7 @@ func (r *Reader) close() {
 	b := r.body
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	delete(b.readers, r)
+	b.readers.remove(r)
 	b.drained.fire()
 	b.freeIfUnused()
 }

@@ -123,10 +123,9 @@ func (s *Seat[R]) Leave() {
 	f := s.flight
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if _, seated := f.seats[s]; !seated {
+	if !f.seats.remove(s) {
 		return
 	}
-	delete(f.seats, s)
 	if s.mayLead {
 		f.leaders--
 	}
