@@ -34,17 +34,16 @@ type detached struct {
 func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWriter) cache.Fetch {
 	client := s.r.Context()
 	template := *s.r
-	template.Method, template.Header, template.URL = http.MethodGet, header, new(*s.r.URL)
+	template.Method, template.Header = http.MethodGet, header
 	template.Body, template.GetBody, template.ContentLength, template.TransferEncoding = http.NoBody, nil, 0, nil
 	template.Trailer, template.Form, template.PostForm = nil, nil, nil
-
+	// PrepareRequest records these three as the original request's.
+	if original, ok := client.Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok && original.URL != nil {
+		template.URL, template.RequestURI, template.RemoteAddr = original.URL, original.RequestURI, original.RemoteAddr
+	}
 	replacer := caddy.NewReplacer()
 	r := caddyhttp.PrepareRequest(template.WithContext(caddyhttp.ContextWithIdleTimeouts(ctx, nil, nil)), replacer, w, s.server())
-	if original, ok := client.Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
-		original.Method = http.MethodGet
-		// In place, because the replacer holds this pointer.
-		*r = *r.WithContext(context.WithValue(r.Context(), caddyhttp.OriginalRequestCtxKey, original))
-	}
+	r.URL, r.RequestURI, r.RemoteAddr = new(*s.r.URL), s.r.RequestURI, s.r.RemoteAddr
 	d := &detached{leader: s, w: w, r: r}
 
 	if s.vars[uuidVar] != nil {
