@@ -7,7 +7,6 @@ import (
 	"io"
 	"net/http"
 	"slices"
-	"strconv"
 
 	"go.uber.org/zap"
 
@@ -25,9 +24,9 @@ type Encoder struct {
 
 // codedBody is a stored body in another coding.
 type codedBody struct {
-	coding       rules.Codings
-	body         []byte // nil if it came out no smaller
-	length, etag string
+	coding rules.Codings
+	body   []byte // nil if it came out no smaller
+	etag   string
 }
 
 func (e *entry) codedAs(coding rules.Codings) *codedBody {
@@ -62,7 +61,7 @@ func (v *visit) chooseCoding(d *delivery) {
 				coded = v.cache.compress(d.entry, encoder, v.Route.Log)
 			}
 			if coded != nil && coded.body != nil {
-				d.coded, d.body, d.size, d.length = coded, coded.body, int64(len(coded.body)), coded.length
+				d.coded, d.body, d.size = coded, coded.body, int64(len(coded.body))
 			}
 			return
 		}
@@ -93,7 +92,7 @@ func (c *Cache) compress(e *entry, encoder *Encoder, log *zap.Logger) *codedBody
 		if err := encoder.Encode(&packed, plain); err != nil {
 			log.Error("cannot compress a stored body", zap.String("url", e.locators[0]), zap.Error(err))
 		} else if packed.Len() < len(plain) {
-			coded.body, coded.length = bytes.Clone(packed.Bytes()), strconv.Itoa(packed.Len())
+			coded.body = bytes.Clone(packed.Bytes())
 		}
 		c.store.amend(e, func(next *entry) { next.coded = append(slices.Clip(next.coded), coded) })
 		return coded, nil

@@ -1,11 +1,7 @@
 package cache
 
 import (
-	"maps"
 	"net/http"
-	"slices"
-	"strconv"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -25,45 +21,44 @@ const (
 type entry struct {
 	key      string
 	status   int
-	fields   []field // sorted by name
-	body     []byte  // nil if it is empty, or only on disk
+	fields   fields
+	body     []byte // nil if it is empty, or only on disk
 	file     *disk.Body
-	length   string // of the body, ready for Content-Length
+	size     int64
+	coded    []*codedBody
+	trailer  http.Header
 	terms    rules.Terms
 	vary     []string
-	size     int64
-	noSniff  bool // the origin asked for no Content-Type at all
-	proxied  bool // the reply replaces this server's own Server field
-	trailer  http.Header
 	locators []string // the URL as keyed and, if that differs, as asked
 	groups   []string
-	feed     string    // of the channel that it was stored under
-	asked    time.Time // when its fetch began
-	rested   time.Time // no background refresh before this
+	feed     string        // of the channel that it was stored under
+	asked    time.Time     // when its fetch began
+	rest     time.Duration // from then, in which it is not refreshed in the background
 
+	noSniff      bool // the origin asked for no Content-Type at all
+	proxied      bool // the reply replaces this server's own Server field
 	compressible bool
-	coded        []*codedBody
 
 	*marks
-	links []link // guarded by the index; nil while not indexed
+
+	// Guarded by the index.
+	links    []link // nil while not indexed
+	soleLink [1]link
 }
 
 // marks is what happens to a reply while it is stored. An amended entry shares it with the one that it replaces.
 type marks struct {
-	hits       atomic.Int32 // the first few
-	purged     atomic.Bool
-	refreshing atomic.Bool
-	expiredAt  atomic.Pointer[time.Time] // set by a soft purge
-	trouble    atomic.Pointer[trouble]
-
+	hits         atomic.Int32 // the first few
+	purged       atomic.Bool
+	refreshing   atomic.Bool
 	readFromDisk atomic.Bool
-	touchedAt    atomic.Int64 // when the disk tier last heard of a use
+	touchedAt    atomic.Int64              // when the disk tier last heard of a use
+	expiredAt    atomic.Pointer[time.Time] // set by a soft purge
+	trouble      atomic.Pointer[trouble]
 
 	softPurge *purge.Selector // the last to reach it, which counts it once; guarded by the index
-	variants  []uint64        // of a marker, oldest first; guarded by its key's stripe
+	variants  *[]uint64       // of a marker, oldest first; guarded by its key's stripe
 }
-
-type field struct{ name, value string }
 
 // trouble is the origin's record of failing to renew an entry.
 type trouble struct {
@@ -73,76 +68,35 @@ type trouble struct {
 
 func (e *entry) isMarker() bool { return e.status == 0 }
 
-// setHeader prepares the fields that every client gets. Their values share one allocation.
-func (e *entry) setHeader(header, leaderOnly http.Header) {
-	names := slices.AppendSeq(make([]string, 0, len(header)), maps.Keys(header))
-	names = slices.DeleteFunc(names, func(name string) bool {
-		return name == "Age" || name == "Content-Length" || leaderOnly[name] != nil ||
-			rules.HopByHop(header, name) || strings.HasPrefix(name, http.TrailerPrefix)
+// newEntry returns an entry with the given fields, as names and values in turn. What a full store costs the
+// garbage collector goes by its number of objects, so an entry is two beside its body: itself and its text.
+// The collector scans objects of up to 512 bytes in batches, which this one just fits.
+func newEntry(key string, locators, pairs []string) *entry {
+	block := new(struct {
+		entry
+		marks   marks
+		locator [1]string
 	})
-	slices.Sort(names)
-	size, lines := 0, 0
-	for _, name := range names {
-		for _, value := range header[name] {
-			size += len(value)
-			lines++
-		}
+	e := &block.entry
+	e.marks, e.locators = &block.marks, append(block.locator[:0], locators...)
+
+	scratch := append(make([]byte, 0, 1<<10), key...)
+	for _, locator := range locators {
+		scratch = append(scratch, locator...)
 	}
-	var text strings.Builder
-	text.Grow(size)
-	e.fields = make([]field, 0, lines)
-	for _, name := range names {
-		for _, value := range header[name] {
-			text.WriteString(value)
-			e.fields = append(e.fields, field{name, text.String()[text.Len()-len(value):]})
-		}
+	for i := 0; i < len(pairs); i += 2 {
+		scratch = appendField(scratch, pairs[i], pairs[i+1])
 	}
-	contentType, named := header["Content-Type"]
-	e.noSniff = named && len(contentType) == 0
-	e.proxied = len(header["Via"])+len(header["Server"]) > 0
+	text := string(scratch)
+	e.key, text = text[:len(key)], text[len(key):]
+	for i, locator := range locators {
+		e.locators[i], text = text[:len(locator)], text[len(locator):]
+	}
+	e.fields = fields{text, len(pairs) / 2}
+	return e
 }
 
-func (e *entry) setBody(body []byte) {
-	e.body = body
-	e.setSize(int64(len(body)))
-}
-
-func (e *entry) setSize(size int64) {
-	e.size, e.length = size, strconv.FormatInt(size, 10)
-}
-
-// header returns a copy of the fields.
-func (e *entry) header() http.Header {
-	header := make(http.Header, len(e.fields))
-	for _, f := range e.fields {
-		header[f.name] = append(header[f.name], f.value)
-	}
-	if e.noSniff {
-		header["Content-Type"] = nil
-	}
-	return header
-}
-
-func (e *entry) value(name string) string {
-	for _, f := range e.fields {
-		if f.name == name {
-			return f.value
-		}
-	}
-	return ""
-}
-
-func (e *entry) validators() rules.Validators {
-	return rules.Validators{ETag: e.value("Etag"), LastModified: e.value("Last-Modified"), Date: e.value("Date")}
-}
-
-func (e *entry) headerSize() int {
-	size := 0
-	for _, f := range e.fields {
-		size += fieldOverhead + len(f.name) + len(f.value)
-	}
-	return size
-}
+func (e *entry) setBody(body []byte) { e.body, e.size = body, int64(len(body)) }
 
 // cost estimates the memory that the entry holds.
 func (e *entry) cost() int64 {

@@ -34,6 +34,9 @@ type fill struct {
 
 	spoiledAt atomic.Uint64 // the epoch of the first invalidation that applies
 
+	likenessOnce sync.Once
+	likenessText string
+
 	// Guarded by the index.
 	groups      []string
 	feed        string
@@ -61,7 +64,6 @@ type reply struct {
 	source      source
 	leaderOnly  http.Header
 	err         error // the handlers' answer, where that is not a reply
-	likeness    func() string
 }
 
 func (r *reply) originStatus() int {
@@ -97,6 +99,12 @@ func (v *visit) newFill(old *entry, attempt *collapse.Attempt[*reply], purpose p
 
 func (f *fill) release() { f.cache.store.index.removeFill(f) }
 
+// likeness is worked out once, however many followers compare themselves with the leader.
+func (f *fill) likeness() string {
+	f.likenessOnce.Do(func() { f.likenessText = rules.Likeness(&f.request) })
+	return f.likenessText
+}
+
 func (f *fill) discard() {
 	if f.attempt != nil {
 		f.attempt.Discard()
@@ -119,15 +127,11 @@ func (f *fill) receive(code int, header http.Header) *reply {
 // describe judges the head of the origin's reply. It neither keeps nor changes the header.
 func (f *fill) describe(code int, header http.Header) *reply {
 	now := time.Now()
-	e := &entry{status: code, locators: f.locators, asked: f.asked, marks: new(marks)}
-	r := &reply{fill: f, entry: e, length: rules.ContentLength(header)}
+	r := &reply{fill: f, length: rules.ContentLength(header)}
 	if code == http.StatusNotModified && f.old != nil {
 		merged := f.old.header()
 		rules.Freshen(merged, header)
-		header, r.revalidated, r.length = merged, true, f.old.size
-		e.status, e.trailer, e.coded = f.old.status, f.old.trailer, f.old.coded
-		e.body, e.file = f.old.body, f.old.file
-		e.setSize(f.old.size)
+		code, header, r.revalidated, r.length = f.old.status, merged, true, f.old.size
 	} else if code == http.StatusNoContent || code == http.StatusNotModified {
 		r.length = 0
 	}
@@ -135,17 +139,25 @@ func (f *fill) describe(code int, header http.Header) *reply {
 		header = header.Clone()
 		header.Set("Date", now.UTC().Format(http.TimeFormat))
 	}
-	r.Verdict = f.judge(e.status, header, now)
+	r.Verdict = f.judge(code, header, now)
 	r.variant = string(rules.AppendVariant(nil, r.Vary, &f.request))
 	r.hasLifetime = r.Store && !r.Terms.AlwaysRevalidate
 	r.leaderOnly = rules.LeaderFields(header, r.Withheld)
-	r.likeness = sync.OnceValue(func() string { return rules.Likeness(&f.request) })
-	e.key, e.terms, e.vary, e.groups = f.key+r.variant, r.Terms, r.Vary, r.Groups
-	e.setHeader(header, r.leaderOnly)
-	e.compressible = r.Store && e.status == http.StatusOK && !e.terms.NoTransform && rules.Compressible(header)
+
+	pairs := sharedFields(make([]string, 0, 64), header, r.leaderOnly)
 	if age := header["Age"]; len(age) > 0 && !r.hasLifetime {
-		e.fields = append(e.fields, field{"Age", age[0]})
+		pairs = append(pairs, "Age", age[0])
 	}
+	e := newEntry(f.key+r.variant, f.locators, pairs)
+	e.status, e.asked, e.terms, e.vary, e.groups = code, f.asked, r.Terms, r.Vary, r.Groups
+	contentType, named := header["Content-Type"]
+	e.noSniff = named && len(contentType) == 0
+	e.proxied = len(header["Via"])+len(header["Server"]) > 0
+	e.compressible = r.Store && code == http.StatusOK && !e.terms.NoTransform && rules.Compressible(header)
+	if r.revalidated {
+		e.body, e.file, e.size, e.trailer, e.coded = f.old.body, f.old.file, f.old.size, f.old.trailer, f.old.coded
+	}
+	r.entry = e
 	return r
 }
 
@@ -154,7 +166,7 @@ func (f *fill) accept(r *reply) {
 	e, now := r.entry, time.Now()
 	if f.purpose == inBackground {
 		// An upstream cache may keep answering with a copy that is itself about to expire.
-		e.rested = now.Add(max(e.timeToLive(e.terms.Lifetime, now)/2, minBackoff))
+		e.rest = now.Sub(e.asked) + max(e.timeToLive(e.terms.Lifetime, now)/2, minBackoff)
 	}
 	if f.channels != nil && r.hasLifetime {
 		_, e.feed, _ = f.channels.Follow(&e.terms.Channel)

@@ -255,7 +255,7 @@ func (t *trip) mayHave(reply *reply, late bool) bool {
 	case rules.Anonymous:
 		return sameVariant && !t.sender().Personal
 	case rules.Alike:
-		return sameVariant && rules.Likeness(t.sender()) == reply.likeness()
+		return sameVariant && rules.Likeness(t.sender()) == reply.fill.likeness()
 	case rules.LeaderOnly:
 	}
 	return false

@@ -32,8 +32,8 @@ func mergeHeader(header, origin http.Header) {
 }
 
 // writeFields gives the client its own copy of an entry's fields, since later handlers edit values in place.
-// An empty length is left out.
-func (v *visit) writeFields(e *entry, code int, length string, age time.Duration) {
+// It leaves out noLength and an Unset age.
+func (v *visit) writeFields(e *entry, code int, length int64, age time.Duration) {
 	header := v.w.Header()
 	if e.proxied {
 		delete(header, "Server")
@@ -41,32 +41,36 @@ func (v *visit) writeFields(e *entry, code int, length string, age time.Duration
 	if _, set := header["Content-Type"]; e.noSniff && !set {
 		header["Content-Type"] = nil
 	}
-	count := len(e.fields)
-	values := make([]string, count+3)
-	for i := 0; i < count; {
-		name, from := e.fields[i].name, i
-		for ; i < count && e.fields[i].name == name; i++ {
-			values[i] = e.fields[i].value
-		}
-		if code != http.StatusNotModified || rules.InNotModified(name) {
-			addField(header, name, values[from:i:i])
+	count := e.fields.count
+	values := make([]string, 0, count+3)
+	current, from := "", 0
+	endField := func() {
+		if len(values) > from && (code != http.StatusNotModified || rules.InNotModified(current)) {
+			addField(header, current, slices.Clip(values[from:]))
 		}
 	}
+	for name, value := range e.fields.all {
+		if name != current {
+			endField()
+			current, from = name, len(values)
+		}
+		values = append(values, value)
+	}
+	endField()
 
 	v.note()
-	var scratch [128]byte
+	var scratch [160]byte
 	text := v.report.Append(scratch[:0])
-	split := len(text)
-	if age != rules.Unset {
-		text = strconv.AppendInt(text, int64(min(age, rules.Forever)/time.Second), 10)
-	}
-	both := string(text)
-	values[count], values[count+1], values[count+2] = both[:split], both[split:], length
+	statusEnd := len(text)
+	text = strconv.AppendInt(text, int64(min(age, rules.Forever)/time.Second), 10)
+	ageEnd := len(text)
+	three := string(strconv.AppendInt(text, length, 10))
+	values = append(values, three[:statusEnd], three[statusEnd:ageEnd], three[ageEnd:])
 	addField(header, "Cache-Status", values[count:count+1:count+1])
 	if age != rules.Unset {
 		header["Age"] = values[count+1 : count+2 : count+2]
 	}
-	if length != "" {
+	if length != noLength {
 		header["Content-Length"] = values[count+2:]
 	}
 }

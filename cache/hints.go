@@ -21,7 +21,6 @@ const (
 	anonymousUnshared // the reply was not for the fleet
 	personalUnshared
 	varyFields
-	refusedEntry // the store turned this entry away once
 )
 
 // sharing is how the last reply for a key could be shared.

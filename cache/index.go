@@ -24,18 +24,20 @@ type index struct {
 type chains map[string]*link
 
 type link struct {
+	name       string
 	entry      *entry
 	prev, next *link
 }
 
-func (c chains) add(name string, l *link) {
-	if l.next = c[name]; l.next != nil {
+func (c chains) add(l *link) {
+	if l.next = c[l.name]; l.next != nil {
 		l.next.prev = l
 	}
-	c[name] = l
+	c[l.name] = l
 }
 
-func (c chains) remove(name string, l *link) {
+// remove leaves no pointer to the link's entry or from it, in a map key either.
+func (c chains) remove(l *link) {
 	if l.next != nil {
 		l.next.prev = l.prev
 	}
@@ -43,10 +45,11 @@ func (c chains) remove(name string, l *link) {
 	case l.prev != nil:
 		l.prev.next = l.next
 	case l.next != nil:
-		c[name] = l.next
+		c[l.next.name] = l.next
 	default:
-		delete(c, name)
+		delete(c, l.name)
 	}
+	*l = link{}
 }
 
 func (l *link) appendChain(entries []*entry) []*entry {
@@ -85,9 +88,14 @@ func (x *index) addAmended(e *entry, change func(next *entry)) *entry {
 }
 
 func (x *index) addLocked(e *entry) {
-	e.links = make([]link, len(e.locators)+len(e.groups))
-	for i := range e.links {
-		e.links[i].entry = e
+	e.soleLink, e.links = [1]link{}, e.soleLink[:0]
+	if count := len(e.locators) + len(e.groups); count > 1 {
+		e.links = make([]link, 0, count)
+	}
+	for _, names := range [...][]string{e.locators, e.groups} {
+		for _, name := range names {
+			e.links = append(e.links, link{name: name, entry: e})
+		}
 	}
 	x.eachLink(e, chains.add)
 	x.count(e, 1)
@@ -106,12 +114,13 @@ func (x *index) remove(e *entry) bool {
 	return true
 }
 
-func (x *index) eachLink(e *entry, do func(chains, string, *link)) {
-	for i, locator := range e.locators {
-		do(x.byURL, locator, &e.links[i])
-	}
-	for i, group := range e.groups {
-		do(x.byGroup, group, &e.links[len(e.locators)+i])
+func (x *index) eachLink(e *entry, do func(chains, *link)) {
+	for i := range e.links {
+		if i < len(e.locators) {
+			do(x.byURL, &e.links[i])
+		} else {
+			do(x.byGroup, &e.links[i])
+		}
 	}
 }
 

@@ -1,8 +1,6 @@
 package cache
 
 import (
-	"time"
-
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/collapse"
@@ -52,8 +50,7 @@ func (f *fill) takeBody(e *entry, body *collapse.Body) bool {
 		return false
 	}
 	if draft, onDisk := body.Spooled().(*disk.Draft); onDisk {
-		e.file = draft.Keep()
-		e.setSize(size)
+		e.file, e.size = draft.Keep(), size
 		return true
 	}
 	limits := f.cache.limits.Load()
@@ -74,7 +71,8 @@ func (f *fill) takeBody(e *entry, body *collapse.Body) bool {
 func (c *Cache) keep(e *entry, from *fill) bool {
 	var marker *entry
 	if len(e.vary) > 0 {
-		marker = &entry{key: from.key, vary: e.vary, locators: e.locators, marks: new(marks)}
+		marker = newEntry(from.key, e.locators, nil)
+		marker.vary = e.vary
 	}
 	onDisk := c.keepOnDisk(e, from) && (marker == nil || c.keepOnDisk(marker, from))
 	if e.onlyOnDisk() && !onDisk {
@@ -95,9 +93,7 @@ func (c *Cache) admit(e *entry, terms admission) bool {
 	if !terms.valid() || e.cost() > c.limits.Load().MaxMemory {
 		return false
 	}
-	now, refusal := time.Now(), hintKey{c.store.hash(e.key), refusedEntry}
-	if _, refusedBefore := c.hints.get(refusal, now); !refusedBefore && !e.isMarker() && !terms.wanted {
-		c.hints.set(refusal, hint{}, now)
+	if !e.isMarker() && !terms.wanted && !c.refusals.repeated(c.store.hash(e.key)) {
 		return false
 	}
 	c.store.makeRoom(e.cost())

@@ -11,10 +11,10 @@ func (e *entry) record() *record.Record {
 	r := &record.Record{
 		Key: e.key, Status: e.status, Vary: e.vary, Locators: e.locators, Groups: e.groups, Feed: e.feed,
 		Terms: e.terms, Asked: e.asked, NoSniff: e.noSniff, Proxied: e.proxied, Compressible: e.compressible,
-		Fields: make([]string, 0, 2*len(e.fields)),
+		Fields: make([]string, 0, 2*e.fields.count),
 	}
-	for _, f := range e.fields {
-		r.Fields = append(r.Fields, f.name, f.value)
+	for name, value := range e.fields.all {
+		r.Fields = append(r.Fields, name, value)
 	}
 	return r
 }
@@ -40,15 +40,11 @@ func unflatten(pairs []string) (header http.Header) {
 
 // entryOf returns a record as an entry, without its body.
 func entryOf(r *record.Record) *entry {
-	e := &entry{
-		key: r.Key, status: r.Status, vary: r.Vary, locators: r.Locators, groups: r.Groups, feed: r.Feed,
-		terms: r.Terms, asked: r.Asked, noSniff: r.NoSniff, proxied: r.Proxied, compressible: r.Compressible,
-		trailer: unflatten(r.Trailer), fields: make([]field, 0, len(r.Fields)/2), marks: new(marks),
-	}
-	for i := 0; i < len(r.Fields); i += 2 {
-		e.fields = append(e.fields, field{r.Fields[i], r.Fields[i+1]})
-	}
-	if e.setSize(r.Size); !r.ExpiredAt.IsZero() {
+	e := newEntry(r.Key, r.Locators, r.Fields)
+	e.status, e.size, e.vary, e.groups, e.feed = r.Status, r.Size, r.Vary, r.Groups, r.Feed
+	e.terms, e.asked, e.trailer = r.Terms, r.Asked, unflatten(r.Trailer)
+	e.noSniff, e.proxied, e.compressible = r.NoSniff, r.Proxied, r.Compressible
+	if !r.ExpiredAt.IsZero() {
 		e.expiredAt.Store(new(r.ExpiredAt))
 	}
 	return e

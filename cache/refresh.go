@@ -46,7 +46,7 @@ func (v *visit) mayRefresh(e *entry) bool {
 	}
 	trouble := e.trouble.Load()
 	if trouble == nil {
-		return !v.now.Before(e.rested) || e.expiredAt.Load() != nil
+		return e.rest == 0 || v.now.Sub(e.asked) >= e.rest || e.expiredAt.Load() != nil
 	}
 	base := max(v.Route.Patience.Delay, minBackoff)
 	backoff := max(base, min(min(base, maxBackoff)<<min(trouble.failures-1, 10), maxBackoff))

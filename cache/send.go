@@ -8,7 +8,6 @@ import (
 	"mime/multipart"
 	"net/http"
 	"net/textproto"
-	"strconv"
 	"time"
 
 	"github.com/corral/corral/collapse"
@@ -16,6 +15,8 @@ import (
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 )
+
+const noLength = -1
 
 // delivery is a reply on its way to one client.
 type delivery struct {
@@ -25,8 +26,8 @@ type delivery struct {
 	file       *disk.File       // in place of body, when that is only on disk
 	coded      *codedBody       // that body is from
 	negotiated bool             // another Accept-Encoding could get another body
-	size       int64            // or -1
-	length     string           // for Content-Length, or ""
+	size       int64            // or noLength
+	trailed    bool             // a trailer follows, which a Content-Length would rule out
 	age        time.Duration    // or Unset
 	date       string           // replaces the entry's
 	leaderOnly http.Header
@@ -44,11 +45,7 @@ func (v *visit) sendStored(e *entry) error {
 }
 
 func whole(e *entry) delivery {
-	d := delivery{entry: e, body: e.body, size: e.size, length: e.length, age: rules.Unset}
-	if len(e.trailer) > 0 {
-		d.length = ""
-	}
-	return d
+	return delivery{entry: e, body: e.body, size: e.size, trailed: len(e.trailer) > 0, age: rules.Unset}
 }
 
 // sendReply sends a flight's reply, while its body may still be arriving.
@@ -92,9 +89,7 @@ func (t *trip) sendReply(r *reply, result collapse.Result[*reply]) error {
 			return t.pass(status.Range)
 		}
 	}
-	if d.size >= 0 && r.entry.value("Trailer") == "" {
-		d.length = strconv.FormatInt(d.size, 10)
-	}
+	d.trailed = r.entry.value("Trailer") != ""
 	return t.send(&d)
 }
 
@@ -106,7 +101,7 @@ func (v *visit) send(d *delivery) error {
 	}
 	if code < http.StatusMultipleChoices && len(request["If-None-Match"])+len(request["If-Modified-Since"]) > 0 &&
 		rules.NotModified(request, d.validators(), v.now) {
-		v.writeHead(d, http.StatusNotModified, "")
+		v.writeHead(d, http.StatusNotModified, noLength)
 		v.w.WriteHeader(http.StatusNotModified)
 		return nil
 	}
@@ -120,10 +115,11 @@ func (v *visit) send(d *delivery) error {
 	if partial {
 		return v.sendSpans(d, spans)
 	}
-	if code == http.StatusNoContent || code == http.StatusNotModified {
-		d.length = ""
+	length := d.size
+	if d.trailed || code == http.StatusNoContent || code == http.StatusNotModified {
+		length = noLength
 	}
-	v.writeHead(d, code, d.length)
+	v.writeHead(d, code, length)
 	v.w.WriteHeader(code)
 	if v.r.Method == http.MethodHead {
 		return nil
@@ -156,7 +152,7 @@ func (d *delivery) validators() rules.Validators {
 	return validators
 }
 
-func (v *visit) writeHead(d *delivery, code int, length string) {
+func (v *visit) writeHead(d *delivery, code int, length int64) {
 	if code != d.entry.status && v.report.Forward != "" && v.report.OriginStatus == 0 && v.report.Outcome != status.Stale {
 		v.report.OriginStatus = d.entry.status
 	}
@@ -184,13 +180,13 @@ func (v *visit) sendSpans(d *delivery, spans []rules.Span) error {
 		v.w.WriteHeader(http.StatusRequestedRangeNotSatisfiable)
 		return nil
 	case 1:
-		v.writeHead(d, http.StatusPartialContent, strconv.FormatInt(spans[0].End-spans[0].Start, 10))
+		v.writeHead(d, http.StatusPartialContent, spans[0].End-spans[0].Start)
 		header.Set("Content-Range", contentRange(spans[0]))
 		v.w.WriteHeader(http.StatusPartialContent)
 		return v.copyBody(v.w, d, spans[0])
 	}
 	parts := multipart.NewWriter(v.w)
-	v.writeHead(d, http.StatusPartialContent, "")
+	v.writeHead(d, http.StatusPartialContent, noLength)
 	contentType := header["Content-Type"]
 	header.Set("Content-Type", "multipart/byteranges; boundary="+parts.Boundary())
 	v.w.WriteHeader(http.StatusPartialContent)

@@ -157,14 +157,21 @@ func (s *store) addVariant(key string, variant *entry) (marked bool) {
 		marker, _ := s.memory.Get(hash)
 		marked = marker != nil && marker.key == key && marker.isMarker() && !marker.purged.Load() &&
 			slices.Equal(marker.vary, variant.vary)
-		if !marked || slices.Contains(marker.variants, variantHash) {
+		if !marked {
 			return
 		}
-		if len(marker.variants) == maxVariants {
-			surplus = append(surplus, marker.variants[0])
-			marker.variants = slices.Delete(marker.variants, 0, 1)
+		if marker.variants == nil {
+			marker.variants = new([]uint64)
 		}
-		marker.variants = append(marker.variants, variantHash)
+		variants := *marker.variants
+		if slices.Contains(variants, variantHash) {
+			return
+		}
+		if len(variants) == maxVariants {
+			surplus = append(surplus, variants[0])
+			variants = slices.Delete(variants, 0, 1)
+		}
+		*marker.variants = append(variants, variantHash)
 	})
 	for _, oldest := range surplus {
 		if e := s.at(oldest); e != nil {
