@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"slices"
+	"strings"
 
 	"go.uber.org/zap"
 
@@ -87,7 +88,8 @@ func (c *Cache) compress(e *entry, encoder *Encoder, log *zap.Logger) *codedBody
 				return nil, err // sending the file will find the same, and deal with it
 			}
 		}
-		coded := &codedBody{coding: encoder.Coding, etag: rules.CodedETag(e.value("Etag"), encoder.Coding)}
+		etag := rules.CodedETag(e.value("Etag"), encoder.Coding) // may be part of the entry's text, which the copy outlives
+		coded := &codedBody{coding: encoder.Coding, etag: strings.Clone(etag)}
 		var packed bytes.Buffer
 		if err := encoder.Encode(&packed, plain); err != nil {
 			log.Error("cannot compress a stored body", zap.String("url", e.locators[0]), zap.Error(err))

@@ -119,8 +119,9 @@ func (f *fetch) follow(stream *fleet.Stream, joined string) (variant string, err
 }
 
 func (f *fetch) sharedReply(head *record.Record, stream *fleet.Stream) *reply {
-	e := entryOf(head)
-	e.key, e.locators, e.feed = f.key+head.Key, f.locators, ""
+	local := *head
+	local.Key, local.Locators, local.Feed = f.key+head.Key, f.locators, ""
+	e := entryOf(&local)
 	r := &reply{
 		Verdict: rules.Verdict{Audience: rules.Matching, Store: true, Terms: e.terms, Vary: e.vary, Groups: e.groups},
 		fill:    f.fill, entry: e, length: head.Size, variant: head.Key, hasLifetime: true, source: fromSibling,

@@ -22,7 +22,12 @@ func replyGroups(x *Exchange, d *Directives) []string {
 			groups = append(groups, uri)
 		}
 	}
-	return sortedSet(groups)
+	// Copies, or a stored reply would keep alive the header's text and the room of every duplicate.
+	var own []string
+	for _, group := range sortedSet(groups) {
+		own = append(own, strings.Clone(group))
+	}
+	return own
 }
 
 // GroupList reads Cache-Groups or Cache-Group-Invalidation (RFC 9875). Unquoted names count too: missing
