@@ -189,11 +189,15 @@ func (s *Store) Put(r *record.Record, bytes []byte, valid func() bool) bool {
 // Drop removes a key's record if it is still that of the fetch that began at asked, and reports whether it was.
 func (s *Store) Drop(key string, asked time.Time) bool {
 	id := IDOf(key)
-	if r := s.find(id).record; r == nil || r.Asked.UnixMicro() != asked.UnixMicro() {
-		return false
-	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	r := s.indexed(id)
+	if c := s.staged[id]; c != nil {
+		r = c.record
+	}
+	if r == nil || r.Asked.UnixMicro() != asked.UnixMicro() {
+		return false
+	}
 	s.stageRemoval(id)
 	return true
 }
