@@ -22,6 +22,9 @@ func (s *Site) Admin(method, path, body string) (status int, reply string) {
 		status, reply, err = s.callAdmin(method, path, body)
 	}
 	must(s.t, err)
+	if method != http.MethodGet && !strings.HasPrefix(path, "/corral/") {
+		s.awaitOldListeners()
+	}
 	return status, reply
 }
 

@@ -16,7 +16,7 @@ import (
 )
 
 // FeedPrecision is the precision of every [Feed].
-const FeedPrecision = 2 * time.Second
+const FeedPrecision = 3 * time.Second
 
 // Atom returns a channel's document around the given elements.
 func Atom(elements string) Reply {

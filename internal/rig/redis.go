@@ -140,16 +140,24 @@ func (r *Redis) Kill() {
 }
 
 // Freeze stops the server's process, whose port still takes connections.
-func (r *Redis) Freeze() { must(r.t, r.cmd.Process.Signal(syscall.SIGSTOP)) }
+func (r *Redis) Freeze() { freeze(r.t, r.cmd.Process) }
 
 // Thaw ends Freeze.
 func (r *Redis) Thaw() { must(r.t, r.cmd.Process.Signal(syscall.SIGCONT)) }
 
 // Freeze stops Caddy's process.
-func (p *Process) Freeze() { must(p.site.t, p.cmd.Process.Signal(syscall.SIGSTOP)) }
+func (p *Process) Freeze() { freeze(p.site.t, p.cmd.Process) }
 
 // Thaw ends Freeze.
 func (p *Process) Thaw() { must(p.site.t, p.cmd.Process.Signal(syscall.SIGCONT)) }
+
+// freeze returns once every thread has stopped, which can be milliseconds after the signal.
+func freeze(t testing.TB, process *os.Process) {
+	t.Helper()
+	must(t, process.Signal(syscall.SIGSTOP))
+	_, err := syscall.Wait4(process.Pid, nil, syscall.WUNTRACED, nil)
+	must(t, err)
+}
 
 // Do runs a command that must succeed.
 func (r *Redis) Do(args ...any) *redis.Cmd {

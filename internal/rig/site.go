@@ -5,9 +5,9 @@ import (
 	"crypto/tls"
 	"fmt"
 	"net/http"
+	"net/netip"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"testing"
 
@@ -172,8 +172,8 @@ func (s *Site) TryReload(config Config) error {
 // LoadJSON is TryReload for JSON.
 func (s *Site) LoadJSON(config []byte) error {
 	s.t.Helper()
-	defer s.awaitOneListener()
 	if s.Process == nil {
+		defer s.awaitOldListeners()
 		return caddy.Load(config, true)
 	}
 	if status, body := s.Admin(http.MethodPost, "/load", string(config)); status != http.StatusOK {
@@ -183,17 +183,17 @@ func (s *Site) LoadJSON(config []byte) error {
 	return nil
 }
 
-// awaitOneListener waits until the old config's listener has closed. Caddy closes it in the background,
-// which resets any connection queued on it. Without Linux's /proc it does not wait.
-func (s *Site) awaitOneListener() {
+// awaitOldListeners waits until the last config's listeners have closed. Caddy closes them in the background,
+// which resets any connection queued on them. Without Linux's /proc it does not wait.
+func (s *Site) awaitOldListeners() {
 	s.t.Helper()
-	port, err := strconv.Atoi(s.port)
-	must(s.t, err)
-	listening := fmt.Sprintf(":%04X 00000000:0000 0A", port)
-	Await(s.t, "the old listener to close", func() bool {
-		sockets, _ := os.ReadFile("/proc/net/tcp")
-		return strings.Count(string(sockets), listening) <= 1
-	})
+	for _, addr := range []string{"127.0.0.1:" + s.port, s.admin} {
+		listening := fmt.Sprintf(":%04X 00000000:0000 0A", netip.MustParseAddrPort(addr).Port())
+		Await(s.t, "the old listener to close", func() bool {
+			sockets, _ := os.ReadFile("/proc/net/tcp")
+			return strings.Count(string(sockets), listening) <= 1
+		})
+	}
 }
 
 // URL makes a path on the site absolute, and fills in the variables of [Config].

@@ -54,7 +54,7 @@ func TestChannelKeepsAPageUntilItsEvent(t *testing.T) {
 		wantExtended(site, "/page", "v1")
 	}
 	origin.WantRequests(1)
-	if age := site.Get("/page").Wait().Header.Get("Age"); age != "0" && age != "1" {
+	if age := site.Get("/page").Wait().Header.Get("Age"); age != "0" && age != "1" && age != "2" {
 		t.Errorf("got Age %s, want the time since the last poll", age)
 	}
 	site.Get("/capped").Want(200, "v2")

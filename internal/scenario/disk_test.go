@@ -111,6 +111,7 @@ func TestDiskNeverBringsBackWhatWasPurged(t *testing.T) {
 	purge := func(n int, body string) func(*rig.Site) {
 		return func(site *rig.Site) { site.WantPurged(n, body) }
 	}
+	soft := purge(2, `{"groups": ["sale"], "soft": true}`)
 	for name, c := range map[string]struct {
 		purge         func(*rig.Site)
 		purged, other string
@@ -119,8 +120,10 @@ func TestDiskNeverBringsBackWhatWasPurged(t *testing.T) {
 		"group":  {purge(2, `{"groups": ["sale"]}`), "!hit", "hit"},
 		"prefix": {purge(2, `{"prefixes": ["http://127.0.0.1:$PORT/shop/"]}`), "!hit", "hit"},
 		"all":    {purge(3, `{"all": true}`), "fwd=uri-miss", "fwd=uri-miss"},
-		"soft":   {purge(2, `{"groups": ["sale"], "soft": true}`), "fwd=stale", "hit"},
-		"unsafe": {func(site *rig.Site) { site.Get("POST /shop/a").WantStatus(200) }, "fwd=uri-miss", "hit"},
+		"soft":   {soft, "!hit", "hit"},
+		// A crash may lose a copy that is not yet written, so only a written one is sure to stay as stale.
+		"soft, once written": {func(site *rig.Site) { site.AwaitWritten(); soft(site) }, "fwd=stale", "hit"},
+		"unsafe":             {func(site *rig.Site) { site.Get("POST /shop/a").WantStatus(200) }, "fwd=uri-miss", "hit"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			site := diskSite(t)

@@ -105,6 +105,18 @@ func TestDiskCutsOffAReaderWhoseFileChanges(t *testing.T) {
 	site.Log.Await(diskDropped)
 }
 
+// diskAwaitNewIndex returns once the tier has started afresh. A file begun before that is swept with the old ones.
+func diskAwaitNewIndex(t *testing.T, site *rig.Site) {
+	t.Helper()
+	site.Log.Await(diskSetAside)
+	for _, name := range []string{diskIndex + ".damaged", diskIndex} {
+		rig.Await(t, name, func() bool {
+			_, err := os.Stat(site.Path(name))
+			return err == nil
+		})
+	}
+}
+
 func TestDiskSetsADamagedIndexAside(t *testing.T) {
 	page := int64(os.Getpagesize())
 	noise := func(size int64) string {
@@ -143,8 +155,7 @@ func TestDiskSetsADamagedIndexAside(t *testing.T) {
 
 				site.Herd(8, "/page").Want(200, body)
 				origin.WantRequests(2)
-				site.Log.Await(diskSetAside)
-				site.Stat(site.Path(diskIndex + ".damaged"))
+				diskAwaitNewIndex(t, site)
 
 				site.AwaitWritten()
 				_, later := diskStore(site, "/later", diskLarge)
@@ -167,7 +178,7 @@ func TestDiskOutlastsAnIndexDamagedUnderItsWriter(t *testing.T) {
 	origin.Release()
 
 	call.Want(200, reply.Body)
-	site.Log.Await(diskSetAside)
+	diskAwaitNewIndex(t, site)
 	_, later := diskStore(site, "/later", diskLarge)
 	site.Process.Restart()
 	site.Get("/later").Want(200, later).WantCache("hit")

@@ -64,7 +64,7 @@ func TestSuccessorWaitsForTheDelay(t *testing.T) {
 }
 
 func TestSilentFetchGetsOneSuccessor(t *testing.T) {
-	site := rig.Start(t, cacheWith("timeout 500ms"))
+	site := rig.Start(t, cacheWith(shortTimeout))
 	origin := site.Origin.Serve("/page", hanging, hello)
 
 	site.Herd(20, "/page").Want(200, "hello")
@@ -75,10 +75,10 @@ func TestSilentFetchGetsOneSuccessor(t *testing.T) {
 }
 
 func TestSlowFetchCanStillBeatItsSuccessor(t *testing.T) {
-	site := rig.Start(t, cacheWith("timeout 500ms"))
+	site := rig.Start(t, cacheWith(shortTimeout))
 	origin := site.Origin.Hold("/page", hello, hanging)
 
-	herd := site.Follow(10, "/page")
+	herd := site.Herd(10, "/page")
 	origin.AwaitRequests(2)
 	origin.Release()
 
@@ -88,7 +88,7 @@ func TestSlowFetchCanStillBeatItsSuccessor(t *testing.T) {
 }
 
 func TestNoFetchLivesForEver(t *testing.T) {
-	site := rig.Start(t, errorRoute+cacheWith("timeout 100ms", "retries 1", "delay 1ms"))
+	site := rig.Start(t, errorRoute+cacheWith("timeout 1s", "retries 1", "delay 1ms"))
 	origin := site.Origin.Serve("/page", hanging)
 
 	site.Herd(5, "/page").Want(504, "error 504")
@@ -99,7 +99,7 @@ func TestNoFetchLivesForEver(t *testing.T) {
 }
 
 func TestSilenceWithinTheBodyBreaksIt(t *testing.T) {
-	site := rig.Start(t, cacheWith("timeout 500ms", "delay 1ms"))
+	site := rig.Start(t, cacheWith(shortTimeout, "delay 1ms"))
 	stalled := long
 	stalled.Fault = rig.Stall
 	origin := site.Origin.Serve("/page", stalled, long)

@@ -121,7 +121,7 @@ func TestHandlerThatStopsWithoutAnErrorLeavesNoSharedCopy(t *testing.T) {
 		<-r.Context().Done()
 		return nil
 	})
-	site := rig.Run(t, rig.Config{Site: "route {\n" + cacheWith("timeout 500ms") + "go_handler\n}", Corral: redisOption(server.URL(), patientRedis)})
+	site := rig.Run(t, rig.Config{Site: "route {\n" + cacheWith(shortTimeout) + "go_handler\n}", Corral: redisOption(server.URL(), patientRedis)})
 	site.AwaitInTouch(true)
 
 	site.Get("/page").WantBroken()
@@ -194,7 +194,7 @@ func TestFleetOutlivesRedisAndHeals(t *testing.T) {
 	t.Parallel()
 	server := rig.StartRedis(t)
 	server.Kill()
-	config := rig.Proxy(`collapsed_forwarding`).WithCorral(redisOption(server.URL(), "timeout 700ms"))
+	config := rig.Proxy(`collapsed_forwarding`).WithCorral(redisOption(server.URL(), shortTimeout))
 	f := &siblings{Fleet: rig.RunFleet(t, 2, config), t: t, redis: server, servers: []*rig.Redis{server}}
 
 	f.wantAlone("/down-at-start")
@@ -263,7 +263,7 @@ func TestNodeStartsWhileRedisIsFrozen(t *testing.T) {
 
 // A Redis that thaws runs the call that the node had given up, and so grants a lease to nobody.
 func TestNodeEndsALeaseThatItNeverHeardOf(t *testing.T) {
-	f := startSiblings(t, 1, `collapsed_forwarding`, "timeout 500ms")
+	f := startSiblings(t, 1, `collapsed_forwarding`, shortTimeout)
 	f.Origin.Serve("*", hello)
 	f.share(f.Nodes[0], "/warm")
 

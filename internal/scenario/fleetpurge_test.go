@@ -20,8 +20,8 @@ func (f *siblings) awaitPurges() {
 	f.Origin.Serve("/marker", rig.Reply{CacheControl: "max-age=600", Body: "marker", Trailer: rig.Lines{"X-Local: so not for Redis"}})
 	for i, node := range f.Nodes {
 		host := fmt.Sprint("node", i, ".example")
-		node.Get("/marker", "Host: "+host)
-		node.Get("/marker", "Host: "+host).WantCache("hit")
+		// A purge of everything may still be on its way, and take the marker with it.
+		rig.Await(f.t, "the marker to be stored", func() bool { return node.Get("/marker", "Host: "+host).Wait().Cache("hit") })
 		f.Nodes[(i+1)%len(f.Nodes)].Purge(`{"urls": ["http://` + host + `/marker"]}`)
 		rig.Await(f.t, "a purge to arrive", func() bool {
 			return node.Send(rig.Ask("/marker", "Host: "+host, "Cache-Control: only-if-cached")).Wait().Status == http.StatusGatewayTimeout
@@ -166,7 +166,7 @@ func TestPurgeWithoutRedisSaysSoAndIsSentLater(t *testing.T) {
 	f.Nodes[1].Get("/kept", fleetHost).WantCache("hit")
 }
 
-func TestNodeThatWasCutOffCatchesUpOrRevalidates(t *testing.T) {
+func TestNodeThatWasCutOffCatchesUp(t *testing.T) {
 	f, connect := partition(t, "")
 	f.holdEverywhere("/purged", "/kept")
 
@@ -177,17 +177,21 @@ func TestNodeThatWasCutOffCatchesUpOrRevalidates(t *testing.T) {
 
 	f.Nodes[1].Get("/purged", fleetHost).Want(200, "v2")
 	f.Nodes[1].Get("/kept", fleetHost).Want(200, "v1").WantCache("hit")
+}
 
+func TestNodeThatCannotCatchUpRevalidates(t *testing.T) {
 	for name, lose := range map[string][]any{"trimmed": {"XTRIM", purgeLog, "MAXLEN", 0}, "emptied": {"FLUSHALL"}} {
-		f.AwaitInTouch()
-		f.holdEverywhere("/" + name)
-		connect(1, false)
-		f.Nodes[0].Purge(`{"urls": ["http://shop.example/` + name + `"]}`)
-		f.redis.Do(lose...)
-		connect(1, true)
+		t.Run(name, func(t *testing.T) {
+			f, connect := partition(t, "")
+			f.holdEverywhere("/page")
+			connect(1, false)
+			f.Nodes[0].Purge(`{"urls": ["http://shop.example/page"]}`)
+			f.redis.Do(lose...)
+			connect(1, true)
 
-		f.Nodes[1].Get("/"+name, fleetHost).Want(200, "v2").WantCache("fwd=stale")
-		f.awaitPurges()
+			f.Nodes[1].Get("/page", fleetHost).Want(200, "v2").WantCache("fwd=stale")
+			f.awaitPurges()
+		})
 	}
 }
 

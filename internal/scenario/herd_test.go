@@ -111,7 +111,7 @@ func TestHerdBeforePHPFastCGI(t *testing.T) {
 
 // FastCGI ignores cancellation, so the successor must not wait for the first fetch to end.
 func TestSilentFastCGIIsReplaced(t *testing.T) {
-	site := startPHP(t, cacheWith("timeout 500ms"))
+	site := startPHP(t, cacheWith(shortTimeout))
 	origin := site.Origin.Serve("*", hanging, hello)
 
 	site.Herd(10, "/page").Want(200, "hello")

@@ -34,6 +34,9 @@ var (
 	hanging   = rig.Reply{Fault: rig.Hang}
 )
 
+// shortTimeout is for a test that sits it out. A healthy call on a busy machine must still beat it.
+const shortTimeout = "timeout 2s"
+
 // cacheWith returns the directive with a block of subdirectives.
 func cacheWith(subdirectives ...string) string {
 	text := "collapsed_forwarding {\n"

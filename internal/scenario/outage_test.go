@@ -9,7 +9,7 @@ import (
 )
 
 func TestStaleCopyHidesEveryKindOfOutage(t *testing.T) {
-	const subdirectives = "timeout 300ms\nretries 0\ndelay 1ns"
+	const subdirectives = shortTimeout + "\nretries 0\ndelay 1ns"
 	site := rig.Start(t, cacheWith(subdirectives))
 	site.Origin.Serve("/page", old)
 	site.Get("/page")

@@ -54,16 +54,16 @@ func TestParentTier(t *testing.T) {
 	}
 
 	feed := app.Feed("/feed")
-	origin := app.Script("/news", editions(onChannel("/feed")))
+	app.Serve("/news", rig.Reply{CacheControl: onChannel("/feed"), Body: "before"})
 	for _, edge := range edges {
 		rig.Await(t, "the channel to extend the page", func() bool {
 			members := edge.Get("/news", host).WantStatus(200).Wait().Header.Values("Cache-Status")
 			return strings.Contains(members[len(members)-1], "detail=channel")
 		})
 	}
-	next := fmt.Sprint("v", origin.Count()+1)
+	app.Serve("/news", rig.Reply{CacheControl: onChannel("/feed"), Body: "after"})
 	feed.Stale("http://example.com/news")
 	for _, edge := range edges {
-		rig.Await(t, "the event to reach the edge", func() bool { return edge.Get("/news", host).WantStatus(200).Wait().Body == next })
+		rig.Await(t, "the event to reach the edge", func() bool { return edge.Get("/news", host).WantStatus(200).Wait().Body == "after" })
 	}
 }

@@ -105,7 +105,7 @@ func TestFailedRefreshBacksOff(t *testing.T) {
 func TestBackgroundRefreshesAreBounded(t *testing.T) {
 	site := rig.Start(t, cacheWith("refresh_stale_window 40s"))
 	origin := site.Origin.Serve("*", expiring)
-	const keys = 600
+	const keys, bound = 600, 64
 	exchange := func(i int) (rig.Request, string) {
 		request, _ := numbered(i)
 		return request, "old"
@@ -115,10 +115,10 @@ func TestBackgroundRefreshesAreBounded(t *testing.T) {
 
 	origin.Hold()
 	site.Flood(keys, exchange)
-	origin.AwaitRequests(keys + 1)
+	origin.AwaitRequests(keys + bound)
 
-	if running := len(site.Stats().Fetches); running >= keys {
-		t.Errorf("%d refreshes run at once", running)
+	if running := len(site.Stats().Fetches); running != bound {
+		t.Errorf("%d refreshes run at once, want %d", running, bound)
 	}
 	origin.Release()
 	site.Settle()
