@@ -114,12 +114,12 @@ func (v *visit) openBody(d *delivery, spans []rules.Span) (err error) {
 	return err
 }
 
-func (v *visit) copyFile(w io.Writer, d *delivery, span rules.Span) (int64, error) {
+func (v *visit) copyFile(d *delivery, span rules.Span, part io.Writer) (int64, error) {
 	copyFile := v.Site.SendFile
-	if w != io.Writer(v.w) {
-		copyFile = func(file *os.File, n int64) (int64, error) { return io.CopyN(w, file, n) }
+	if part != nil {
+		copyFile = func(file *os.File, n int64) (int64, error) { return io.CopyN(part, file, n) }
 	}
-	sent, err := d.file.Send(w, span.Start, min(span.End, d.size), copyFile)
+	sent, err := d.file.Send(v.writerFor(part), span.Start, min(span.End, d.size), copyFile)
 	if errors.Is(err, disk.ErrDamaged) {
 		_ = v.cache.lose(d.entry, err) // too late to look again
 	}

@@ -124,7 +124,7 @@ func (v *visit) send(d *delivery) error {
 	if v.r.Method == http.MethodHead {
 		return nil
 	}
-	if err := v.copyBody(v.w, d, spans[0]); err != nil {
+	if err := v.copyBody(d, spans[0], nil); err != nil {
 		return err
 	}
 	setTrailer(v.w, d.entry.trailer)
@@ -183,7 +183,7 @@ func (v *visit) sendSpans(d *delivery, spans []rules.Span) error {
 		v.writeHead(d, http.StatusPartialContent, spans[0].End-spans[0].Start)
 		header.Set("Content-Range", contentRange(spans[0]))
 		v.w.WriteHeader(http.StatusPartialContent)
-		return v.copyBody(v.w, d, spans[0])
+		return v.copyBody(d, spans[0], nil)
 	}
 	parts := multipart.NewWriter(v.w)
 	v.writeHead(d, http.StatusPartialContent, noLength)
@@ -193,7 +193,7 @@ func (v *visit) sendSpans(d *delivery, spans []rules.Span) error {
 	for _, span := range spans {
 		part, err := parts.CreatePart(textproto.MIMEHeader{"Content-Type": contentType, "Content-Range": {contentRange(span)}})
 		if err == nil {
-			err = v.copyBody(part, d, span)
+			err = v.copyBody(d, span, part)
 		}
 		if err != nil {
 			return brokenBy(err)
@@ -209,28 +209,46 @@ func brokenBy(err error) error {
 	return fmt.Errorf("%w: %w", ErrBroken, err)
 }
 
-// copyBody writes a span of the body. A span that ends past the body runs to its end.
-func (v *visit) copyBody(w io.Writer, d *delivery, span rules.Span) error {
+// copyBody writes a span of the body to a part of a multipart reply, or with nil straight to the client.
+// A span that ends past the body runs to its end.
+func (v *visit) copyBody(d *delivery, span rules.Span, part io.Writer) error {
 	var sent int64
 	var err error
-	if d.live != nil {
-		sent, err = v.copyLive(w, d.live, span)
-	} else if d.file != nil {
-		sent, err = v.copyFile(w, d, span)
-	} else if part := d.body[span.Start:min(span.End, d.size)]; len(part) > 0 {
+	switch {
+	case d.live != nil:
+		sent, err = v.copyLive(d.live, span, part)
+	case d.file != nil:
+		sent, err = v.copyFile(d, span, part)
+	default:
 		var n int
-		if w == io.Writer(v.w) {
-			n, err = v.Site.SendBytes(part)
-		} else {
-			n, err = w.Write(part)
-		}
+		n, err = v.copyBytes(d, span, part)
 		sent = int64(n)
 	}
 	v.cache.counters.countSent(v.report.Outcome, sent)
 	return brokenBy(err)
 }
 
-func (v *visit) copyLive(w io.Writer, body *collapse.Reader, span rules.Span) (sent int64, err error) {
+// writerFor compares with nil alone: comparing two writers panics for some, such as that of intercept.
+func (v *visit) writerFor(part io.Writer) io.Writer {
+	if part == nil {
+		return v.w
+	}
+	return part
+}
+
+func (v *visit) copyBytes(d *delivery, span rules.Span, part io.Writer) (int, error) {
+	switch bytes := d.body[span.Start:min(span.End, d.size)]; {
+	case len(bytes) == 0:
+		return 0, nil
+	case part != nil:
+		return part.Write(bytes)
+	default:
+		return v.Site.SendBytes(bytes)
+	}
+}
+
+func (v *visit) copyLive(body *collapse.Reader, span rules.Span, part io.Writer) (sent int64, err error) {
+	w := v.writerFor(part)
 	flush := func() { _ = http.NewResponseController(v.w).Flush() }
 	body.SkipTo(span.Start)
 	for left := span.End - span.Start; left > 0; {

@@ -242,3 +242,21 @@ func TestCacheInANamedRoute(t *testing.T) {
 	site.Get("/page").Want(200, "hello").WantCache("hit")
 	origin.WantRequests(1)
 }
+
+// Each of these hands the cache a writer of its own kind.
+func TestHitsPassThroughOuterWriters(t *testing.T) {
+	for name, outer := range map[string]string{
+		"intercept": "intercept {\n@failed status 500\nreplace_status @failed 200\n}",
+		"templates": "templates", "log": "log", "push": "push", "encode": "encode zstd", "header": "header >X-Late 1",
+	} {
+		t.Run(name, func(t *testing.T) {
+			site := rig.Start(t, outer+"\ncollapsed_forwarding")
+			origin := site.Origin.Serve("/page", hello)
+			site.Get("/page").Want(200, "hello")
+			site.Get("/page").Want(200, "hello").WantCache("hit")
+			site.Get("/page", "Range: bytes=1-2").Want(206, "el").WantCache("hit")
+			site.Get("/page", "Range: bytes=0-0,3-4").WantStatus(206).WantCache("hit")
+			origin.WantRequests(1)
+		})
+	}
+}

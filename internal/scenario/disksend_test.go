@@ -71,7 +71,7 @@ func TestDiskSendsExactBytesThroughOuterHandlers(t *testing.T) {
 	reply := diskReply("a", diskLarge, "Content-Type: image/png")
 	origin := site.Origin.Serve("/page", reply)
 	site.Get("/page")
-	for _, outer := range []string{"", "log", "encode gzip", "log\nencode gzip\nheader >X-Late 1", "templates"} {
+	for _, outer := range []string{"", "log", "encode gzip", "log\nencode gzip\nheader >X-Late 1", "templates", "intercept"} {
 		t.Log("behind:", outer)
 		site.Reload(diskConfig(outer+"\ncollapsed_forwarding", "256MiB"))
 		diskWantRanges(t, site, nil, reply.Body, takesGzip)
