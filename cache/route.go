@@ -51,6 +51,8 @@ type Site interface {
 	Outer() func(code int, header http.Header) []string
 	// SendBytes writes part of the reply, in as few writes as is safe.
 	SendBytes(p []byte) (int, error)
+	// SendBody is SendBytes for a whole body with a Content-Length. It never changes, and may be sent again.
+	SendBody(body []byte) (int, error)
 	// SendFile writes n bytes of the reply from the file's offset.
 	SendFile(file *os.File, n int64) (int64, error)
 	// Note is told the outcome just before the reply's header is written.

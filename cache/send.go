@@ -242,6 +242,8 @@ func (v *visit) copyBytes(d *delivery, span rules.Span, part io.Writer) (int, er
 		return 0, nil
 	case part != nil:
 		return part.Write(bytes)
+	case len(bytes) == len(d.body) && !d.trailed:
+		return v.Site.SendBody(bytes)
 	default:
 		return v.Site.SendBytes(bytes)
 	}

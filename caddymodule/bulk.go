@@ -2,55 +2,28 @@ package caddymodule
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"io"
-	"net"
+	"net/http"
 	"os"
-	"slices"
+	"reflect"
 	"syscall"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// minCorked is the size from which full packets save more than two system calls cost.
-const minCorked = 256 << 10
-
-type socketKey struct{}
-
-// socket is a plain TCP connection. Only an HTTP/1 request uses it, so there is one at a time.
-type socket struct {
-	conn *net.TCPConn
-	room int // a third of the send buffer, when last asked
-}
-
-// exposeConns lets the requests of the server being provisioned see their connection.
-func (a *app) exposeConns(ctx caddy.Context) {
-	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && !slices.Contains(a.exposed, server) {
-		a.exposed = append(a.exposed, server)
-		server.RegisterConnContext(func(ctx context.Context, conn net.Conn) context.Context {
-			if plain, ok := conn.(*net.TCPConn); ok {
-				return context.WithValue(ctx, socketKey{}, &socket{conn: plain})
-			}
-			return ctx
-		})
-	}
-}
+// copyShare is the part of max_memory that the copies of popular bodies may take beside it.
+const copyShare = 16
 
 // sendInPieces has write send n bytes. Caddy guards against stalled clients by cutting writes into pieces of
 // 64 KiB, each with a timeout of its own. Linux wakes a blocked writer only when a third of the send buffer is
 // free, so a piece of that size asks no more of a slow client. The limit is Caddy's own, or nil without that guard.
 func (s *site) sendInPieces(n int64, write func(sent, piece int64, limit *int) (int64, error)) (sent int64, err error) {
-	sock, _ := s.r.Context().Value(socketKey{}).(*socket)
-	if s.r.ProtoMajor != 1 {
-		sock = nil
-	}
-	if sock != nil && n >= minCorked {
-		sock.cork(true)
-		defer sock.cork(false)
-	}
+	sock := s.socket()
 	_, idle := caddyhttp.IdleTimeoutsFromContext(s.r.Context())
+	if sock != nil && n >= minBulk {
+		defer sock.endBulk(sock.beginBulk(idle))
+	}
 	if idle == nil {
 		return write(0, n, nil)
 	}
@@ -87,6 +60,46 @@ func (s *site) SendBytes(p []byte) (int, error) {
 	return int(sent), err
 }
 
+// SendBody implements cache.Site.
+func (s *site) SendBody(body []byte) (int, error) {
+	if len(body) <= caddyhttp.DefaultMaxWriteChunk || s.socket() == nil || !passesFiles(s.w) {
+		return s.SendBytes(body)
+	}
+	copies := &s.handler.app.shared.copies
+	loan, lent := copies.Borrow(body)
+	if !lent {
+		return s.SendBytes(body)
+	}
+	defer copies.Return(loan)
+	size := int64(len(body))
+	sent, err := s.sendInPieces(size, func(sent, piece int64, limit *int) (int64, error) {
+		if limit != nil && sent+piece == size {
+			// The file ends here. Caddy would follow a read that fills its limit with another.
+			*limit++
+			return io.Copy(s.w, loan.File)
+		}
+		return s.sendPiece(loan.File, sent, piece, limit)
+	})
+	return int(sent), err
+}
+
+// passesFiles reports whether every writer around the connection treats a file as it treats bytes. encode
+// does not, and a module that filters Write alone would be skipped.
+func passesFiles(w http.ResponseWriter) bool {
+	const caddys = "github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	for {
+		kind := reflect.TypeOf(w)
+		if kind.Kind() == reflect.Pointer {
+			kind = kind.Elem()
+		}
+		wrapper, wraps := w.(interface{ Unwrap() http.ResponseWriter })
+		if from := kind.PkgPath(); !wraps || from != caddys && from != caddys+"/headers" {
+			return from == "net/http"
+		}
+		w = wrapper.Unwrap()
+	}
+}
+
 // SendFile implements cache.Site.
 func (s *site) SendFile(file *os.File, n int64) (int64, error) {
 	offset, err := file.Seek(0, io.SeekCurrent)
@@ -94,11 +107,15 @@ func (s *site) SendFile(file *os.File, n int64) (int64, error) {
 		return 0, err
 	}
 	return s.sendInPieces(n, func(sent, piece int64, limit *int) (int64, error) {
-		if limit == nil {
-			return io.CopyN(s.w, file, piece)
-		}
-		return io.Copy(s.w, fileUntil{file, offset + sent + piece, limit})
+		return s.sendPiece(file, offset+sent, piece, limit)
 	})
+}
+
+func (s *site) sendPiece(file *os.File, offset, piece int64, limit *int) (int64, error) {
+	if limit == nil {
+		return io.CopyN(s.w, file, piece)
+	}
+	return io.Copy(s.w, fileUntil{file, offset + piece, limit})
 }
 
 // fileUntil is a file that ends early. Caddy puts a limit of MaxChunk around each reader, and Go uses sendfile

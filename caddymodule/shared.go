@@ -10,6 +10,7 @@ import (
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/channel"
+	"github.com/corral/corral/internal/memfile"
 	"github.com/corral/corral/internal/purge"
 )
 
@@ -21,6 +22,7 @@ var pool = caddy.NewUsagePool()
 type shared struct {
 	cache    *cache.Cache
 	channels channel.Hub
+	copies   memfile.Shelf
 	dialer   *http.Transport // for feeds elsewhere
 
 	mu   sync.Mutex // guards apps
@@ -70,6 +72,7 @@ func (s *shared) release(a *app) error {
 
 func (s *shared) obey(a *app) {
 	s.cache.Configure(a.limits, a.log)
+	s.copies.Resize(a.limits.MaxMemory / copyShare)
 	if a.disk != nil {
 		a.disk.Configure(a.diskSize, a.log)
 	}
@@ -89,5 +92,6 @@ func (s *shared) Destruct() error {
 	s.channels.Close()
 	s.dialer.CloseIdleConnections()
 	s.cache.Close()
+	s.copies.Resize(0)
 	return nil
 }

@@ -1,18 +1,21 @@
 package caddymodule
 
-import "syscall"
+import "golang.org/x/sys/unix"
 
 // sendBuffer returns the size that the kernel has so far given the send buffer, or 0.
 func (s *socket) sendBuffer() (size int) {
-	s.control(func(fd uintptr) { size, _ = syscall.GetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_SNDBUF) })
+	s.control(func(fd uintptr) { size, _ = unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUF) })
 	return size
 }
 
 // cork holds back packets that are not full.
-func (s *socket) cork(on bool) {
-	s.control(func(fd uintptr) {
-		_ = syscall.SetsockoptInt(int(fd), syscall.IPPROTO_TCP, syscall.TCP_CORK, int(oneIf(on)))
-	})
+func (s *socket) cork(on bool) { s.set(unix.TCP_CORK, int(oneIf(on))) }
+
+// limitUnsent blocks a writer while that many bytes wait to be sent. With 0 the system's own limit holds.
+func (s *socket) limitUnsent(bytes int) { s.set(unix.TCP_NOTSENT_LOWAT, bytes) }
+
+func (s *socket) set(option, value int) {
+	s.control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, option, value) })
 }
 
 // control drops errors: the write that follows will meet them too.

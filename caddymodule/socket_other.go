@@ -5,3 +5,5 @@ package caddymodule
 func (*socket) sendBuffer() int { return 0 }
 
 func (*socket) cork(bool) {}
+
+func (*socket) limitUnsent(int) {}

@@ -99,10 +99,15 @@ func (p *Process) Limit(resource, limit string) {
 }
 
 // OpenBodyFiles counts the body files that the running process has open. Without Linux's /proc it finds none.
-func (p *Process) OpenBodyFiles() (open int) {
+func (p *Process) OpenBodyFiles() int { return p.openFiles(".body") }
+
+// OpenCopies is OpenBodyFiles for the copies of popular bodies.
+func (p *Process) OpenCopies() int { return p.openFiles("memfd:corral-") }
+
+func (p *Process) openFiles(named string) (open int) {
 	descriptors, _ := filepath.Glob("/proc/" + strconv.Itoa(p.cmd.Process.Pid) + "/fd/*")
 	for _, descriptor := range descriptors {
-		if target, _ := os.Readlink(descriptor); strings.Contains(target, ".body") {
+		if target, _ := os.Readlink(descriptor); strings.Contains(target, named) {
 			open++
 		}
 	}

@@ -13,6 +13,9 @@ import (
 	"github.com/corral/corral/internal/rig"
 )
 
+// hitsToBePopular is enough for a large body to be sent from a copy, unless another holds its slot.
+const hitsToBePopular = 40
+
 // sink is a writer that allocates nothing once its header has grown.
 type sink struct {
 	header  http.Header
@@ -61,16 +64,25 @@ func TestAHitMakesAtMostFiveAllocations(t *testing.T) {
 
 // Large writes must not lift Caddy's guard against clients that stop reading.
 func TestStalledClientOfAHitIsStillCutOff(t *testing.T) {
-	for name, options := range map[string]string{"memory": "max_object_size 64MiB", "disk": "disk $DIR/cache 1GiB"} {
+	for name, tier := range map[string]struct {
+		options    string
+		size, hits int
+	}{
+		"memory":  {"max_object_size 64MiB", 48 << 20, 1},
+		"popular": {"max_object_size 64MiB", 12 << 20, hitsToBePopular},
+		"disk":    {"disk $DIR/cache 1GiB", 48 << 20, 1},
+	} {
 		t.Run(name, func(t *testing.T) {
 			site := rig.Run(t, rig.Config{
-				Global: "servers {\ntimeouts {\nwrite_idle 2s\n}\n}", Corral: options,
+				Global: "servers {\ntimeouts {\nwrite_idle 2s\n}\n}", Corral: tier.options,
 				Site: "route {\ngo_handler\ncollapsed_forwarding\nreverse_proxy $ORIGIN\n}",
 			})
-			film := rig.Text("film", 48<<20)
+			film := rig.Text("film", tier.size)
 			site.Origin.Serve("/film", rig.Reply{CacheControl: "max-age=60", Body: film})
 			site.Get("/film")
-			site.Get("/film").Want(200, film).WantCache("hit")
+			for range tier.hits {
+				site.Get("/film").Want(200, film).WantCache("hit")
+			}
 			ended := make(chan struct{})
 			setHandler(t, func(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 				defer close(ended)

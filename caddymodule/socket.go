@@ -1,0 +1,70 @@
+package caddymodule
+
+import (
+	"context"
+	"net"
+	"slices"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+const (
+	// minBulk is the size from which tuning the socket saves more than its system calls cost.
+	minBulk = 256 << 10
+	// maxUnsent is how much may wait in a fast client's socket. The kernel sends a longer queue from memory
+	// that has gone cold. Linux wakes the writer below half of this, which must exceed the 64 KiB that a
+	// cork can hold back.
+	maxUnsent = 128 << 10
+	// fastClient is the time in which such a client takes what it is sent.
+	fastClient = time.Second
+)
+
+type socketKey struct{}
+
+// socket is a plain TCP connection. Only an HTTP/1 request uses it, so there is one at a time.
+type socket struct {
+	conn *net.TCPConn
+	room int // a third of the send buffer, when last asked
+}
+
+// exposeConns lets the requests of the server being provisioned see their connection.
+func (a *app) exposeConns(ctx caddy.Context) {
+	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && !slices.Contains(a.exposed, server) {
+		a.exposed = append(a.exposed, server)
+		server.RegisterConnContext(func(ctx context.Context, conn net.Conn) context.Context {
+			if plain, ok := conn.(*net.TCPConn); ok {
+				return context.WithValue(ctx, socketKey{}, &socket{conn: plain})
+			}
+			return ctx
+		})
+	}
+}
+
+// socket returns nil unless the reply goes to a TCP connection as it is.
+func (s *site) socket() *socket {
+	if s.r.ProtoMajor != 1 {
+		return nil
+	}
+	sock, _ := s.r.Context().Value(socketKey{}).(*socket)
+	return sock
+}
+
+// beginBulk asks for full packets and a short queue. A slow client gets the whole send buffer back early in
+// its timeout, since without it each piece would have to reach the client in time, and not just the kernel.
+func (s *socket) beginBulk(idle *caddyhttp.IdleTimeoutWriter) (relent *time.Timer) {
+	patience := fastClient
+	if idle != nil {
+		patience = min(patience, idle.Deadline.Timeout/10)
+	}
+	s.cork(true)
+	s.limitUnsent(maxUnsent)
+	return time.AfterFunc(patience, func() { s.limitUnsent(0) })
+}
+
+func (s *socket) endBulk(relent *time.Timer) {
+	relent.Stop()
+	s.limitUnsent(0)
+	s.cork(false)
+}
