@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -136,4 +137,20 @@ func (s *server) memory(field string) float64 {
 	var kibibytes float64
 	_, _ = fmt.Sscan(rest, &kibibytes)
 	return kibibytes / 1024
+}
+
+// memoryFiles returns the size of the process's files in memory, in MiB, which its resident size leaves out.
+func (s *server) memoryFiles() (mebibytes float64) {
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", s.cmd.Process.Pid))
+	var counted []os.FileInfo
+	for _, descriptor := range descriptors {
+		target, _ := os.Readlink(descriptor)
+		file, err := os.Stat(descriptor)
+		if err == nil && strings.HasPrefix(target, "/memfd:") &&
+			!slices.ContainsFunc(counted, func(other os.FileInfo) bool { return os.SameFile(file, other) }) {
+			counted = append(counted, file)
+			mebibytes += float64(file.Size()) / (1 << 20)
+		}
+	}
+	return mebibytes
 }

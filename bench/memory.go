@@ -35,10 +35,10 @@ func measureMemory(l *lab) error {
 				return err
 			}
 			if refetched += l.origin.requests.Load() - fetched; i == laps/2-1 {
-				halfway = s.memory("VmHWM")
+				halfway = s.memory("VmHWM") + s.memoryFiles()
 			}
 		}
-		peak := s.memory("VmHWM")
+		peak := s.memory("VmHWM") + s.memoryFiles()
 		fmt.Printf("%s objects: idle %.0f MiB, peak %.0f MiB halfway and %.0f MiB at the end, %.2f times max_memory above idle; "+
 			"%.1f%% of the requests for popular objects were hits\n", humanize.IBytes(uint64(size)), idle, halfway, peak,
 			(peak-idle)/(limit>>20), 100-100*float64(refetched)/float64(laps*popular))

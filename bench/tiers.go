@@ -61,18 +61,20 @@ func measureDiskHits(l *lab) error {
 	if _, err := l.race(w, servers...); err != nil {
 		return err
 	}
+	l.stopAll()
 	return l.compareHits(diskLine, "disk", hitSizes...)
 }
 
-// compareHits races hits in memory with a line in the global option against those without it.
+// compareHits races hits in memory with a line in the global option against those without it, and the peers.
 func (l *lab) compareHits(line, name string, sizes ...int) error {
 	with, without := l.corral(line), l.corral("")
 	with.name, without.name = "with "+name, "without"
-	servers, err := l.start(with, without)
+	servers, err := l.start(with, without, varnish(), l.caddyPlan("respond", "", respondLine, false))
 	for _, size := range sizes {
 		if w := hitsOf(size); err == nil {
 			w.title = "memory hits, " + w.title
 			_, err = l.race(w, servers...)
+			servers = servers[:3]
 		}
 	}
 	return err
