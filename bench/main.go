@@ -44,7 +44,7 @@ func main() {
 		names = append(names, s.name)
 	}
 	only := flag.String("only", strings.Join(names, ","), "the suites to run")
-	flag.IntVar(&l.rounds, "rounds", 5, "rounds of each measurement")
+	flag.IntVar(&l.rounds, "rounds", 11, "rounds of each measurement")
 	flag.IntVar(&l.seconds, "seconds", 2, "the length of a round")
 	flag.StringVar(&l.caddy, "caddy", "", "a Caddy with Corral; by default one is built")
 	flag.StringVar(&l.chart, "chart", "", "write a chart of the hit rates to this SVG file")
