@@ -35,8 +35,6 @@ func (s *fakeSite) Outer() func(int, http.Header) []string {
 
 func (s *fakeSite) SendBytes(p []byte) (int, error) { return s.w.Write(p) }
 
-func (s *fakeSite) SendBody(body []byte) (int, error) { return s.w.Write(body) }
-
 func (*fakeSite) SendFile(*os.File, int64) (int64, error) { return 0, errors.ErrUnsupported }
 
 func (s *fakeSite) Note(report status.Report) { s.report = report }

@@ -51,12 +51,15 @@ type Site interface {
 	Outer() func(code int, header http.Header) []string
 	// SendBytes writes part of the reply, in as few writes as is safe.
 	SendBytes(p []byte) (int, error)
-	// SendBody is SendBytes for a whole body with a Content-Length. It never changes, and may be sent again.
-	SendBody(body []byte) (int, error)
 	// SendFile writes n bytes of the reply from the file's offset.
 	SendFile(file *os.File, n int64) (int64, error)
 	// Note is told the outcome just before the reply's header is written.
 	Note(report status.Report)
+}
+
+// bodySender is a Site with a faster way to send a whole body, which has a Content-Length and never changes.
+type bodySender interface {
+	SendBody(body []byte) (int, error)
 }
 
 // Fetch is a detached request to the origin.

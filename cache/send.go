@@ -237,13 +237,14 @@ func (v *visit) writerFor(part io.Writer) io.Writer {
 }
 
 func (v *visit) copyBytes(d *delivery, span rules.Span, part io.Writer) (int, error) {
+	sender, takesBodies := v.Site.(bodySender)
 	switch bytes := d.body[span.Start:min(span.End, d.size)]; {
 	case len(bytes) == 0:
 		return 0, nil
 	case part != nil:
 		return part.Write(bytes)
-	case len(bytes) == len(d.body) && !d.trailed:
-		return v.Site.SendBody(bytes)
+	case takesBodies && len(bytes) == len(d.body) && !d.trailed:
+		return sender.SendBody(bytes)
 	default:
 		return v.Site.SendBytes(bytes)
 	}

@@ -60,7 +60,7 @@ func (s *site) SendBytes(p []byte) (int, error) {
 	return int(sent), err
 }
 
-// SendBody implements cache.Site.
+// SendBody is what the cache calls in place of SendBytes for a whole body that it may send again.
 func (s *site) SendBody(body []byte) (int, error) {
 	if len(body) <= caddyhttp.DefaultMaxWriteChunk || s.socket() == nil || !passesFiles(s.w) {
 		return s.SendBytes(body)
