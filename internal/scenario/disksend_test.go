@@ -66,12 +66,14 @@ func diskWantNothingPastARange(t *testing.T, site *rig.Site, body string) {
 	}
 }
 
+var outerHandlers = []string{"", "log", "encode gzip", "log\nencode gzip\nheader >X-Late 1", "templates", "intercept"}
+
 func TestDiskSendsExactBytesThroughOuterHandlers(t *testing.T) {
 	site := diskSite(t)
 	reply := diskReply("a", diskLarge, "Content-Type: image/png")
 	origin := site.Origin.Serve("/page", reply)
 	site.Get("/page")
-	for _, outer := range []string{"", "log", "encode gzip", "log\nencode gzip\nheader >X-Late 1", "templates", "intercept"} {
+	for _, outer := range outerHandlers {
 		t.Log("behind:", outer)
 		site.Reload(diskConfig(outer+"\ncollapsed_forwarding", "256MiB"))
 		diskWantRanges(t, site, nil, reply.Body, takesGzip)

@@ -37,7 +37,7 @@ func TestPopularBodyIsExactThroughOuterHandlers(t *testing.T) {
 			site := rig.Run(t, popularConfig("log\nheader >X-Late 1"))
 			reply := diskReply("a", size, "Content-Type: text/plain")
 			makePopular(t, site, reply)
-			for _, outer := range []string{"", "log", "encode gzip", "log\nencode gzip\nheader >X-Late 1", "templates", "intercept"} {
+			for _, outer := range outerHandlers {
 				t.Log("behind:", outer)
 				site.Reload(popularConfig(outer))
 				site.Herd(20, "/page").Want(200, reply.Body).WantCache("hit")
