@@ -58,7 +58,6 @@ func (v *visit) writeFields(e *entry, code int, length int64, age time.Duration)
 	}
 	endField()
 
-	v.note()
 	var scratch [160]byte
 	text := v.report.Append(scratch[:0])
 	statusEnd := len(text)

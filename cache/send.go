@@ -35,24 +35,26 @@ type delivery struct {
 
 func (v *visit) sendStored(e *entry) error {
 	v.cache.store.noteHit(e)
-	d := whole(e)
+	v.hit = delivery{}
+	d := &v.hit
+	d.setWhole(e)
 	d.age = max(v.now.Sub(e.terms.Born), 0)
 	// Caches downstream count their own lifetime from here.
 	if v.confirmed.After(e.terms.Born) {
 		d.age, d.date = max(v.now.Sub(v.confirmed), 0), v.confirmed.UTC().Format(http.TimeFormat)
 	}
-	return v.send(&d)
+	return v.send(d)
 }
 
-func whole(e *entry) delivery {
-	return delivery{entry: e, body: e.body, size: e.size, trailed: len(e.trailer) > 0, age: rules.Unset}
+func (d *delivery) setWhole(e *entry) {
+	d.entry, d.body, d.size, d.trailed = e, e.body, e.size, len(e.trailer) > 0
 }
 
 // sendReply sends a flight's reply, while its body may still be arriving.
 func (t *trip) sendReply(r *reply, result collapse.Result[*reply]) error {
 	d := delivery{entry: r.entry, live: result.Body, size: r.length, age: rules.Unset}
 	if d.live == nil {
-		d = whole(r.entry)
+		d.setWhole(r.entry)
 	}
 	if result.Own {
 		d.leaderOnly = r.leaderOnly
@@ -95,12 +97,11 @@ func (t *trip) sendReply(r *reply, result collapse.Result[*reply]) error {
 
 // send cuts the client's own 304, 206 or 416 from the reply, or sends it whole.
 func (v *visit) send(d *delivery) error {
-	request, code := v.r.Header, d.entry.status
+	code := d.entry.status
 	if len(v.Route.Encoders) > 0 {
 		v.chooseCoding(d)
 	}
-	if code < http.StatusMultipleChoices && len(request["If-None-Match"])+len(request["If-Modified-Since"]) > 0 &&
-		rules.NotModified(request, d.validators(), v.now) {
+	if v.clientHas(d) {
 		v.writeHead(d, http.StatusNotModified, noLength)
 		v.w.WriteHeader(http.StatusNotModified)
 		return nil
@@ -131,6 +132,13 @@ func (v *visit) send(d *delivery) error {
 	return nil
 }
 
+// clientHas reports whether the client's validators match the reply.
+func (v *visit) clientHas(d *delivery) bool {
+	request := v.r.Header
+	return d.entry.status < http.StatusMultipleChoices && len(request["If-None-Match"])+len(request["If-Modified-Since"]) > 0 &&
+		rules.NotModified(request, d.validators(), v.now)
+}
+
 var wholeBody = []rules.Span{{End: math.MaxInt64}}
 
 // spansOf returns the parts of the body that the client is to get.
@@ -156,6 +164,7 @@ func (v *visit) writeHead(d *delivery, code int, length int64) {
 	if code != d.entry.status && v.report.Forward != "" && v.report.OriginStatus == 0 && v.report.Outcome != status.Stale {
 		v.report.OriginStatus = d.entry.status
 	}
+	v.note()
 	v.writeFields(d.entry, code, length, d.age)
 	if d.negotiated {
 		writeCodingFields(v.w.Header(), d.coded, code)

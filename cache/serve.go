@@ -37,13 +37,18 @@ type visit struct {
 	staleTTL  time.Duration
 	confirmed time.Time // when a channel last vouched for the copy that it extends
 
+	hit      delivery // here and not on the stack: see Serve
 	keySpace [192]byte
 }
 
 // Serve answers a request from the store, from a fetch that it shares, or by passing it on.
 func (c *Cache) Serve(w http.ResponseWriter, r *http.Request, request Request) error {
-	v := &visit{Request: request, cache: c, w: w, r: r, host: r.Host, now: time.Now(), epoch: c.store.index.epoch.Load()}
-	v.facts.Header = r.Header
+	// HTTP/2 gives each request a new stack, and growing it past 8 KiB costs as much as the rest of a hit.
+	// So the functions from here to the write keep small frames, and leave large values to helpers.
+	v := new(visit)
+	v.Request, v.cache, v.w, v.r = request, c, w, r
+	v.host, v.facts.Header = r.Host, r.Header
+	v.now, v.epoch = time.Now(), c.store.index.epoch.Load()
 	if forward, reason := v.exemption(); reason != status.None {
 		v.report.Forward = forward
 		return v.pass(reason)
@@ -51,10 +56,14 @@ func (c *Cache) Serve(w http.ResponseWriter, r *http.Request, request Request) e
 	if served, err := v.serveStored(); served {
 		return err
 	}
+	return v.serveMiss()
+}
+
+func (v *visit) serveMiss() error {
 	if v.onlyIfCached() {
 		v.report = status.Report{Outcome: status.Error, Reason: status.OnlyIfCached}
 		v.announce()
-		w.WriteHeader(http.StatusGatewayTimeout)
+		v.w.WriteHeader(http.StatusGatewayTimeout)
 		return nil
 	}
 	return v.serveFromOrigin()
@@ -178,9 +187,13 @@ func (v *visit) note() {
 	v.noted = true
 	v.cache.counters.count(&v.report)
 	v.Site.Note(v.report)
-	if line := v.Route.Log.Check(zap.DebugLevel, "answered"); line != nil {
-		line.Write(v.storyFields(zap.Stringer("outcome", v.report.Outcome), zap.String("cache_status", v.report.String()))...)
+	if v.Route.Log.Core().Enabled(zap.DebugLevel) {
+		v.tellOutcome()
 	}
+}
+
+func (v *visit) tellOutcome() {
+	v.Route.Log.Debug("answered", v.storyFields(zap.Stringer("outcome", v.report.Outcome), zap.String("cache_status", v.report.String()))...)
 }
 
 // announce notes the outcome of a reply that send does not write.

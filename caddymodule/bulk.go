@@ -62,7 +62,14 @@ func (s *site) SendBytes(p []byte) (int, error) {
 
 // SendBody is what the cache calls in place of SendBytes for a whole body that it may send again.
 func (s *site) SendBody(body []byte) (int, error) {
-	if len(body) <= caddyhttp.DefaultMaxWriteChunk || s.socket() == nil || !passesFiles(s.w) {
+	if len(body) <= caddyhttp.DefaultMaxWriteChunk {
+		return s.w.Write(body)
+	}
+	return s.sendLargeBody(body)
+}
+
+func (s *site) sendLargeBody(body []byte) (int, error) {
+	if s.socket() == nil || !passesFiles(s.w) {
 		return s.SendBytes(body)
 	}
 	copies := &s.handler.app.shared.copies

@@ -80,12 +80,21 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		return next.ServeHTTP(w, r)
 	}
 	_ = h.app.begin() // Start reports it
+	var request cache.Request
+	if err := h.describe(s, &request); err != nil {
+		return err
+	}
+	return s.conclude(h.app.shared.cache.Serve(w, r, request))
+}
+
+// describe fills in what the route and the handlers before it decide about a request.
+func (h *handler) describe(s *site, request *cache.Request) (err error) {
 	nearest := h.resolved.settings
 	if passed, set := s.vars[settingsVar].(*settings); set {
 		nearest = nearest.unless(passed)
 	}
-	request := cache.Request{
-		Route: &h.resolved.route, Site: s, OriginalURI: originalURI(r), KeyExtra: h.keyExtra(s),
+	*request = cache.Request{
+		Route: &h.resolved.route, Site: s, OriginalURI: originalURI(s.r), KeyExtra: h.keyExtra(s),
 		RefreshWindow: nearest.refreshWindow.value,
 		Leniency:      rules.Leniency{MaxStale: nearest.maxStale.value, StaleWhileRevalidate: h.resolved.staleWhileRevalidate},
 	}
@@ -93,12 +102,9 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		request.Channels = channels
 	}
 	if len(h.bypass) > 0 {
-		var err error
-		if request.Bypass, err = h.bypass.AnyMatchWithError(r); err != nil {
-			return err
-		}
+		request.Bypass, err = h.bypass.AnyMatchWithError(s.r)
 	}
-	return s.conclude(h.app.shared.cache.Serve(w, r, request))
+	return err
 }
 
 // conclude turns the cache's errors into Caddy's.
