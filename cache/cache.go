@@ -51,6 +51,7 @@ type Cache struct {
 	flights   collapse.Group[*reply]
 	space     collapse.Space
 	hints     hints
+	leaders   leaders
 	refusals  refusals
 	refreshes *semaphore.Weighted
 	counters  counters

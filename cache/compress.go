@@ -42,7 +42,8 @@ func (e *entry) codedAs(coding rules.Codings) *codedBody {
 // chooseCoding switches a delivery to the first of the route's codings that the client accepts.
 func (v *visit) chooseCoding(d *delivery) {
 	request := v.r.Header
-	if !d.entry.compressible || d.size >= 0 && d.size < minCompressed || d.live == nil && len(d.entry.trailer) > 0 {
+	if !d.entry.compressible || d.size >= 0 && d.size < minCompressed || d.live == nil && len(d.entry.trailer) > 0 ||
+		v.chain.Rewrites(d.entry.status, d.entry.header, nil) {
 		return
 	}
 	d.negotiated = true

@@ -70,7 +70,7 @@ func (c *Cache) spoolToDisk(body *collapse.Body) {
 }
 
 // keepOnDisk reports whether the tier took the entry. It may set the entry's file, so it comes before memory.
-func (c *Cache) keepOnDisk(e *entry, from *fill) bool {
+func (c *Cache) keepOnDisk(e *entry, valid func() bool) bool {
 	tier := c.disk.Load()
 	if tier == nil {
 		return false
@@ -84,7 +84,7 @@ func (c *Cache) keepOnDisk(e *entry, from *fill) bool {
 		e.file = tier.NewBody(e.body)
 		e.file.Describe(tier, r)
 	}
-	return tier.Put(r, e.body, from.valid)
+	return tier.Put(r, e.body, valid)
 }
 
 // lose drops an entry whose file has failed, and sends the request back to look again.

@@ -38,6 +38,7 @@ type entry struct {
 	noSniff      bool // the origin asked for no Content-Type at all
 	proxied      bool // the reply replaces this server's own Server field
 	compressible bool
+	reloaded     bool // a client's reload fetched it
 
 	*marks
 
@@ -64,6 +65,7 @@ type marks struct {
 type trouble struct {
 	failures int
 	last     time.Time
+	pause    time.Duration // that the origin asked for
 }
 
 func (e *entry) isMarker() bool { return e.status == 0 }
@@ -129,8 +131,8 @@ func (e *entry) timeToLive(lifetime time.Duration, now time.Time) time.Duration 
 	return ttl
 }
 
-func (e *entry) noteFailure(now time.Time) {
-	next := &trouble{failures: 1, last: now}
+func (e *entry) noteFailure(now time.Time, pause time.Duration) {
+	next := &trouble{failures: 1, last: now, pause: pause}
 	if previous := e.trouble.Load(); previous != nil {
 		next.failures += previous.failures
 	}

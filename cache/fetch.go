@@ -29,6 +29,7 @@ type fetch struct {
 	asking  http.Header // of the request, which the origin takes over when it runs
 	header  http.Header
 	sibling *sibling // nil without a fleet
+	guarded bool
 	resumption
 
 	headed    bool // the origin has written a final status
@@ -43,14 +44,26 @@ type fetch struct {
 	failed    atomic.Bool
 }
 
-// startFetch asks the origin for the whole object, on a goroutine of its own. Only a fetch whose reply is
-// expected to be shared widely involves the fleet.
-func (v *visit) startFetch(seat *collapse.Seat[*reply], old *entry, purpose purpose, widely bool) *fetch {
+// fetchPlan is how a fetch asks.
+type fetchPlan struct {
+	purpose   purpose
+	widely    bool // its reply is expected to be shared widely, so it involves the fleet
+	validates bool // with the old copy's validators
+	guarded   bool // it has a credential, and its key is not known to be shared
+}
+
+// startFetch asks the origin for the whole object, on a goroutine of its own.
+func (v *visit) startFetch(seat *collapse.Seat[*reply], old *entry, plan fetchPlan) *fetch {
 	attempt := seat.Start(v.r.Context())
-	f := &fetch{fill: v.newFill(old, attempt, purpose), header: make(http.Header)}
+	f := &fetch{fill: v.newFill(old, attempt, plan.purpose), header: make(http.Header), guarded: plan.guarded}
+	rules.DropConditions(f.request.Header)
+	// A signature may cover it.
+	f.ownCodings = plan.guarded && len(f.request.Header["Accept-Encoding"]) > 0
+	f.validates = plan.validates && f.old != nil && !rules.VariesByConditions(f.old.vary)
 	f.asking = f.requestHeader()
 	f.origin = v.Site.Detach(attempt.Context(), f.asking, f)
-	if widely {
+	f.labeler = labelerOf(f.origin, v.Site)
+	if plan.widely {
 		f.sibling = v.newSibling(f.fill)
 	}
 	go f.run()
@@ -59,11 +72,12 @@ func (v *visit) startFetch(seat *collapse.Seat[*reply], old *entry, purpose purp
 
 func (f *fetch) requestHeader() http.Header {
 	header := f.request.Header.Clone()
-	for _, name := range []string{"If-None-Match", "If-Modified-Since", "If-Range", "Range", "Content-Length", "Expect"} {
-		delete(header, name)
+	delete(header, "Content-Length")
+	delete(header, "Expect")
+	if !f.ownCodings {
+		header["Accept-Encoding"] = []string{rules.AcceptedCodings(header).String()}
 	}
-	header["Accept-Encoding"] = []string{rules.AcceptedCodings(header).String()}
-	if f.old != nil {
+	if f.validates {
 		validators := f.old.validators()
 		if validators.ETag != "" {
 			header["If-None-Match"] = []string{validators.ETag}
@@ -155,7 +169,7 @@ func (f *fetch) fail(err error) {
 func (f *fetch) noteFailure(err error) {
 	f.cache.counters.failures.Add(1)
 	if f.old != nil {
-		f.old.noteFailure(time.Now())
+		f.old.noteFailure(time.Now(), 0)
 		// A stale copy may hide this from every client, and so from the server's own log.
 		f.route.Log.Warn("cannot renew a stored copy", zap.String("url", f.request.URL), zap.Error(err))
 	}
@@ -184,18 +198,15 @@ func (f *fetch) answerWithout(code int, err error) {
 	if !f.claim() {
 		return
 	}
-	old := f.old
-	f.old = nil
-	r := f.receive(code, f.header)
+	f.validates = false
+	r := f.describe(code, f.header)
 	r.origin, r.err, r.Store, r.hasLifetime = f.origin, err, false, false
 	r.Audience = min(r.Audience, rules.Alike)
+	f.accept(r)
 	if errors.Is(err, ErrUnhandled) {
 		r.Reason = status.Unhandled
 	} else if r.Reason == status.None {
 		r.Reason = status.Status
-	}
-	if old != nil {
-		f.cache.drop(old)
 	}
 	f.attempt.Publish(r, nil)
 }
@@ -213,10 +224,10 @@ func (f *fetch) WriteHeader(code int) {
 		return
 	}
 	f.headed = true
-	if rules.OriginFailure(code) {
+	r := f.describe(code, f.header)
+	if r.failed {
 		f.cache.counters.failures.Add(1)
 	}
-	r := f.describe(code, f.header)
 	f.announced = r.length
 	if f.begin(r); f.reply != nil {
 		f.offer(r)
@@ -311,7 +322,7 @@ func (f *fetch) finish(err error) {
 			delete(f.reply.entry.trailer, name)
 		}
 		f.complete(f.reply, f.body)
-	} else if f.reply.Store && !f.tooLong && f.valid() {
+	} else if f.reply.Store && !f.tooLong && f.valid() && !errors.Is(context.Cause(f.attempt.Context()), errLostRace) {
 		f.noteFailure(err)
 	}
 	f.attempt.Finish(err)

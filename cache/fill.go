@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"net/http"
 	"sync"
 	"sync/atomic"
@@ -19,18 +20,27 @@ const (
 
 // fill turns an origin's reply into an entry.
 type fill struct {
-	cache    *Cache
-	route    *Route
-	key      string
-	locators []string
-	request  rules.Request
-	leniency rules.Leniency
-	channels Channels
-	outer    func(code int, header http.Header) []string
-	old      *entry // the copy being renewed
-	asked    time.Time
-	purpose  purpose
-	attempt  *collapse.Attempt[*reply] // nil when the request passes through
+	cache      *Cache
+	route      *Route
+	key        string
+	locators   []string
+	request    rules.Request
+	leniency   rules.Leniency
+	channels   Channels
+	labeler    labeler
+	publicURL  string
+	credential string
+	hintKeys   senderHints
+	ownCodings bool // the origin gets the client's own Accept-Encoding
+	validates  bool // the origin is asked whether old still holds
+	reloads    bool
+	old        *entry // the copy being renewed
+	asked      time.Time
+	purpose    purpose
+	attempt    *collapse.Attempt[*reply] // nil when the request passes through
+
+	order  *fillOrder
+	number uint64 // of its beginning, among all fills
 
 	spoiledAt atomic.Uint64 // the epoch of the first invalidation that applies
 
@@ -61,6 +71,10 @@ type reply struct {
 	variant     string
 	hasLifetime bool
 	revalidated bool
+	failed      bool          // the origin did, whatever a handler has put in its place
+	unusable    bool          // a 304 that does not confirm the old copy
+	pause       time.Duration // that a failing origin asked for
+	concerns    hintKey       // whose requests will fare the same, if it is for the leader only
 	source      source
 	leaderOnly  http.Header
 	err         error // the handlers' answer, where that is not a reply
@@ -70,7 +84,7 @@ func (r *reply) originStatus() int {
 	if r.revalidated {
 		return http.StatusNotModified
 	}
-	return r.entry.status
+	return cmp.Or(r.Status, r.entry.status)
 }
 
 func (r *reply) reason() status.Reason {
@@ -90,9 +104,11 @@ func (r *reply) refuseStoring(reason status.Reason) {
 func (v *visit) newFill(old *entry, attempt *collapse.Attempt[*reply], purpose purpose) *fill {
 	f := &fill{
 		cache: v.cache, route: v.Route, key: string(v.key), locators: v.locators(), request: *v.sender(),
-		leniency: v.Leniency, channels: v.Channels, outer: v.Site.Outer(), old: old, asked: time.Now(), purpose: purpose, attempt: attempt,
+		leniency: v.Leniency, channels: v.Channels, labeler: v.chain, old: old, asked: time.Now(), purpose: purpose, attempt: attempt,
+		publicURL: v.publicURL(), credential: v.sender().Credential(), ownCodings: true, reloads: v.reloads,
 	}
-	f.request.URL, f.request.Header = v.url(), v.r.Header.Clone()
+	f.request.URL, f.request.Header, f.request.Edits = v.url(), v.r.Header.Clone(), v.chain.Edits(nil)
+	f.hintKeys = v.cache.hintsOf(v.cache.store.hash(f.key), &f.request, f.credential)
 	v.cache.store.index.addFill(f)
 	return f
 }
@@ -111,35 +127,53 @@ func (f *fill) discard() {
 	}
 }
 
-func (f *fill) judge(code int, header http.Header, now time.Time) rules.Verdict {
-	return f.route.Policy.Judge(&rules.Exchange{
-		Request: &f.request, Status: code, Header: header, Outer: f.outer(code, header), Asked: f.asked, Received: now,
-	})
+func (f *fill) judge(x *rules.Exchange) rules.Verdict {
+	verdict := f.route.Policy.Judge(x)
+	// The client's own Accept-Encoding may name codings that its variant does not.
+	miscoded := f.ownCodings && !rules.AcceptedCodings(f.request.Header).Covers(x.Header["Content-Encoding"])
+	loops := rules.RedirectsToItself(rules.Head{Status: x.Status, Header: x.Header}, f.publicURL, f.locators, f.route.Query)
+	if (miscoded || loops) && (verdict.Store || verdict.Audience > rules.LeaderOnly) {
+		verdict.Audience, verdict.Store, verdict.Reason = rules.LeaderOnly, false, status.Status
+	}
+	return verdict
 }
 
-// receive judges the head of the origin's reply, and acts on the verdict.
-func (f *fill) receive(code int, header http.Header) *reply {
-	r := f.describe(code, header)
-	f.accept(r)
-	return r
+func (f *fill) exchange(code int, header http.Header) *rules.Exchange {
+	x := &rules.Exchange{Request: &f.request, Status: code, Header: header, Asked: f.asked, Received: time.Now()}
+	f.labeler.Label(x)
+	return x
 }
 
 // describe judges the head of the origin's reply. It neither keeps nor changes the header.
 func (f *fill) describe(code int, header http.Header) *reply {
-	now := time.Now()
+	x := f.exchange(code, header)
+	now := x.Received
 	r := &reply{fill: f, length: rules.ContentLength(header)}
-	if code == http.StatusNotModified && f.old != nil {
+	r.pause, r.failed = x.Failure()
+	if code == http.StatusNotModified && f.validates {
+		r.revalidated = !r.failed && rules.Confirms(header, f.old.value("Etag"))
+		r.unusable = !r.revalidated
+	}
+	if r.revalidated {
 		merged := f.old.header()
 		rules.Freshen(merged, header)
-		code, header, r.revalidated, r.length = f.old.status, merged, true, f.old.size
+		code, header, r.length = f.old.status, merged, f.old.size
+		x = f.exchange(code, header)
+		for i, head := range x.Replaced {
+			if head.Status == http.StatusNotModified {
+				x.Replaced[i] = rules.Head{Status: code, Header: f.old.header()}
+				rules.Freshen(x.Replaced[i].Header, head.Header)
+			}
+		}
 	} else if code == http.StatusNoContent || code == http.StatusNotModified {
 		r.length = 0
 	}
 	if len(header["Date"]) == 0 {
 		header = header.Clone()
 		header.Set("Date", now.UTC().Format(http.TimeFormat))
+		x.Header = header
 	}
-	r.Verdict = f.judge(code, header, now)
+	r.Verdict = f.judge(x)
 	r.variant = string(rules.AppendVariant(nil, r.Vary, &f.request))
 	r.hasLifetime = r.Store && !r.Terms.AlwaysRevalidate
 	r.leaderOnly = rules.LeaderFields(header, r.Withheld)
@@ -152,6 +186,7 @@ func (f *fill) describe(code int, header http.Header) *reply {
 	e.status, e.asked, e.terms, e.vary, e.groups = code, f.asked, r.Terms, r.Vary, r.Groups
 	contentType, named := header["Content-Type"]
 	e.noSniff = named && len(contentType) == 0
+	e.reloaded = f.reloads
 	e.proxied = len(header["Via"])+len(header["Server"]) > 0
 	e.compressible = r.Store && code == http.StatusOK && !e.terms.NoTransform && rules.Compressible(header)
 	if r.revalidated {
@@ -179,15 +214,16 @@ func (f *fill) accept(r *reply) {
 		r.refuseStoring(status.TooLarge)
 	}
 	f.settleOld(r, now)
-	f.teach(&r.Verdict, e.status, now)
+	r.concerns = f.concerned(&r.Verdict)
+	f.teach(&r.Verdict, now)
 }
 
 // settleOld ends the old copy on a definite answer that will not replace it, and spares it on a failure.
 func (f *fill) settleOld(r *reply, now time.Time) {
 	switch {
 	case f.old == nil:
-	case rules.OriginFailure(r.originStatus()):
-		f.old.noteFailure(now)
+	case r.failed:
+		f.old.noteFailure(now, r.pause)
 		word := consult(f.channels, &f.route.Policy, f.old, now)
 		if -extendedTTL(f.old.timeToLive(f.old.terms.Lifetime, now), word, now) < f.old.terms.OnError(f.leniency) {
 			r.refuseStoring(status.OriginError)
@@ -195,8 +231,11 @@ func (f *fill) settleOld(r *reply, now time.Time) {
 		}
 	case !f.valid():
 		// The invalidation has dealt with it, and a soft one means it to stay.
-	case f.purpose == inBackground && f.request.Personal && r.Audience == rules.LeaderOnly:
+	case f.request.Personal && r.Audience <= rules.Alike && !r.Store && !r.unusable && !rules.Withdrawn(r.Status):
 		// One user's own page says nothing about the copy that everyone else gets.
+		if f.purpose == inBackground {
+			f.cache.hints.set(f.hintKeys.own, hint{sharing: shareNever}, now)
+		}
 	case !r.Store:
 		f.cache.drop(f.old)
 	default:
@@ -204,26 +243,40 @@ func (f *fill) settleOld(r *reply, now time.Time) {
 	}
 }
 
+// concerned returns the senders that a reply for the leader only says something about. A refusal, or a private
+// reply where others get a shared one, is about one user.
+func (f *fill) concerned(verdict *rules.Verdict) hintKey {
+	if rules.Refusal(verdict.Status) || f.old != nil && !f.old.terms.AlwaysRevalidate {
+		return f.hintKeys.own
+	}
+	return f.hintKeys.kind
+}
+
 // teach remembers what the verdict says about where later requests should go.
-func (f *fill) teach(verdict *rules.Verdict, code int, now time.Time) {
-	hints, hash := &f.cache.hints, f.cache.store.hash(f.key)
-	sharing := hintKey{hash, sharingTopic(f.request.Personal)}
+func (f *fill) teach(verdict *rules.Verdict, now time.Time) {
+	hints, keys, code := &f.cache.hints, f.hintKeys, verdict.Status
+	vary := hintKey{keys.kind.hash, varyFields}
 	switch {
 	case verdict.Audience == rules.LeaderOnly:
 		// A failure, or the answer to one client's conditions, says nothing about the next reply.
-		if code < http.StatusInternalServerError && verdict.Reason != status.Status {
-			hints.set(sharing, hint{sharing: shareNever}, now)
+		if code < http.StatusInternalServerError && !rules.OriginFailure(code) && verdict.Reason != status.Status {
+			hints.set(f.concerned(verdict), hint{sharing: shareNever}, now)
 		}
+		return
 	case verdict.Audience == rules.Alike:
-		if known, _ := hints.get(sharing, now); known.sharing == shareNever && code < http.StatusMultipleChoices {
-			hints.set(sharing, hint{sharing: shareAlike}, now)
+		if known, _ := hints.get(keys.kind, now); known.sharing == shareNever && code < http.StatusMultipleChoices {
+			hints.set(keys.kind, hint{sharing: shareAlike}, now)
 		}
+		return
 	case verdict.Audience == rules.Everyone:
+		return
 	case len(verdict.Vary) > 0:
-		hints.set(hintKey{hash, varyFields}, hint{vary: verdict.Vary}, now)
-		hints.clear(sharing)
+		hints.set(vary, hint{vary: verdict.Vary}, now)
+		hints.clear(keys.kind, keys.own)
 	default:
-		hints.clear(hintKey{hash, varyFields})
-		hints.clear(sharing)
+		hints.clear(vary, keys.kind, keys.own)
+	}
+	if f.credential != "" {
+		hints.set(keys.kind, hint{shared: true}, now)
 	}
 }

@@ -3,6 +3,8 @@ package cache
 import (
 	"sync"
 	"time"
+
+	"github.com/corral/corral/internal/rules"
 )
 
 const (
@@ -11,13 +13,15 @@ const (
 	hintsPerGeneration = 16 << 10
 )
 
-// topic is what a hint is about. Personal and other requests are remembered apart, so that one
-// logged-in user's private page does not stop the collapsing of everyone else's.
+// topic is what a hint is about. Kinds of sender are remembered apart, so that one logged-in user's
+// private page does not stop the collapsing of everyone else's.
 type topic uint8
 
 const (
 	anonymousSharing topic = iota
-	personalSharing
+	cookieSharing
+	credentialSharing
+	ownSharing        // of one personal sender
 	anonymousUnshared // the reply was not for the fleet
 	personalUnshared
 	varyFields
@@ -34,6 +38,7 @@ const (
 
 type hint struct {
 	sharing sharing
+	shared  bool // a reply to this kind of sender was for everyone
 	vary    []string
 	expires time.Time
 }
@@ -73,16 +78,35 @@ func (h *hints) set(key hintKey, value hint, now time.Time) {
 	h.current[key] = value
 }
 
-func (h *hints) clear(key hintKey) {
+func (h *hints) clear(keys ...hintKey) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	delete(h.current, key)
-	delete(h.older, key)
+	for _, key := range keys {
+		delete(h.current, key)
+		delete(h.older, key)
+	}
 }
 
-func sharingTopic(personal bool) topic {
-	if personal {
-		return personalSharing
+// senderHints are the keys under which a sender's hints for one cache key are kept.
+type senderHints struct{ kind, own hintKey }
+
+func (c *Cache) hintsOf(hash uint64, r *rules.Request, credential string) senderHints {
+	if !r.Personal {
+		return senderHints{kind: hintKey{hash, anonymousSharing}, own: hintKey{hash, anonymousSharing}}
 	}
-	return anonymousSharing
+	keys := senderHints{kind: hintKey{hash, cookieSharing}, own: hintKey{hash ^ c.store.hash(credential+r.Cookies()), ownSharing}}
+	if credential != "" {
+		keys.kind.topic = credentialSharing
+	}
+	return keys
+}
+
+// about returns what is known of the replies to a sender.
+func (h *hints) about(keys senderHints, now time.Time) hint {
+	known, _ := h.get(keys.kind, now)
+	if keys.own != keys.kind {
+		own, _ := h.get(keys.own, now)
+		known.sharing = max(known.sharing, own.sharing)
+	}
+	return known
 }

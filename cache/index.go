@@ -16,6 +16,8 @@ type index struct {
 	byGroup chains
 	byFeed  map[string]int64 // counts
 	fills   map[*fill]struct{}
+	orders  map[string]*fillOrder // by key, while it has fills
+	begun   uint64
 	entries int64 // without markers
 	bytes   int64
 }
@@ -60,7 +62,7 @@ func (l *link) appendChain(entries []*entry) []*entry {
 }
 
 func newIndex() *index {
-	return &index{byURL: chains{}, byGroup: chains{}, byFeed: map[string]int64{}, fills: map[*fill]struct{}{}}
+	return &index{byURL: chains{}, byGroup: chains{}, byFeed: map[string]int64{}, fills: map[*fill]struct{}{}, orders: map[string]*fillOrder{}}
 }
 
 // add indexes an entry, unless it has been invalidated.
@@ -170,6 +172,12 @@ func (x *index) addFill(f *fill) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.fills[f] = struct{}{}
+	if f.order = x.orders[f.key]; f.order == nil {
+		f.order = new(fillOrder)
+		x.orders[f.key] = f.order
+	}
+	x.begun++
+	f.order.active, f.number = f.order.active+1, x.begun
 	// A copy purged since it was looked up must not come back through a 304.
 	if f.old != nil && f.old.purged.Load() {
 		f.old = nil
@@ -180,6 +188,9 @@ func (x *index) removeFill(f *fill) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	delete(x.fills, f)
+	if f.order.active--; f.order.active == 0 {
+		delete(x.orders, f.key)
+	}
 }
 
 func (x *index) activeFills() []*fill {

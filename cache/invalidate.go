@@ -2,6 +2,7 @@ package cache
 
 import (
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/corral/corral/internal/disk"
@@ -74,11 +75,11 @@ func (x *index) invalidate(s *purge.Selector, now time.Time) (reached []*entry) 
 			e.purged.Store(true)
 		}
 	}
-	markChain := func(c chains, name string, applies func(locator string) bool) {
+	markChain := func(c chains, name string, applies func(locators []string) bool) {
 		x.mu.Lock()
 		defer x.mu.Unlock()
 		for l := c[name]; l != nil; l = l.next {
-			if applies == nil || applies(l.entry.locators[0]) {
+			if applies == nil || applies(l.entry.locators) {
 				mark(l.entry)
 			}
 		}
@@ -115,7 +116,7 @@ func (f *fill) consider(i invalidation) {
 	case !f.valid():
 	case i.CoversFeed(f.feed) && i.Matches(f.locators, f.groups):
 		f.spoil(i.epoch)
-	case f.groupsKnown || !i.CoversHost(f.locators[0]):
+	case f.groupsKnown || !i.CoversHost(f.locators):
 	case len(f.pending) == maxPending:
 		f.spoil(f.pending[0].epoch)
 	default:
@@ -147,23 +148,22 @@ func (f *fill) spoil(epoch uint64) {
 
 // invalidateAfter applies what the reply to an unsafe request invalidates (RFC 9111 §4.4, RFC 9875 §3).
 func (v *visit) invalidateAfter(code int, header http.Header) {
-	selector := &purge.Selector{
-		Host:   rules.NormalHost(v.host),
-		Groups: rules.GroupList(header["Cache-Group-Invalidation"]),
-	}
+	own := v.locators()
+	selector := &purge.Selector{Host: rules.HostOf(own[0]), Groups: rules.GroupList(header["Cache-Group-Invalidation"])}
 	if code < http.StatusBadRequest {
-		selector.URLs = v.locators()
+		selector.URLs = slices.Clip(own)
 		for _, name := range []string{"Location", "Content-Location"} {
 			if len(header[name]) == 0 {
 				continue
 			}
 			uri, _ := rules.Resolve(v.url(), header[name][0])
-			if locator, err := rules.ParseLocator(uri); err == nil && rules.HostOf(locator) == selector.Host {
+			locator, err := rules.ParseLocator(uri)
+			if err == nil && slices.ContainsFunc(own, func(own string) bool { return rules.HostOf(own) == rules.HostOf(locator) }) {
 				selector.URLs = append(selector.URLs, locator)
 			}
 		}
 	}
 	if len(selector.URLs)+len(selector.Groups) > 0 {
-		v.cache.Purge(selector)
+		v.cache.Purge(selector.Widen([]rules.QueryShape{v.Route.Query}))
 	}
 }

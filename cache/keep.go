@@ -74,11 +74,14 @@ func (c *Cache) keep(e *entry, from *fill) bool {
 		marker = newEntry(from.key, e.locators, nil)
 		marker.vary = e.vary
 	}
-	onDisk := c.keepOnDisk(e, from) && (marker == nil || c.keepOnDisk(marker, from))
+	variant := e.key[len(from.key):]
+	from.order.stores(from.number, variant)
+	valid := func() bool { return from.valid() && !from.order.outdated(from.number, variant) }
+	onDisk := c.keepOnDisk(e, valid) && (marker == nil || c.keepOnDisk(marker, valid))
 	if e.onlyOnDisk() && !onDisk {
 		return false
 	}
-	terms := admission{valid: from.valid, wanted: from.attempt != nil && from.attempt.Seats() > 1}
+	terms := admission{valid: valid, wanted: from.attempt != nil && from.attempt.Seats() > 1}
 	inMemory := c.admit(e, terms) &&
 		(marker == nil || c.store.addVariant(from.key, e) || c.admit(marker, terms) && c.store.addVariant(from.key, e))
 	return inMemory || onDisk

@@ -8,6 +8,9 @@ import (
 	"github.com/corral/corral/internal/status"
 )
 
+// reloadInterval is how often clients' reloads may revalidate one copy.
+const reloadInterval = time.Second
+
 // standing is what the store can do for a request.
 type standing int
 
@@ -52,7 +55,7 @@ func (s standing) servable() bool { return s != absent && s < expired }
 
 // look finds the request's copy and says how it stands.
 func (v *visit) look() (*entry, time.Duration, standing) {
-	v.stale, v.confirmed, v.report.Forward = nil, time.Time{}, status.ForwardURIMiss
+	v.stale, v.reloads, v.confirmed, v.report.Forward = nil, false, time.Time{}, status.ForwardURIMiss
 	e := v.find(v.key)
 	if e != nil && e.isMarker() {
 		v.vary, v.report.Forward = e.vary, status.ForwardVaryMiss
@@ -108,6 +111,9 @@ func (v *visit) standingOf(e *entry, lifetime, ttl time.Duration, word rules.Cha
 			return tolerated
 		}
 	}
+	if v.reloads = ttl > 0 && e.terms.Stated == rules.Unset && v.overrulesGuess(e); v.reloads {
+		return unacceptable
+	}
 	switch {
 	case ttl > min(v.RefreshWindow, lifetime/2), ttl > 0 && extends(word, v.now):
 		return fresh
@@ -119,6 +125,18 @@ func (v *visit) standingOf(e *entry, lifetime, ttl time.Duration, word rules.Cha
 		return renewing
 	}
 	return expired
+}
+
+// overrulesGuess reports whether the client reloads a copy whose lifetime nobody chose.
+func (v *visit) overrulesGuess(e *entry) bool {
+	if len(v.r.Header["Cache-Control"])+len(v.r.Header["Pragma"]) == 0 || e.reloaded && v.now.Sub(e.asked) < reloadInterval {
+		return false
+	}
+	if trouble := e.trouble.Load(); trouble != nil && v.now.Sub(trouble.last) < reloadInterval {
+		return false
+	}
+	wishes := v.wishes()
+	return (wishes.NoCache || wishes.MaxAge == 0) && v.Route.Policy.Guesses(&e.terms, e.status, v.url())
 }
 
 // mayServeStale reports whether the request's copy may stand in for a failing origin now.

@@ -1,7 +1,9 @@
 package cache
 
 import (
+	"context"
 	"io"
+	"maps"
 	"net/http"
 	"time"
 
@@ -16,63 +18,119 @@ type passage struct {
 	visit  *visit
 	unsafe bool
 	headed bool
+
+	silence *time.Timer // set while a stale copy stands by
+	failure *failure    // of the origin, whose reply is then dropped
+}
+
+type failure struct {
+	code  int // 0 without a reply
+	pause time.Duration
 }
 
 // pass forwards a request whose reply will not be stored.
 func (v *visit) pass(reason status.Reason) error {
 	v.report.Outcome, v.report.Reason = status.Pass, reason
 	v.cache.counters.passes.Add(1)
-	p := &passage{ResponseWriter: v.w, visit: v, unsafe: !safeMethod(v.r.Method)}
+	p := &passage{ResponseWriter: v.w, visit: v, unsafe: !rules.SafeMethod(v.r.Method)}
 	defer v.note()
-	code, err := v.Site.Pass(p)
+	var err error
+	if v.mayServeStale() {
+		err = p.runWithStandby()
+	} else {
+		_, err = v.Site.Pass(p)
+	}
 	switch {
+	case p.failure != nil:
+		v.cache.counters.failures.Add(1)
+		v.stale.noteFailure(time.Now(), p.failure.pause)
+		return v.serveStale(v.report.Forward, p.failure.code)
 	case p.headed:
-	case err != nil && rules.OriginFailure(code) && v.mayServeStale():
-		return v.serveStale(v.report.Forward, 0)
 	case err != nil:
 		v.announce()
 	default:
+		p.silence = nil
 		p.begin(http.StatusOK)
 	}
 	return err
 }
 
-func safeMethod(method string) bool {
-	return method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions || method == http.MethodTrace
+// runWithStandby leaves the client's header as it was if the origin fails or stays silent.
+func (p *passage) runWithStandby() error {
+	v := p.visit
+	ctx, cancel := context.WithCancel(v.r.Context())
+	defer cancel()
+	p.silence = time.AfterFunc(v.Route.Patience.Timeout, cancel)
+	defer p.silence.Stop()
+	before := p.Header().Clone()
+	code, err := v.chain.PassUntil(ctx, p)
+	if !p.headed && err != nil {
+		if p.noteFailure(code); p.failure != nil {
+			p.failure.code = 0
+		}
+	}
+	if p.failure != nil {
+		clear(p.Header())
+		maps.Copy(p.Header(), before)
+	}
+	return err
+}
+
+func (p *passage) noteFailure(code int) {
+	if !p.silence.Stop() {
+		p.failure = new(failure)
+		return
+	}
+	x := &rules.Exchange{Status: code, Header: p.Header(), Received: time.Now()}
+	p.visit.chain.Label(x)
+	if pause, failed := x.Failure(); failed && p.visit.mayServeStale() {
+		p.failure = &failure{code, pause}
+	}
 }
 
 // begin invalidates before the client can see the reply, and so before it can ask again.
-func (p *passage) begin(code int) {
+// It reports whether the reply goes on to the client.
+func (p *passage) begin(code int) bool {
 	if p.headed {
-		return
+		return p.failure == nil
 	}
-	p.headed = true
+	if p.headed = true; p.silence != nil {
+		if p.noteFailure(code); p.failure != nil {
+			return false
+		}
+	}
 	if p.unsafe {
 		p.visit.invalidateAfter(code, p.Header())
 	}
 	p.visit.announce()
+	return true
 }
 
 func (p *passage) WriteHeader(code int) {
-	if code >= http.StatusOK || code == http.StatusSwitchingProtocols {
-		p.begin(code)
+	if code < http.StatusOK && code != http.StatusSwitchingProtocols || p.begin(code) {
+		p.ResponseWriter.WriteHeader(code)
 	}
-	p.ResponseWriter.WriteHeader(code)
 }
 
 func (p *passage) Write(b []byte) (int, error) {
-	p.begin(http.StatusOK)
+	if !p.begin(http.StatusOK) {
+		return len(b), nil
+	}
 	return p.ResponseWriter.Write(b)
 }
 
 // ReadFrom keeps sendfile within reach.
 func (p *passage) ReadFrom(r io.Reader) (int64, error) {
-	p.begin(http.StatusOK)
+	if !p.begin(http.StatusOK) {
+		return io.Copy(io.Discard, r)
+	}
 	return io.Copy(p.ResponseWriter, r)
 }
 
 func (p *passage) FlushError() error {
-	p.begin(http.StatusOK)
+	if !p.begin(http.StatusOK) {
+		return nil
+	}
 	return http.NewResponseController(p.ResponseWriter).Flush()
 }
 
@@ -124,18 +182,18 @@ func (t *tee) WriteHeader(code int) {
 		return
 	}
 	t.headed = true
-	now := time.Now()
-	verdict := t.judge(code, t.header, now)
+	x := t.exchange(code, t.header)
+	verdict := t.judge(x)
 	report := &t.visit.report
 	report.Reason = verdict.Reason
-	// The origin saw the client's own Accept-Encoding, which may name codings that its variant does not.
-	if verdict.Store && rules.AcceptedCodings(t.request.Header).Covers(t.header["Content-Encoding"]) {
-		t.reply = t.receive(code, t.header)
+	if verdict.Store {
+		t.reply = t.describe(code, t.header)
+		t.accept(t.reply)
 		if report.Stored, report.Reason = t.reply.Store, t.reply.Reason; t.reply.Store {
 			t.body = t.cache.newBody(t.reply)
 		}
 	} else {
-		t.teach(&verdict, code, now)
+		t.teach(&verdict, x.Received)
 	}
 	mergeHeader(t.ResponseWriter.Header(), t.header)
 	t.visit.announce()

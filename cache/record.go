@@ -2,8 +2,10 @@ package cache
 
 import (
 	"net/http"
+	"time"
 
 	"github.com/corral/corral/internal/record"
+	"github.com/corral/corral/internal/rules"
 )
 
 // record returns the entry as the lower tiers keep it.
@@ -46,6 +48,11 @@ func entryOf(r *record.Record) *entry {
 	e.noSniff, e.proxied, e.compressible = r.NoSniff, r.Proxied, r.Compressible
 	if !r.ExpiredAt.IsZero() {
 		e.expiredAt.Store(new(r.ExpiredAt))
+	}
+	for name, value := range e.fields.all {
+		if name == "Surrogate-Key" && !rules.GroupsComplete(value, e.groups) {
+			e.expiredAt.CompareAndSwap(nil, new(time.Now()))
+		}
 	}
 	return e
 }

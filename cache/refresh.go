@@ -31,7 +31,7 @@ func (v *visit) refresh(e *entry) {
 		return
 	}
 	v.tell("refreshing in the background", nil)
-	f := v.startFetch(seat, e, inBackground, v.Route.Collapse)
+	f := v.startFetch(seat, e, fetchPlan{purpose: inBackground, widely: v.Route.Collapse, validates: true})
 	context.AfterFunc(f.attempt.Context(), func() {
 		f.noteSilence()
 		done()
@@ -39,8 +39,9 @@ func (v *visit) refresh(e *entry) {
 }
 
 func (v *visit) mayRefresh(e *entry) bool {
-	if v.sender().Personal {
-		if learnt, _ := v.cache.hints.get(hintKey{v.cache.store.hash(string(v.key)), personalSharing}, v.now); learnt.sharing == shareNever {
+	if sender := v.sender(); sender.Personal {
+		keys := v.cache.hintsOf(v.cache.store.hash(string(v.key)), sender, sender.Credential())
+		if v.cache.hints.about(keys, v.now).sharing == shareNever {
 			return false
 		}
 	}
@@ -50,5 +51,5 @@ func (v *visit) mayRefresh(e *entry) bool {
 	}
 	base := max(v.Route.Patience.Delay, minBackoff)
 	backoff := max(base, min(min(base, maxBackoff)<<min(trouble.failures-1, 10), maxBackoff))
-	return v.now.Sub(trouble.last) >= backoff
+	return v.now.Sub(trouble.last) >= max(backoff, trouble.pause)
 }

@@ -29,6 +29,7 @@ type delivery struct {
 	size       int64            // or noLength
 	trailed    bool             // a trailer follows, which a Content-Length would rule out
 	age        time.Duration    // or Unset
+	whole      bool             // neither a range nor a 304 is cut from it
 	date       string           // replaces the entry's
 	leaderOnly http.Header
 }
@@ -75,7 +76,7 @@ func (t *trip) sendReply(r *reply, result collapse.Result[*reply]) error {
 	}
 
 	// A range or a HEAD needs the length, and HTTP/1.0 has no other way to show that a body broke off.
-	ranged := len(t.r.Header["Range"]) > 0 && r.entry.status == http.StatusOK
+	ranged := len(t.r.Header["Range"]) > 0 && r.entry.status == http.StatusOK && !t.keepsWhole(&d)
 	if d.size < 0 && r.hasLifetime && (ranged || t.r.Method == http.MethodHead || !t.r.ProtoAtLeast(1, 1)) {
 		var err error
 		if d.size, err = d.live.AwaitLength(t.r.Context(), maxRangeLead); err != nil {
@@ -85,7 +86,8 @@ func (t *trip) sendReply(r *reply, result collapse.Result[*reply]) error {
 	if ranged {
 		filled, _ := d.live.Filled()
 		spans, _ := rules.Spans(t.r.Header["Range"][0], d.size)
-		if d.size < 0 || len(spans) > 0 && spans[len(spans)-1].Start-filled > maxRangeLead {
+		// A leader takes what it has fetched, even if that means the whole body, and does not ask twice.
+		if !result.Own && (d.size < 0 || len(spans) > 0 && spans[len(spans)-1].Start-filled > maxRangeLead) {
 			t.seat.Leave()
 			t.report = status.Report{Forward: t.report.Forward}
 			return t.pass(status.Range)
@@ -98,6 +100,7 @@ func (t *trip) sendReply(r *reply, result collapse.Result[*reply]) error {
 // send cuts the client's own 304, 206 or 416 from the reply, or sends it whole.
 func (v *visit) send(d *delivery) error {
 	code := d.entry.status
+	d.whole = rules.HasConditions(v.r.Header) && v.keepsWhole(d)
 	if len(v.Route.Encoders) > 0 {
 		v.chooseCoding(d)
 	}
@@ -132,18 +135,32 @@ func (v *visit) send(d *delivery) error {
 	return nil
 }
 
+// keepsWhole reports whether the client's Range and validators are not for the cache to apply.
+func (v *visit) keepsWhole(d *delivery) bool {
+	e := d.entry
+	return rules.VariesByConditions(e.vary) || e.value("X-Accel-Redirect") != "" || e.value("X-Sendfile") != "" ||
+		v.chain.Rewrites(e.status, e.header, d.body)
+}
+
 // clientHas reports whether the client's validators match the reply.
 func (v *visit) clientHas(d *delivery) bool {
 	request := v.r.Header
-	return d.entry.status < http.StatusMultipleChoices && len(request["If-None-Match"])+len(request["If-Modified-Since"]) > 0 &&
-		rules.NotModified(request, d.validators(), v.now)
+	if d.whole || d.entry.status >= http.StatusMultipleChoices || len(request["If-None-Match"])+len(request["If-Modified-Since"]) == 0 {
+		return false
+	}
+	validators := d.validators()
+	if rules.NotModified(request, validators, v.now) {
+		return true
+	}
+	validators.ETag = rules.StrippedETag(validators.ETag, rules.AcceptedCodings(request))
+	return v.chain.StripsETags() && rules.NotModified(request, validators, v.now)
 }
 
 var wholeBody = []rules.Span{{End: math.MaxInt64}}
 
 // spansOf returns the parts of the body that the client is to get.
 func (v *visit) spansOf(d *delivery) (spans []rules.Span, partial bool) {
-	if field := v.r.Header["Range"]; len(field) == 1 && d.entry.status == http.StatusOK && v.r.Method == http.MethodGet && d.size > 0 &&
+	if field := v.r.Header["Range"]; len(field) == 1 && !d.whole && d.entry.status == http.StatusOK && v.r.Method == http.MethodGet && d.size > 0 &&
 		rules.RangeApplies(v.r.Header, d.entry.validators(), v.now) {
 		if spans, valid := rules.Spans(field[0], d.size); valid {
 			return spans, true

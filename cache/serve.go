@@ -2,10 +2,8 @@ package cache
 
 import (
 	"bytes"
-	"encoding/binary"
 	"io"
 	"net/http"
-	"strings"
 	"time"
 
 	"go.uber.org/zap"
@@ -14,15 +12,15 @@ import (
 	"github.com/corral/corral/internal/status"
 )
 
-const maxKeySize = 16 << 10
-
 // visit is one request's way through the cache.
 type visit struct {
 	Request
-	cache *Cache
-	w     http.ResponseWriter
-	r     *http.Request
-	host  string // as the cache saw it, whatever later handlers do
+	cache   *Cache
+	chain   handlerChain
+	address rules.Address
+	w       http.ResponseWriter
+	r       *http.Request
+	host    string // as the cache saw it, whatever later handlers do
 
 	now    time.Time
 	epoch  uint64 // invalidations before the request came
@@ -34,6 +32,7 @@ type visit struct {
 
 	vary      []string // the key's, as far as known
 	stale     *entry   // a copy that needs the origin's word
+	reloads   bool     // the client's reload overrules the copy's guessed lifetime
 	staleTTL  time.Duration
 	confirmed time.Time // when a channel last vouched for the copy that it extends
 
@@ -47,7 +46,7 @@ func (c *Cache) Serve(w http.ResponseWriter, r *http.Request, request Request) e
 	// So the functions from here to the write keep small frames, and leave large values to helpers.
 	v := new(visit)
 	v.Request, v.cache, v.w, v.r = request, c, w, r
-	v.host, v.facts.Header = r.Host, r.Header
+	v.host, v.facts.Header, v.chain = r.Host, r.Header, chainOf(request.Site)
 	v.now, v.epoch = time.Now(), c.store.index.epoch.Load()
 	if forward, reason := v.exemption(); reason != status.None {
 		v.report.Forward = forward
@@ -72,15 +71,21 @@ func (v *visit) serveMiss() error {
 // exemption returns why the store has nothing to do with the request. Otherwise it builds the key.
 func (v *visit) exemption() (status.Forward, status.Reason) {
 	header := v.r.Header
-	switch {
-	case v.r.Method != http.MethodGet && v.r.Method != http.MethodHead:
+	if v.r.Method != http.MethodGet && v.r.Method != http.MethodHead {
+		v.address = v.chain.Address()
 		return status.ForwardMethod, status.Method
+	}
+	rules.DropConnectionFields(header)
+	v.address = v.chain.Address()
+	switch {
 	case len(header["Upgrade"]) > 0:
 		return status.ForwardBypass, status.Upgrade
 	case v.Bypass:
 		return status.ForwardBypass, status.Bypass
 	case len(header["If-Match"])+len(header["If-Unmodified-Since"]) > 0:
 		return status.ForwardBypass, status.Precondition
+	case rules.ForeignRange(header):
+		return status.ForwardBypass, status.Range
 	case hasBody(v.r):
 		return status.ForwardBypass, status.RequestBody
 	}
@@ -93,7 +98,6 @@ func (v *visit) exemption() (status.Forward, status.Reason) {
 	if v.buildKey(); len(v.key) > maxKeySize {
 		return status.ForwardBypass, status.LongURL
 	}
-	rules.DropConnectionFields(header)
 	return "", status.None
 }
 
@@ -113,56 +117,31 @@ func hasBody(r *http.Request) bool {
 	return true
 }
 
-func (v *visit) buildKey() {
-	key := v.keySpace[:0]
-	original := v.Route.Query.URI(v.OriginalURI)
-	path, query := v.r.URL.EscapedPath(), v.Route.Query.Query(v.r.URL.RawQuery)
-	if sentPath, sentQuery, _ := strings.Cut(original, "?"); path == sentPath && query == sentQuery {
-		path, query = "", ""
-	} else if path == "" {
-		path = "?"
-	}
-	for _, part := range [...]string{v.Route.ID, v.scheme(), strings.ToLower(v.host), original, path, query, v.KeyExtra} {
-		key = append(binary.AppendUvarint(key, uint64(len(part))), part...)
-	}
-	v.key = key
-}
-
-func (v *visit) scheme() string {
-	if v.r.TLS != nil {
-		return "https"
-	}
-	return "http"
-}
-
-func (v *visit) url() string { return v.scheme() + "://" + v.host + v.OriginalURI }
-
-// locators returns the names that invalidations know the request's URL by.
-func (v *visit) locators() []string {
-	asked := rules.Locator(v.host, v.OriginalURI)
-	if shaped := v.Route.Query.URI(v.OriginalURI); shaped != v.OriginalURI {
-		if keyed := rules.Locator(v.host, shaped); keyed != asked {
-			return []string{keyed, asked}
-		}
-	}
-	return []string{asked}
-}
-
 // sender returns the request's facts with who sent it, which most hits never need.
 func (v *visit) sender() *rules.Request {
 	if !v.known {
 		v.known = true
-		v.facts.Identity, v.facts.ClientIP = v.Site.Sender()
-		v.facts.Personal = v.Route.Policy.Personal(v.r.Header, v.facts.Identity)
+		v.chain.Identify(&v.facts)
+		v.facts.Personal = v.Route.Policy.Personal(&v.facts)
 	}
 	return &v.facts
 }
 
 func (v *visit) appendVariant(dst []byte, vary []string) []byte {
+	if len(vary) == 0 {
+		return dst
+	}
 	if rules.VariesBySender(vary) {
 		v.sender()
 	}
+	v.facts.Edits = v.chain.Edits(vary)
 	return rules.AppendVariant(dst, vary, &v.facts)
+}
+
+// likeness returns a name that is equal for requests that look alike.
+func (v *visit) likeness() string {
+	v.facts.Edits = v.chain.Edits(nil)
+	return rules.Likeness(v.sender())
 }
 
 // wishes returns the client's own Cache-Control.

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"cmp"
+	"context"
 	"encoding/binary"
 	"errors"
 	"io"
@@ -88,7 +89,7 @@ func (f *fetch) askFleet() (supplied bool, err error) {
 func (f *fetch) follow(stream *fleet.Stream, joined string) (variant string, err error) {
 	defer stream.Close()
 	ctx := f.attempt.Context()
-	head, err := stream.Head(ctx, f.route.Patience.Timeout)
+	head, err := f.awaitHead(stream)
 	if err != nil {
 		return "", err
 	}
@@ -116,6 +117,20 @@ func (f *fetch) follow(stream *fleet.Stream, joined string) (variant string, err
 			return "", cmp.Or(f.diverged, err)
 		}
 	}
+}
+
+// awaitHead gives up early for a request with a credential, since the other node's leader may have another.
+func (f *fetch) awaitHead(stream *fleet.Stream) (*record.Record, error) {
+	if !f.guarded {
+		return stream.Head(f.attempt.Context(), f.route.Patience.Timeout)
+	}
+	ctx, cancel := context.WithTimeout(f.attempt.Context(), maxWaitOnStranger)
+	defer cancel()
+	head, err := stream.Head(ctx, f.route.Patience.Timeout)
+	if err != nil && ctx.Err() != nil && f.attempt.Context().Err() == nil {
+		err = fleet.ErrAlone
+	}
+	return head, err
 }
 
 func (f *fetch) sharedReply(head *record.Record, stream *fleet.Stream) *reply {
@@ -151,7 +166,7 @@ func (f *fetch) offer(r *reply) {
 	f.shareable = r.Audience == rules.Matching && r.hasLifetime && e.value("Trailer") == "" && len(e.trailer) == 0 &&
 		e.headerSize() <= maxHeaderSize && len(e.groups) <= maxGroups
 	shared := f.cache.fleet.Load()
-	if shared != nil && !f.shareable && e.status < http.StatusInternalServerError && f.valid() && f.attempt.Context().Err() == nil {
+	if shared != nil && !f.shareable && !r.failed && !r.unusable && e.status < http.StatusInternalServerError && f.valid() && f.attempt.Context().Err() == nil {
 		f.cache.hints.set(f.unsharedHint(), hint{}, now)
 	}
 	lease := f.lease()

@@ -51,6 +51,7 @@ func adminRoute(method, pattern string, serve func(*app, http.ResponseWriter, *h
 		if !running {
 			return caddy.APIError{HTTPStatus: http.StatusNotFound, Err: errors.New("the running config has no collapsed_forwarding")}
 		}
+		_ = a.begin() // Start reports it
 		return serve(a, w, r)
 	})}
 }
@@ -97,7 +98,7 @@ func (a *app) serveEntries(w http.ResponseWriter, r *http.Request) error {
 	if err := cmp.Or(c.err, err); err != nil {
 		return badRequest(err)
 	}
-	return writeJSON(w, a.shared.cache.Entries(selector, query.Get("after"), limit))
+	return writeJSON(w, a.shared.cache.Entries(selector.Widen(a.shapes), query.Get("after"), limit))
 }
 
 func (a *app) serveStats(w http.ResponseWriter, _ *http.Request) error {
@@ -117,7 +118,7 @@ func (a *app) servePurge(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return badRequest(err)
 	}
-	return writeJSON(w, a.shared.cache.Purge(selector))
+	return writeJSON(w, a.shared.cache.Purge(selector.Widen(a.shapes)))
 }
 
 func (a *app) serveEvents(w http.ResponseWriter, r *http.Request) error {

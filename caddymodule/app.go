@@ -18,6 +18,7 @@ import (
 	"github.com/corral/corral/channel"
 	"github.com/corral/corral/internal/disk"
 	"github.com/corral/corral/internal/fleet"
+	"github.com/corral/corral/internal/rules"
 )
 
 // app holds what all cache handlers share. It need not appear in the config.
@@ -48,7 +49,7 @@ type app struct {
 	diskSize     int64
 	fleetOptions fleet.Options
 	shared       *shared
-	exposed      []*caddyhttp.Server
+	recorders    map[*caddyhttp.Server]*recorder
 	publishers   map[string]*channel.Publisher
 	stopping     context.Context
 	stop         context.CancelFunc
@@ -62,6 +63,7 @@ type app struct {
 	places     map[string][]*handler
 	maps       []*maphandler.Handler
 	mapOutputs []string
+	shapes     []rules.QueryShape
 	gateways   map[string]gateway
 	pinned     []channel.Source
 }
@@ -116,6 +118,7 @@ func (a *app) Provision(ctx caddy.Context) (err error) {
 		return err
 	}
 	a.publishers, a.gateways = map[string]*channel.Publisher{}, map[string]gateway{}
+	a.recorders = map[*caddyhttp.Server]*recorder{}
 	a.stopping, a.stop = context.WithCancel(context.Background())
 	if err := a.subscribeToStopping(ctx); err != nil {
 		return err
@@ -124,6 +127,15 @@ func (a *app) Provision(ctx caddy.Context) (err error) {
 		return err
 	}
 	return ctx.GetMetricsRegistry().Register(collector{a.shared})
+}
+
+// attach prepares the server that is being provisioned for a cache, once.
+func (a *app) attach(ctx caddy.Context) {
+	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && a.recorders[server] == nil {
+		a.recorders[server] = &recorder{app: a}
+		a.recorders[server].install(server)
+		exposeConns(server)
+	}
 }
 
 func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {

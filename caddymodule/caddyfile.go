@@ -24,6 +24,7 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		name <text>
 //		bypass { <matchers> }
 //		set_cookie strip|pass
+//		unmarked share|pass
 //		refresh_stale_window <duration>
 //		max_stale <duration>
 //		cache_channel [<feed URL>|off] { ... }
@@ -62,6 +63,7 @@ func (h *handlerConfig) grammar() grammar {
 		"name":                       one("<text>", &h.Name),
 		"bypass":                     {repeats: true, parse: h.parseBypass},
 		"set_cookie":                 one("strip|pass", &h.SetCookie),
+		"unmarked":                   one("share|pass", &h.Unmarked),
 		"stale_while_revalidate":     one("<duration>", &h.StaleWhileRevalidate),
 		"refresh_pattern":            {repeats: true, parse: h.parseRefreshPattern},
 		"default_ttl":                one("<duration>", &h.DefaultTTL),

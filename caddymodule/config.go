@@ -19,7 +19,8 @@ type handlerConfig struct {
 	// Whether simultaneous requests share one fetch. With false the cache still stores. Default: true.
 	Collapse *bool `json:"collapse,omitempty"`
 
-	// How long a fetch may stay silent, before or within the body, before it is replaced. Default: 30s.
+	// How long a fetch may stay silent before another client's request is tried beside it. A client gives up
+	// after retries + 1 times this. Default: 30s.
 	Timeout duration `json:"timeout,omitempty"`
 
 	// How many successor fetches a follower waits through before it gets the error. Default: 5.
@@ -38,6 +39,10 @@ type handlerConfig struct {
 	// Whether a reply with Set-Cookie and a stated lifetime is stored without the cookie ("strip"),
 	// or not at all ("pass"). Default: "strip".
 	SetCookie string `json:"set_cookie,omitempty"`
+
+	// Whether requests that look alike share a reply that says nothing about caching ("share"), or each makes
+	// its own fetch ("pass"), as an origin that decides by client IP needs. Default: "share".
+	Unmarked string `json:"unmarked,omitempty"`
 
 	// How long a stale copy is served during its refresh, where the origin names no window. Default: 0.
 	StaleWhileRevalidate duration `json:"stale_while_revalidate,omitempty"`
@@ -137,6 +142,7 @@ func (h *handlerConfig) check() error {
 func (h *handlerConfig) policy(c *checker) rules.Policy {
 	p := rules.Policy{
 		RefuseSetCookie: h.SetCookie == "pass",
+		PassUnmarked:    h.Unmarked == "pass",
 		DefaultTTL:      c.duration("default_ttl", h.DefaultTTL, 0),
 		MaxTTL:          c.duration("max_ttl", h.MaxTTL, 0),
 		ForceTTL:        c.duration("force_ttl", h.ForceTTL, 0),
@@ -145,6 +151,9 @@ func (h *handlerConfig) policy(c *checker) rules.Policy {
 	}
 	if h.SetCookie != "" && h.SetCookie != "strip" && h.SetCookie != "pass" {
 		c.reject("set_cookie", h.SetCookie, "strip or pass")
+	}
+	if h.Unmarked != "" && h.Unmarked != "share" && h.Unmarked != "pass" {
+		c.reject("unmarked", h.Unmarked, "share or pass")
 	}
 	c.include("ignore_cookies", p.IgnoreCookies.Validate())
 	for _, status := range h.NegativeTTLStatuses {

@@ -11,6 +11,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/corral/corral/cache"
+	"github.com/corral/corral/internal/rules"
 )
 
 const (
@@ -21,12 +22,15 @@ const (
 
 // detached is a request that may outlive its client.
 type detached struct {
-	leader *site
-	w      http.ResponseWriter
-	r      *http.Request
-	vars   map[string]any
-	view   caddy.Replacer // the fetch's placeholders, safe to read while it runs
-	uuid   any            // as made by the fetch
+	leader   *site
+	w        http.ResponseWriter
+	r        *http.Request
+	vars     map[string]any
+	outer    outerLabels
+	replacer *caddy.Replacer
+	own      caddy.Replacer // the placeholders that the fetch itself has set
+	view     caddy.Replacer // the fetch's placeholders, safe to read while it runs
+	uuid     any            // as made by the fetch
 }
 
 // Detach implements cache.Site. Caddy's per-request maps have no locks, and a write to one beside any
@@ -44,7 +48,7 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 	replacer := caddy.NewReplacer()
 	r := caddyhttp.PrepareRequest(template.WithContext(caddyhttp.ContextWithIdleTimeouts(ctx, nil, nil)), replacer, w, s.server())
 	r.URL, r.RequestURI, r.RemoteAddr = new(*s.r.URL), s.r.RequestURI, s.r.RemoteAddr
-	d := &detached{leader: s, w: w, r: r}
+	d := &detached{leader: s, w: w, r: r, outer: s.outerLabels(), replacer: replacer, own: *replacer}
 
 	if s.vars[uuidVar] != nil {
 		// The id is made on first use; after that both requests only read it.
@@ -61,7 +65,8 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 	earlier := s.replacer.WithoutFile()
 	replacer.Map(func(key string) (any, bool) {
 		// The client's map outputs would read the client's request.
-		if slices.Contains(s.handler.app.mapOutputs, key) {
+		// Once the origin has answered, forward_auth's reply is forgotten, as it is without the cache.
+		if slices.Contains(s.handler.app.mapOutputs, key) || isProxys(key) && proxyWitness.status(&d.own) != 0 {
 			return nil, false
 		}
 		return earlier.Get(key)
@@ -91,14 +96,24 @@ func (s *site) carryMaps(r *http.Request, replacer *caddy.Replacer) {
 // Run implements cache.Fetch.
 func (d *detached) Run() (int, error) { return withStatus(d.leader.next.ServeHTTP(d.w, d.r)) }
 
+// Label describes the fetch's response.
+func (d *detached) Label(x *rules.Exchange) {
+	d.leader.handler.neighbours.labelReplaced(x, d.vars, d.replacer)
+	d.outer.label(x, d.replacer)
+}
+
 // Answered implements cache.Fetch.
 func (d *detached) Answered() { d.uuid = d.vars[uuidVar] }
 
 // Adopt implements cache.Fetch.
 func (d *detached) Adopt() {
 	s := d.leader
+	s.reachedOrigin = true
+	if _, proxied := d.own.Get(proxyPrefix + "upstream.hostport"); proxied {
+		s.replacer.DeleteByPrefix(proxyPrefix)
+	}
 	s.replacer.Map(func(key string) (any, bool) {
-		if strings.HasPrefix(key, "http.reverse_proxy.") {
+		if isProxys(key) {
 			return d.view.Get(key)
 		}
 		return nil, false

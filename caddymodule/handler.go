@@ -2,7 +2,6 @@ package caddymodule
 
 import (
 	"crypto/rand"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/http"
@@ -28,9 +27,10 @@ const (
 type handler struct {
 	handlerConfig
 
-	resolved resolved
-	app      *app
-	bypass   caddyhttp.MatcherSets
+	resolved   resolved
+	app        *app
+	bypass     caddyhttp.MatcherSets
+	neighbours neighbours // set by the survey
 }
 
 // CaddyModule implements caddy.Module.
@@ -68,7 +68,7 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 		}
 	}
 	if h.app, err = loadApp(ctx); err == nil {
-		h.app.exposeConns(ctx)
+		h.app.attach(ctx)
 	}
 	return err
 }
@@ -76,7 +76,8 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	s := newSite(h, w, r, next)
-	if s.vars[insideVar] != nil || r.RemoteAddr == pollerAddress {
+	// An error page depends on the error, which is no part of the key.
+	if s.vars[insideVar] != nil || r.RemoteAddr == pollerAddress || r.Context().Value(caddyhttp.ErrorCtxKey) != nil {
 		return next.ServeHTTP(w, r)
 	}
 	_ = h.app.begin() // Start reports it
@@ -89,6 +90,9 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 
 // describe fills in what the route and the handlers before it decide about a request.
 func (h *handler) describe(s *site, request *cache.Request) (err error) {
+	if method := s.r.Method; method == http.MethodGet || method == http.MethodHead {
+		rules.DropConnectionFields(s.r.Header) // before bypass and the key read them
+	}
 	nearest := h.resolved.settings
 	if passed, set := s.vars[settingsVar].(*settings); set {
 		nearest = nearest.unless(passed)
@@ -146,8 +150,7 @@ func (h *handler) keyExtra(s *site) string {
 	}
 	var extra []byte
 	for _, placeholder := range h.Key.Include {
-		value := s.replacer.ReplaceKnown(placeholder, "")
-		extra = append(binary.AppendUvarint(extra, uint64(len(value))), value...)
+		extra = appendValue(extra, s.replacer.ReplaceKnown(placeholder, ""))
 	}
 	return string(extra) + root
 }

@@ -6,76 +6,100 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
+
+	"github.com/corral/corral/internal/rules"
 )
 
-// deferredLine is a Cache-Control value that a header directive will add when the reply is written.
-type deferredLine struct {
-	value   string
+// deferredOps is what a header directive will do when the response is written.
+type deferredOps struct {
+	ops     *headers.HeaderOps // nil if it could not be read
 	require *caddyhttp.ResponseMatcher
 }
 
-// Outer implements cache.Site.
-func (s *site) Outer() func(code int, header http.Header) []string {
-	immediate := slices.Clone(s.w.Header()["Cache-Control"])
-	deferred := s.deferredCacheControl()
-	if len(immediate)+len(deferred) == 0 {
-		return func(int, http.Header) []string { return nil }
+// outerLabels is what the header directives before the cache do to Cache-Control and Vary.
+type outerLabels struct {
+	immediate  http.Header
+	deferred   []deferredOps // innermost first
+	unreadable bool
+}
+
+// outerLabels must run before the origin's handlers do, on the client's goroutine.
+func (s *site) outerLabels() (outer outerLabels) {
+	matters := false
+	seenAll := s.eachDeferred(func(d deferredOps) {
+		outer.deferred = append(outer.deferred, d)
+		outer.unreadable = outer.unreadable || d.ops == nil
+		matters = matters || touchesLabels(d.ops)
+	})
+	outer.unreadable = (outer.unreadable || !seenAll) && s.handler.neighbours.defersLabels
+	if !matters {
+		outer.deferred = nil
 	}
-	return func(code int, header http.Header) []string {
-		if len(immediate) > 0 && len(deferred) > 0 {
-			header = header.Clone()
-			header["Cache-Control"] = append(header["Cache-Control"], immediate...)
+	if header := s.w.Header(); matters || len(header["Cache-Control"])+len(header["Vary"]) > 0 {
+		outer.immediate = header.Clone()
+	}
+	return outer
+}
+
+// label works out the header that the client would get, and adds to the exchange what the origin did not send.
+func (outer *outerLabels) label(x *rules.Exchange, replacer *caddy.Replacer) {
+	if outer.immediate != nil {
+		final := outer.immediate.Clone()
+		for name, lines := range x.Header {
+			final[name] = append(final[name], lines...)
 		}
-		lines := slices.Clip(immediate)
-		for _, line := range deferred {
-			if line.require == nil || line.require.Match(code, header) {
-				lines = append(lines, line.value)
+		for _, d := range outer.deferred {
+			if d.require == nil || d.require.Match(x.Status, final) {
+				d.ops.ApplyTo(final, replacer)
 			}
 		}
-		return lines
+		x.Outer, x.OuterVary = addedMembers(final, x.Header, "Cache-Control"), addedMembers(final, x.Header, "Vary")
+	}
+	// Caddy leaves a placeholder that it does not know in the text.
+	if outer.unreadable || slices.ContainsFunc(x.Outer, placeholderName.MatchString) {
+		x.Outer = append(x.Outer, "private")
 	}
 }
 
-func (s *site) deferredCacheControl() (lines []deferredLine) {
-	for w := s.w; w != nil; w = unwrap(w) {
-		ops, require := deferredHeaderOps(w)
-		if ops == nil {
-			continue
-		}
-		for _, fields := range []http.Header{ops.Set, ops.Add} {
-			for name, values := range fields {
-				if strings.EqualFold(name, "Cache-Control") {
-					lines = append(lines, deferredLine{s.replacer.ReplaceKnown(strings.Join(values, ", "), ""), require})
-				}
-			}
+func addedMembers(final, origin http.Header, field string) []string {
+	added := slices.Collect(rules.Members(final[field]))
+	for member := range rules.Members(origin[field]) {
+		if i := slices.Index(added, member); i >= 0 {
+			added = slices.Delete(added, i, i+1)
 		}
 	}
-	return lines
+	return added
 }
 
-func unwrap(w http.ResponseWriter) http.ResponseWriter {
-	if wrapper, ok := w.(interface{ Unwrap() http.ResponseWriter }); ok {
-		return wrapper.Unwrap()
+// eachDeferred visits the deferred header directives, and reports whether no writer has hidden any.
+func (s *site) eachDeferred(visit func(deferredOps)) (seenAll bool) {
+	for w := s.w; ; {
+		writer := reflect.Indirect(reflect.ValueOf(w))
+		from := writer.Type().PkgPath()
+		if writer.Kind() == reflect.Struct && from == reflect.TypeFor[headers.Handler]().PkgPath() {
+			visit(readDeferred(writer))
+		}
+		wrapper, wraps := w.(interface{ Unwrap() http.ResponseWriter })
+		if !wraps {
+			return strings.HasPrefix(from, "net/http") || strings.HasSuffix(from, "/http2") || strings.HasSuffix(from, "/http3")
+		}
+		w = wrapper.Unwrap()
 	}
-	return nil
 }
 
-// deferredHeaderOps reads what the writer of a deferred header directive will do. Caddy exports no way to
-// ask, and a private that went unseen would share one user's reply. The fields are found by their types.
-func deferredHeaderOps(w http.ResponseWriter) (ops *headers.HeaderOps, require *caddyhttp.ResponseMatcher) {
-	writer := reflect.Indirect(reflect.ValueOf(w))
-	if writer.Kind() != reflect.Struct || writer.Type().PkgPath() != reflect.TypeFor[headers.Handler]().PkgPath() {
-		return nil, nil
-	}
+// readDeferred reads what the writer of a deferred header directive will do. Caddy exports no way to
+// ask, and a private that went unseen would share one user's response. The fields are found by their types.
+func readDeferred(writer reflect.Value) (d deferredOps) {
 	for i := range writer.NumField() {
 		switch field := writer.Field(i); field.Type() {
 		case reflect.TypeFor[*headers.HeaderOps]():
-			ops = (*headers.HeaderOps)(field.UnsafePointer())
+			d.ops = (*headers.HeaderOps)(field.UnsafePointer())
 		case reflect.TypeFor[*caddyhttp.ResponseMatcher]():
-			require = (*caddyhttp.ResponseMatcher)(field.UnsafePointer())
+			d.require = (*caddyhttp.ResponseMatcher)(field.UnsafePointer())
 		}
 	}
-	return ops, require
+	return d
 }

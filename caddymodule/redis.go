@@ -141,7 +141,7 @@ func (s *shared) startFleet(a *app) {
 	if s.cache.SetFleet(a.fleet); a.fleet == nil {
 		return
 	}
-	listener := fleet.Listener{Apply: func(selector *purge.Selector) { s.cache.Invalidate(selector) }, Moved: func(string) {}}
+	listener := fleet.Listener{Apply: func(selector *purge.Selector) { s.cache.Invalidate(selector.Widen(a.shapes)) }, Moved: func(string) {}}
 	if a.disk != nil {
 		listener.Position, listener.Moved = a.disk.Note(), a.disk.SetNote
 	}

@@ -80,7 +80,7 @@ func (s *shared) obey(a *app) {
 	s.startFleet(a)
 	s.channels.Configure(channel.Config{
 		MaxChannels: a.maxChannels, Pinned: a.pinned, Transport: a.transport, InUse: s.cache.UsesFeed,
-		OnState: a.announceChannel, Log: a.log,
+		Shapes: a.shapes, OnState: a.announceChannel, Log: a.log,
 		OnEvents: func(feed string, locators, groups []string) {
 			s.cache.Invalidate(&purge.Selector{URLs: locators, Groups: groups, Feed: feed, Soft: true})
 		},

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"net/http"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -13,15 +14,18 @@ import (
 	"github.com/corral/corral/internal/status"
 )
 
+const userPlaceholder = "http.auth.user.id"
+
 // site is Caddy around one request, as the cache sees it.
 type site struct {
-	handler  *handler
-	w        http.ResponseWriter
-	r        *http.Request
-	next     caddyhttp.Handler
-	vars     map[string]any
-	replacer *caddy.Replacer
-	gone     bool
+	handler       *handler
+	w             http.ResponseWriter
+	r             *http.Request
+	next          caddyhttp.Handler
+	vars          map[string]any
+	replacer      *caddy.Replacer
+	gone          bool
+	reachedOrigin bool // the placeholders of reverse_proxy are this request's own
 }
 
 func newSite(h *handler, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) *site {
@@ -42,7 +46,7 @@ func (s *site) Sender() (identity, clientIP string) {
 		fingerprint := sha256.Sum256(s.r.TLS.PeerCertificates[0].Raw)
 		identity = "c" + string(fingerprint[:])
 	}
-	if user, authenticated := s.replacer.GetString("http.auth.user.id"); authenticated {
+	if user, authenticated := s.replacer.GetString(userPlaceholder); authenticated {
 		identity += "u" + user
 	}
 	clientIP, _ = s.vars[caddyhttp.ClientIPVarKey].(string)
@@ -50,10 +54,12 @@ func (s *site) Sender() (identity, clientIP string) {
 }
 
 // Pass implements cache.Site.
-func (s *site) Pass(w http.ResponseWriter) (int, error) {
-	s.vars[insideVar] = true
+func (s *site) Pass(w http.ResponseWriter) (int, error) { return s.pass(w, s.r) }
+
+func (s *site) pass(w http.ResponseWriter, r *http.Request) (int, error) {
+	s.vars[insideVar], s.reachedOrigin = true, true
 	defer delete(s.vars, insideVar)
-	return withStatus(s.next.ServeHTTP(w, s.r))
+	return withStatus(s.next.ServeHTTP(w, r))
 }
 
 func withStatus(err error) (int, error) {
@@ -67,6 +73,9 @@ func withStatus(err error) (int, error) {
 func (s *site) Note(report status.Report) {
 	s.gone = report.Outcome == status.Gone
 	s.replacer.Map(placeholders[report.Outcome][report.Reason])
+	if n := &s.handler.neighbours; n.readsProxy && n.proxies && !s.reachedOrigin {
+		s.standInForProxy()
+	}
 	if server := s.server(); server == nil || server.Logs == nil {
 		return
 	}
@@ -76,6 +85,19 @@ func (s *site) Note(report status.Report) {
 			fields.Set(zap.String("corral_reason", report.Reason.String()))
 		}
 	}
+}
+
+// standInForProxy gives a deferred header directive the response's own fields, and not those of forward_auth.
+func (s *site) standInForProxy() {
+	s.replacer.DeleteByPrefix(proxyPrefix)
+	s.replacer.Map(func(key string) (any, bool) {
+		field, isField := strings.CutPrefix(key, proxyPrefix+"header.")
+		if !isField {
+			return "", isProxys(key)
+		}
+		lines := s.w.Header()[field]
+		return strings.Join(lines, ","), len(lines) > 0
+	})
 }
 
 // placeholders holds a provider for every outcome and reason, so that a hit allocates none.

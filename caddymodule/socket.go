@@ -3,10 +3,8 @@ package caddymodule
 import (
 	"context"
 	"net"
-	"slices"
 	"time"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
@@ -29,17 +27,14 @@ type socket struct {
 	room int // a third of the send buffer, when last asked
 }
 
-// exposeConns lets the requests of the server being provisioned see their connection.
-func (a *app) exposeConns(ctx caddy.Context) {
-	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && !slices.Contains(a.exposed, server) {
-		a.exposed = append(a.exposed, server)
-		server.RegisterConnContext(func(ctx context.Context, conn net.Conn) context.Context {
-			if plain, ok := conn.(*net.TCPConn); ok {
-				return context.WithValue(ctx, socketKey{}, &socket{conn: plain})
-			}
-			return ctx
-		})
-	}
+// exposeConns lets the requests of a server see their connection.
+func exposeConns(server *caddyhttp.Server) {
+	server.RegisterConnContext(func(ctx context.Context, conn net.Conn) context.Context {
+		if plain, ok := conn.(*net.TCPConn); ok {
+			return context.WithValue(ctx, socketKey{}, &socket{conn: plain})
+		}
+		return ctx
+	})
 }
 
 // socket returns nil unless the reply goes to a TCP connection as it is.

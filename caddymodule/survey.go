@@ -11,14 +11,18 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
 	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+
+	"github.com/corral/corral/internal/rules"
 )
 
 // step is a handler with the routes that lead to it, outermost first.
 type step struct {
-	handler caddyhttp.MiddlewareHandler
-	routes  []*caddyhttp.Route
+	handler   caddyhttp.MiddlewareHandler
+	routes    []*caddyhttp.Route
+	responses int // how many of them are those of a handle_response
 }
 
 // survey reads the finished config: where each of our handlers stands, and what is amiss around it.
@@ -47,7 +51,7 @@ func (a *app) survey() {
 }
 
 func (a *app) surveyRoutes(web *caddyhttp.App, server *caddyhttp.Server, routes caddyhttp.RouteList, kind string) {
-	steps := flatten(server, routes, nil)
+	steps := flatten(server, routes, nil, 0)
 	placed := map[caddyhttp.MiddlewareHandler]bool{}
 	twins := map[string]int{}
 	for i, s := range steps {
@@ -61,7 +65,9 @@ func (a *app) surveyRoutes(web *caddyhttp.App, server *caddyhttp.Server, routes 
 				h.settle(server, fmt.Sprint(place, twins[place]), s.rank())
 				h.resolved.settings.channels.value.place(a, web, server)
 			}
-			a.reviewCache(server, s, steps[i+1:], first)
+			if kind == "" {
+				a.surveyCache(server, h, s, steps[:i], steps[i+1:])
+			}
 		case *setter:
 			if !placed[h] {
 				placed[h] = true
@@ -74,6 +80,21 @@ func (a *app) surveyRoutes(web *caddyhttp.App, server *caddyhttp.Server, routes 
 			a.mapOutputs = append(a.mapOutputs, h.Destinations...)
 		}
 	}
+}
+
+func (a *app) surveyCache(server *caddyhttp.Server, h *handler, at step, earlier, later []step) {
+	next := after(at, later)
+	h.neighbours.study(at, before(earlier, at), next)
+	for _, n := range next {
+		addWitnesses(n.handler)
+	}
+	if recorder := a.recorders[server]; recorder != nil && h.neighbours.changesRequest {
+		recorder.needed = true
+	}
+	if shape := h.resolved.route.Query; !shape.Equal(rules.QueryShape{}) && !slices.ContainsFunc(a.shapes, shape.Equal) {
+		a.shapes = append(a.shapes, shape)
+	}
+	a.reviewCache(server, at, &h.neighbours, next)
 }
 
 // settle gives the handler an identity that depends on its place, and on none of its settings.
@@ -95,25 +116,29 @@ func digest(text string) string {
 }
 
 // flatten lists the handlers of the routes in the order that a request can meet them.
-func flatten(server *caddyhttp.Server, routes caddyhttp.RouteList, above []*caddyhttp.Route) (steps []step) {
+func flatten(server *caddyhttp.Server, routes caddyhttp.RouteList, above []*caddyhttp.Route, responses int) (steps []step) {
 	for i := range routes {
 		path := append(slices.Clip(above), &routes[i])
 		for _, h := range routes[i].Handlers {
-			steps = append(steps, step{h, path})
+			steps = append(steps, step{h, path, responses})
+			var handlers []caddyhttp.ResponseHandler
 			switch h := h.(type) {
 			case *caddyhttp.Subroute:
-				steps = append(steps, flatten(server, h.Routes, path)...)
+				steps = append(steps, flatten(server, h.Routes, path, responses)...)
 				if h.Errors != nil {
-					steps = append(steps, flatten(server, h.Errors.Routes, path)...)
+					steps = append(steps, flatten(server, h.Errors.Routes, path, responses)...)
 				}
 			case *caddyhttp.Invoke:
 				if named := server.NamedRoutes[h.Name]; named != nil && !invokes(above, h) {
-					steps = append(steps, flatten(server, caddyhttp.RouteList{*named}, path)...)
+					steps = append(steps, flatten(server, caddyhttp.RouteList{*named}, path, responses)...)
 				}
 			case *reverseproxy.Handler:
-				for _, response := range h.HandleResponse {
-					steps = append(steps, flatten(server, response.Routes, path)...)
-				}
+				handlers = h.HandleResponse
+			case *intercept.Intercept:
+				handlers = h.HandleResponse
+			}
+			for _, response := range handlers {
+				steps = append(steps, flatten(server, response.Routes, path, responses+1)...)
 			}
 		}
 	}
@@ -134,7 +159,7 @@ func invokes(routes []*caddyhttp.Route, h caddyhttp.MiddlewareHandler) bool {
 func (s step) conditions(from int) string {
 	var text strings.Builder
 	for _, route := range s.routes[from:] {
-		for _, set := range route.MatcherSets {
+		for _, set := range matcherSets(route) {
 			text.WriteString(describe(set))
 		}
 	}
@@ -159,7 +184,7 @@ func describe(set caddyhttp.MatcherSet) string {
 }
 
 func (s step) rank() rank {
-	sets := s.routes[len(s.routes)-1].MatcherSets
+	sets := matcherSets(s.routes[len(s.routes)-1])
 	r := rank{depth: len(s.routes), matched: len(sets) > 0}
 	if len(sets) != 1 {
 		return r

@@ -22,6 +22,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/rules"
 )
 
 // Source is a feed, and the name of the way that it is reached.
@@ -36,6 +37,8 @@ type Config struct {
 	Transport func(Source) http.RoundTripper
 	// InUse reports whether a stored reply belongs to the feed.
 	InUse func(feed string) bool
+	// Shapes are the forms in which routes key a query. An event on a URL applies to each.
+	Shapes []rules.QueryShape
 	// OnEvents is told what a poll has newly marked stale.
 	OnEvents func(feed string, locators, groups []string)
 	// OnState is told when a channel connects or drops.

@@ -155,6 +155,7 @@ func (p *poller) apply(era *era, got *page, events []event) (fresh int) {
 			p.newest = at
 		}
 		locators, groups := e.names()
+		locators = rules.ShapedLocators(locators, era.Shapes)
 		// An event that may have only just happened must reach fetches in progress too.
 		if !subscribing || at.Equal(now) {
 			at, allLocators, allGroups = now, append(allLocators, locators...), append(allGroups, groups...)

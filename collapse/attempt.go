@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync/atomic"
 )
 
 // maxInterim bounds the interim replies queued for a leader.
@@ -17,7 +18,7 @@ var (
 
 // Attempt is one fetch on behalf of a flight. Its steps are Inform, Claim, Publish and Finish, or Fail.
 type Attempt[R any] struct {
-	flight *flight[R]
+	flight atomic.Pointer[flight[R]] // changes once at most, under the first one's lock
 	seat   *Seat[R]
 	ctx    context.Context
 	cancel context.CancelCauseFunc
@@ -26,20 +27,30 @@ type Attempt[R any] struct {
 	discarded bool
 }
 
+// lock returns the attempt's flight, locked.
+func (a *Attempt[R]) lock() *flight[R] {
+	for {
+		f := a.flight.Load()
+		if f.mu.Lock(); f == a.flight.Load() {
+			return f
+		}
+		f.mu.Unlock()
+	}
+}
+
 // Context ends when the attempt has finished, or is no longer wanted.
 func (a *Attempt[R]) Context() context.Context { return a.ctx }
 
 // Seats counts the clients on the attempt's flight.
 func (a *Attempt[R]) Seats() int {
-	a.flight.mu.Lock()
-	defer a.flight.mu.Unlock()
-	return a.flight.seats.size()
+	f := a.lock()
+	defer f.mu.Unlock()
+	return f.seats.size()
 }
 
 // Inform passes an interim reply to the attempt's leader.
 func (a *Attempt[R]) Inform(reply R) {
-	f := a.flight
-	f.mu.Lock()
+	f := a.lock()
 	defer f.mu.Unlock()
 	if f.winner == nil && len(a.seat.interim) < maxInterim {
 		a.seat.interim = append(a.seat.interim, reply)
@@ -49,8 +60,7 @@ func (a *Attempt[R]) Inform(reply R) {
 
 // Fail ends an attempt that got no reply.
 func (a *Attempt[R]) Fail(err error) {
-	f := a.flight
-	f.mu.Lock()
+	f := a.lock()
 	defer f.mu.Unlock()
 	a.cancel(err)
 	if f.winner == a && !f.answered {
@@ -76,7 +86,7 @@ func (a *Attempt[R]) Fail(err error) {
 
 // withdraw ends the flight of a winner that will never publish. Its rivals are already cancelled.
 func (a *Attempt[R]) withdraw(err error) {
-	f := a.flight
+	f := a.flight.Load()
 	a.seat.err = err
 	f.winner = nil
 	f.setback(err)
@@ -85,23 +95,42 @@ func (a *Attempt[R]) withdraw(err error) {
 
 // Claim makes this the attempt that answers, unless another came first. Publish must follow without delay.
 func (a *Attempt[R]) Claim() bool {
-	f := a.flight
-	f.mu.Lock()
+	f := a.lock()
 	defer f.mu.Unlock()
 	if !slices.Contains(f.attempts, a) {
 		return false
 	}
 	f.winner, f.vacant = a, false
 	f.disarm()
-	f.cancelAttempts(func(other *Attempt[R]) bool { return other != a })
+	for _, rival := range f.attempts {
+		switch {
+		case rival == a:
+		case rival.seat.left:
+			rival.cancel(errUnwanted)
+		default:
+			rival.secede(f)
+		}
+	}
 	f.attempts = nil
 	return true
 }
 
+// secede moves an attempt that lost the race to a flight of its own. Its leader may be unable to use the
+// winner's reply, and would otherwise have to ask the origin a second time.
+func (a *Attempt[R]) secede(from *flight[R]) {
+	own := &flight[R]{group: from.group, patience: from.patience, closed: true, attempts: []*Attempt[R]{a}, setbacks: from.setbacks}
+	own.mu.Lock()
+	defer own.mu.Unlock()
+	fallback := own.seat(true)
+	fallback.attempt, fallback.suffered = a, a.seat.suffered
+	a.seat.fallback, a.seat = fallback, fallback
+	own.arm(own.patience.Timeout, own.headersOverdue)
+	a.flight.Store(own)
+}
+
 // Publish answers every seat. The body is nil if the reply is complete without one.
 func (a *Attempt[R]) Publish(reply R, body *Body) {
-	f := a.flight
-	f.mu.Lock()
+	f := a.lock()
 	defer f.mu.Unlock()
 	f.answered, f.reply, f.body, f.keep = true, reply, body, !a.discarded
 	f.changed.fire()
@@ -124,8 +153,7 @@ func (a *Attempt[R]) Publish(reply R, body *Body) {
 
 // Finish ends an attempt that has published. With an error, readers never see the end of the body.
 func (a *Attempt[R]) Finish(err error) {
-	f := a.flight
-	f.mu.Lock()
+	f := a.lock()
 	defer f.mu.Unlock()
 	a.cancel(err)
 	if f.winner != a {
@@ -145,15 +173,14 @@ func (a *Attempt[R]) Finish(err error) {
 
 // Close turns newcomers away from the flight. Seats already taken stay.
 func (a *Attempt[R]) Close() {
-	a.flight.mu.Lock()
-	defer a.flight.mu.Unlock()
-	a.flight.close()
+	f := a.lock()
+	defer f.mu.Unlock()
+	f.close()
 }
 
 // Discard says that the body will not be kept, so the fetch may stop with its last reader.
 func (a *Attempt[R]) Discard() {
-	f := a.flight
-	f.mu.Lock()
+	f := a.lock()
 	defer f.mu.Unlock()
 	a.discarded = true
 	if f.winner != a || !f.answered {
@@ -168,8 +195,7 @@ func (a *Attempt[R]) Discard() {
 
 // Move files the flight under the key that its reply turned out to belong to.
 func (a *Attempt[R]) Move(key string) {
-	f := a.flight
-	f.mu.Lock()
+	f := a.lock()
 	defer f.mu.Unlock()
 	switch {
 	case f.closed || f.key == key:
@@ -183,9 +209,9 @@ func (a *Attempt[R]) Move(key string) {
 // abort stops the winner. Readers are told here, because a handler may ignore its context.
 func (a *Attempt[R]) abort(err error) {
 	a.cancel(err)
-	a.flight.disarm()
-	if body := a.flight.body; body != nil {
-		body.end(err)
+	f := a.flight.Load()
+	if f.disarm(); f.body != nil {
+		f.body.end(err)
 	}
 }
 

@@ -6,6 +6,9 @@ import (
 	"time"
 )
 
+// maxAttempts is a silent attempt and its successor. More would only load an origin that is merely slow.
+const maxAttempts = 2
+
 // flight is the shared state of the clients that wait for one reply.
 type flight[R any] struct {
 	group    *Group[R]
@@ -70,9 +73,16 @@ func (f *flight[R]) seat(mayLead bool) *Seat[R] {
 	f.seats.add(seat)
 	if mayLead {
 		f.leaders++
-		seat.leads, f.vacant = f.vacant, false
+	}
+	if f.mayLead(seat) {
+		seat.leads, f.vacant = true, false
 	}
 	return seat
+}
+
+// mayLead reports whether a seat may start an attempt now.
+func (f *flight[R]) mayLead(s *Seat[R]) bool {
+	return f.vacant && s.mayLead && s.attempt == nil && len(f.attempts) < maxAttempts
 }
 
 func (f *flight[R]) close() {
@@ -141,18 +151,19 @@ func (f *flight[R]) headersOverdue() {
 	f.dropIfUnwanted()
 }
 
+// bodyOverdue turns newcomers away from a body that is silent for Timeout. Its readers wait as long as for a header.
 func (f *flight[R]) bodyOverdue() {
-	left := f.patience.Timeout - f.body.silence()
-	// A stream with one reader, such as an event stream, may pause for as long as that reader stays.
-	if left <= 0 && f.closed && !f.keep && f.seats.size() == 1 {
-		left = f.patience.Timeout
+	silence, timeout := f.body.silence(), f.patience.Timeout
+	if silence >= timeout {
+		f.close()
+		// A stream with one reader, such as an event stream, may pause for as long as that reader stays.
+		stream := !f.keep && f.seats.size() == 1
+		if f.seats.size() == 0 || int(silence/timeout) > f.patience.Retries && !stream {
+			f.winner.abort(ErrSilent)
+			return
+		}
 	}
-	if left > 0 {
-		f.arm(left, f.bodyOverdue)
-		return
-	}
-	f.close()
-	f.winner.abort(ErrSilent)
+	f.arm(timeout-silence%timeout, f.bodyOverdue)
 }
 
 // arm replaces the flight's one alarm. The callback runs under the lock.

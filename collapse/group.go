@@ -4,7 +4,8 @@
 //   - A flight is vacant when it needs a fetch. Exactly one seat is then told to lead an Attempt.
 //   - An attempt belongs to the flight: no seat's speed or leaving affects it.
 //   - A failed attempt leaves the flight vacant after Delay; a silent one after Timeout, while it runs on.
-//   - The first attempt to claim the flight answers every seat. The others are cancelled.
+//   - A seat leads one attempt at most, and at most two run at once.
+//   - The first attempt to claim the flight answers every seat. Another runs on until its own seat is left.
 //   - A fetch is cancelled when no seat is left and its body is not kept.
 //   - A reader sees io.EOF only after a whole body, and the last bytes only after Finish.
 //   - Nothing polls: every wait is on a channel.

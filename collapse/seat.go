@@ -23,7 +23,10 @@ type Seat[R any] struct {
 	late    bool
 
 	leads    bool // holds the vacancy, and has not started its attempt
-	seen     int  // the flight's setbacks when this seat last looked
+	left     bool
+	attempt  *Attempt[R] // a seat starts one at most
+	fallback *Seat[R]    // where that runs on, once another has answered
+	seen     int         // the flight's setbacks when this seat last looked
 	suffered int
 	err      error // of its own attempt
 	interim  []R
@@ -90,7 +93,7 @@ func (s *Seat[R]) look() (Result[R], bool) {
 		return Result[R]{Outcome: Setback, Err: f.lastErr}, true
 	case f.ended:
 		return Result[R]{Outcome: Restart}, true
-	case f.vacant && s.mayLead:
+	case f.mayLead(s):
 		s.leads, f.vacant = true, false
 		return Result[R]{Outcome: Lead}, true
 	}
@@ -101,12 +104,13 @@ func (s *Seat[R]) look() (Result[R], bool) {
 // but not its cancellation. The caller must end the attempt with Fail or Finish.
 func (s *Seat[R]) Start(ctx context.Context) *Attempt[R] {
 	f := s.flight
-	attempt := &Attempt[R]{flight: f, seat: s}
+	attempt := &Attempt[R]{seat: s}
+	attempt.flight.Store(f)
 	attempt.ctx, attempt.cancel = context.WithCancelCause(context.WithoutCancel(ctx))
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	s.leads = false
+	s.leads, s.attempt = false, attempt
 	if f.winner != nil || f.ended {
 		attempt.cancel(errUnwanted)
 		return attempt
@@ -118,12 +122,28 @@ func (s *Seat[R]) Start(ctx context.Context) *Attempt[R] {
 	return attempt
 }
 
-// Leave gives up the seat.
-func (s *Seat[R]) Leave() {
+// Decline gives up a seat that cannot use the flight's reply. If its own attempt is still under way, it returns
+// a seat on which to wait for that, which the caller must Leave in turn.
+func (s *Seat[R]) Decline() (fallback *Seat[R]) {
 	f := s.flight
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if !f.seats.remove(s) {
+	fallback, s.fallback = s.fallback, nil
+	s.leave()
+	return fallback
+}
+
+// Leave gives up the seat.
+func (s *Seat[R]) Leave() {
+	if fallback := s.Decline(); fallback != nil {
+		fallback.attempt.Fail(errUnwanted)
+		fallback.Leave()
+	}
+}
+
+func (s *Seat[R]) leave() {
+	f := s.flight
+	if s.left = true; !f.seats.remove(s) {
 		return
 	}
 	if s.mayLead {

@@ -45,23 +45,31 @@ if last and string.find('bhd', string.sub(last[2][2], 1, 1), 1, true) then retur
 return redis.call('DEL', KEYS[1] .. ':' .. token)
 `
 
-// indexesOf returns the keys by which purges find a reply, and its member in each: its name, then its host.
-func (f *Fleet) indexesOf(name string, head *record.Record) (keys []string, member string) {
+// membership is a reply's place in an index. The member is its name, then its host.
+type membership struct{ key, member string }
+
+// indexesOf returns the places by which purges find a reply. It is in a group once for each of its hosts.
+func (f *Fleet) indexesOf(name string, head *record.Record) (places []membership) {
+	var hosts []string
 	for _, locator := range head.Locators {
-		keys = append(keys, f.key("url", locator))
+		places = append(places, membership{f.key("url", locator), name + " " + rules.HostOf(head.Locators[0])})
+		if host := rules.HostOf(locator); !slices.Contains(hosts, host) {
+			hosts = append(hosts, host)
+		}
 	}
 	for _, group := range head.Groups {
-		keys = append(keys, f.key("group", digest(group)))
+		for _, host := range hosts {
+			places = append(places, membership{f.key("group", digest(group)), name + " " + host})
+		}
 	}
-	return keys, name + " " + rules.HostOf(head.Locators[0])
+	return places
 }
 
 // index enters a reply in its indexes, and then makes sure that no purge has passed since its fetch began.
 func (f *Fleet) index(ctx context.Context, name string, head *record.Record, until time.Time, since position) error {
-	keys, member := f.indexesOf(name, head)
 	_, err := f.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
-		for _, key := range keys {
-			pipe.Eval(ctx, indexScript, []string{key}, member, (max(time.Until(until), 0) + time.Minute).Milliseconds())
+		for _, place := range f.indexesOf(name, head) {
+			pipe.Eval(ctx, indexScript, []string{place.key}, place.member, (max(time.Until(until), 0) + time.Minute).Milliseconds())
 		}
 		return nil
 	})
@@ -80,10 +88,9 @@ func (f *Fleet) index(ctx context.Context, name string, head *record.Record, unt
 }
 
 func (f *Fleet) indexed(ctx context.Context, name string, head *record.Record) (bool, error) {
-	keys, member := f.indexesOf(name, head)
 	_, err := f.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
-		for _, key := range keys {
-			pipe.ZScore(ctx, key, member)
+		for _, place := range f.indexesOf(name, head) {
+			pipe.ZScore(ctx, place.key, place.member)
 		}
 		return nil
 	})

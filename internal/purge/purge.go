@@ -19,6 +19,22 @@ type Selector struct {
 	Feed     string   `json:"-"`              // narrows all of it to one channel's replies
 }
 
+// Widen adds the other names that the selected replies may be stored under: URLs as routes with these shapes
+// key them, and groups with the comma that earlier releases kept from a Surrogate-Key of "a, b".
+func (s *Selector) Widen(shapes []rules.QueryShape) *Selector {
+	wide := *s
+	wide.URLs, wide.Groups = rules.ShapedLocators(s.URLs, shapes), slices.Clip(s.Groups)
+	for _, group := range s.Groups {
+		other, hadComma := strings.CutSuffix(group, ",")
+		if !hadComma {
+			other += ","
+		}
+		wide.Groups = append(wide.Groups, other)
+	}
+	wide.URLs, wide.Groups = slices.Compact(slices.Sorted(slices.Values(wide.URLs))), slices.Compact(slices.Sorted(slices.Values(wide.Groups)))
+	return &wide
+}
+
 // Scans reports whether the selector can match URLs that it does not name.
 func (s *Selector) Scans() bool { return s.All || len(s.Prefixes) > 0 }
 
@@ -34,14 +50,14 @@ func (s *Selector) MatchesURL(locators []string) bool {
 	})
 }
 
-// CoversHost reports whether the selector's groups apply to a reply at the locator.
-func (s *Selector) CoversHost(locator string) bool {
-	return len(s.Groups) > 0 && (s.Host == "" || s.Host == rules.HostOf(locator))
+// CoversHost reports whether the selector's groups apply to a reply with these locators.
+func (s *Selector) CoversHost(locators []string) bool {
+	return len(s.Groups) > 0 && (s.Host == "" || slices.ContainsFunc(locators, func(locator string) bool { return s.Host == rules.HostOf(locator) }))
 }
 
 // Matches reports whether a reply with these locators and sorted groups is selected.
 func (s *Selector) Matches(locators, groups []string) bool {
-	return s.MatchesURL(locators) || s.CoversHost(locators[0]) && slices.ContainsFunc(s.Groups, func(group string) bool {
+	return s.MatchesURL(locators) || s.CoversHost(locators) && slices.ContainsFunc(s.Groups, func(group string) bool {
 		_, member := slices.BinarySearch(groups, group)
 		return member
 	})

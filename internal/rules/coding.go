@@ -86,6 +86,24 @@ func CodedETag(etag string, coding Codings) string {
 	return `"` + strings.Trim(etag, `"`) + "-" + coding.String() + `"`
 }
 
+// plainETag returns a tag without its quotes, its weakness and the suffix of a coding.
+func plainETag(etag string) string {
+	tag := strings.Trim(strings.TrimPrefix(etag, "W/"), `"`)
+	if dash := strings.LastIndexByte(tag, '-'); dash >= 0 && CodingNamed(tag[dash+1:]) != 0 {
+		return tag[:dash]
+	}
+	return tag
+}
+
+// StrippedETag returns a stored tag as Caddy's encode leaves it in the If-None-Match of a client with these codings.
+func StrippedETag(etag string, accepted Codings) string {
+	tag, quoted := strings.CutSuffix(etag, `"`)
+	if dash := strings.LastIndexByte(tag, '-'); quoted && dash >= 0 && CodingNamed(tag[dash+1:])&accepted != 0 {
+		return tag[:dash] + `"`
+	}
+	return etag
+}
+
 // VariesByCoding reports whether a reply's Vary names Accept-Encoding.
 func VariesByCoding(header http.Header) bool {
 	return httpguts.HeaderValuesContainsToken(header["Vary"], "Accept-Encoding")

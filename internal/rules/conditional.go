@@ -77,14 +77,21 @@ func Spans(field string, size int64) ([]Span, bool) {
 	return spans, parts > 0
 }
 
-// RangeStart returns the first byte that a Range field asks for, or 0 if that depends on the size.
+// RangeStart returns where the last part of a Range field starts. One that counts from the end is far out.
 func RangeStart(field string) int64 {
 	const anySize = math.MaxInt64 / 2
 	spans, _ := Spans(field, anySize)
-	if len(spans) == 0 || strings.Contains(field, "=-") {
+	if len(spans) == 0 {
 		return 0
 	}
-	return spans[0].Start
+	return spans[len(spans)-1].Start
+}
+
+// ForeignRange reports whether a request's Range counts something other than bytes, such as an API's rows.
+func ForeignRange(header http.Header) bool {
+	field := first(header, "Range")
+	unit, _, _ := strings.Cut(field, "=")
+	return field != "" && !strings.EqualFold(unit, "bytes")
 }
 
 func parseSpan(member string, size int64) (Span, bool) {

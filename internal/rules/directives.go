@@ -13,6 +13,8 @@ import (
 const (
 	// Unset marks a duration that the message does not give.
 	Unset time.Duration = -1
+	// unmeasured is a stale-while-revalidate without a number, as Next.js sends it.
+	unmeasured time.Duration = -2
 	// Forever is the largest delta-seconds; greater values are read as this (RFC 9111 §1.2.2).
 	Forever = (math.MaxInt32 + 1) * time.Second
 )
@@ -81,7 +83,11 @@ func (d *Directives) set(name, value string, hasValue bool) {
 	case "s-maxage":
 		d.distrust(!lower(&d.SharedMaxAge, value))
 	case "stale-while-revalidate":
-		lower(&d.StaleWhileRevalidate, value)
+		if hasValue {
+			lower(&d.StaleWhileRevalidate, value)
+		} else if d.StaleWhileRevalidate == Unset {
+			d.StaleWhileRevalidate = unmeasured
+		}
 	case "stale-if-error":
 		lower(&d.StaleIfError, value)
 	case "min-fresh":
@@ -138,7 +144,7 @@ func (d *Directives) withhold(fields string) bool {
 // lower sets a limit, or tightens one already set. An unreadable value is zero.
 func lower(limit *time.Duration, value string) (readable bool) {
 	seconds, readable := deltaSeconds(value)
-	if *limit == Unset || seconds < *limit {
+	if *limit < 0 || seconds < *limit {
 		*limit = seconds
 	}
 	return readable
@@ -199,7 +205,7 @@ func validTargetedField(lines []string) bool {
 	for _, name := range []string{"max-age", "s-maxage", "stale-while-revalidate", "stale-if-error"} {
 		if member, present := dictionary.Get(name); present {
 			item, _ := member.(httpsfv.Item)
-			if _, integer := item.Value.(int64); !integer {
+			if _, integer := item.Value.(int64); !integer && (name != "stale-while-revalidate" || item.Value != true) {
 				return false
 			}
 		}

@@ -48,11 +48,22 @@ func HopByHop(header http.Header, name string) bool {
 // DropConnectionFields removes the fields that a request names in Connection. A proxy drops them before
 // the origin sees them, so they must not select a variant either.
 func DropConnectionFields(header http.Header) {
+	if Upgrades(header) {
+		return
+	}
+	delete(header, "Upgrade")
 	for named := range Members(header["Connection"]) {
 		if !strings.EqualFold(named, "keep-alive") && !strings.EqualFold(named, "close") {
 			header.Del(named)
 		}
 	}
+}
+
+// Confirms reports whether a 304 is about the stored body (RFC 9111 §4.3.4). Servers that compress are apt
+// to weaken or mark the tag of a 200, and not that of a 304.
+func Confirms(notModified http.Header, storedETag string) bool {
+	etag := first(notModified, "Etag")
+	return etag == "" || strings.HasPrefix(etag, "W/") || plainETag(etag) == plainETag(storedETag)
 }
 
 // Freshen updates a stored header from a 304 (RFC 9111 §3.2).

@@ -1,24 +1,26 @@
 package rules
 
 import (
+	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/dunglas/httpsfv"
 )
 
 // replyGroups returns the groups that a reply puts itself in, in any of the five spellings.
-func replyGroups(x *Exchange, d *Directives) []string {
-	groups := GroupList(x.Header["Cache-Groups"])
-	for _, line := range x.Header["Surrogate-Key"] {
-		groups = append(groups, strings.Fields(line)...)
+func replyGroups(url string, header http.Header, d *Directives) []string {
+	groups := GroupList(header["Cache-Groups"])
+	for _, line := range header["Surrogate-Key"] {
+		groups = append(groups, surrogateKeys(line)...)
 	}
-	for tag := range Members(x.Header["Cache-Tag"]) {
+	for tag := range Members(header["Cache-Tag"]) {
 		groups = append(groups, tag)
 	}
 	// A relative URI is known both as written, for purges, and resolved, for feeds.
-	for _, reference := range append(invalidatingLinks(x.Header["Link"]), d.Groups...) {
+	for _, reference := range append(invalidatingLinks(header["Link"]), d.Groups...) {
 		groups = append(groups, reference)
-		if uri, ok := Resolve(x.Request.URL, reference); ok {
+		if uri, ok := Resolve(url, reference); ok {
 			groups = append(groups, uri)
 		}
 	}
@@ -28,6 +30,28 @@ func replyGroups(x *Exchange, d *Directives) []string {
 		own = append(own, strings.Clone(group))
 	}
 	return own
+}
+
+// surrogateKeys reads a list that some senders separate with spaces, and others with commas. So "a,b" is
+// known both whole and by its parts.
+func surrogateKeys(line string) (keys []string) {
+	for word := range strings.FieldsSeq(line) {
+		parts := strings.FieldsFunc(word, func(r rune) bool { return r == ',' })
+		if keys = append(keys, parts...); len(parts) > 1 {
+			keys = append(keys, strings.Trim(word, ","))
+		}
+	}
+	return keys
+}
+
+// GroupsComplete reports whether a purge can reach a stored reply by every name on its Surrogate-Key line.
+// Records of earlier releases hold "a,b" as one name only.
+func GroupsComplete(surrogateKey string, groups []string) bool {
+	return !strings.Contains(surrogateKey, ",") || !slices.ContainsFunc(surrogateKeys(surrogateKey), func(key string) bool {
+		_, plain := slices.BinarySearch(groups, key)
+		_, withComma := slices.BinarySearch(groups, key+",")
+		return !plain && !withComma
+	})
 }
 
 // GroupList reads Cache-Groups or Cache-Group-Invalidation (RFC 9875). Unquoted names count too: missing

@@ -2,27 +2,21 @@ package rules
 
 import (
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/corral/corral/internal/status"
 )
 
-// Request is what the rules know of a request.
-type Request struct {
-	URL      string // absolute, as the client asked for it
-	Header   http.Header
-	Identity string // its client certificate and authenticated user; empty without both
-	ClientIP string
-	Personal bool
-}
-
 // Exchange is a request with the head of its reply.
 type Exchange struct {
 	Request         *Request
 	Status          int
 	Header          http.Header
+	Replaced        []Head   // the responses that handlers after the cache put this one in place of, in order
 	Outer           []string // Cache-Control that handlers outside the cache add
+	OuterVary       []string
 	Asked, Received time.Time
 }
 
@@ -42,6 +36,7 @@ const (
 type Verdict struct {
 	Audience Audience
 	Store    bool
+	Status   int           // the origin's own, where a handler has hidden an error or a redirect
 	Reason   status.Reason // why it is not stored, or not shared
 	Terms    Terms
 	Vary     []string
@@ -51,73 +46,67 @@ type Verdict struct {
 
 // Judge applies the sharing and storing rules to a reply.
 func (p *Policy) Judge(x *Exchange) Verdict {
-	d, targeted := replyDirectives(x.Header)
-	if len(x.Outer) > 0 {
-		outer := ParseDirectives(x.Outer)
-		// A lifetime meant for a site's files must not stick to its errors.
-		if !targeted && len(x.Header["Cache-Control"]) == 0 && x.Status < http.StatusBadRequest {
-			outer.restrict(d)
-			d = outer
-		} else {
-			d.restrict(outer)
-		}
-	}
-	date, dated := DateField(x.Header, "Date", x.Received)
-	if !dated {
-		date = x.Received.Truncate(time.Second)
-	}
-	stated := statedLifetime(x, &d, targeted, date)
-	vary, varyReadable := VaryFields(x.Header)
-	v := Verdict{Vary: vary, Withheld: d.Withheld, Reason: p.prohibition(x, &d, stated, varyReadable)}
+	l := x.labels()
+	code := l.origin.Status
+	v := Verdict{Status: code, Vary: l.vary, Withheld: l.Withheld, Reason: p.prohibition(x, &l)}
 	if v.Reason != status.None {
 		return v
 	}
 
-	assigned := p.assignedLifetime(x, &d, stated, date)
-	lifetime := stated
+	assigned := p.assignedLifetime(x, &l)
+	lifetime := l.stated
 	if assigned != Unset && !x.Request.Personal {
 		lifetime = assigned
 	}
-	v.Terms = p.terms(x, &d, stated, lifetime, date)
-	v.Groups = replyGroups(x, &d)
+	v.Terms, v.Groups = p.terms(x, &l, lifetime), l.groups
 	switch {
-	case d.NoCache:
-		v.revalidateAlways(x, &d, status.NoCache)
-	case lifetime == 0 && !d.Public:
-		v.revalidateAlways(x, &d, status.ZeroLifetime)
-	case stated > 0, stated == 0 && d.Public:
+	case l.NoCache:
+		v.revalidateAlways(x, &l, status.NoCache)
+	case lifetime == 0 && !l.Public:
+		v.revalidateAlways(x, &l, status.ZeroLifetime)
+	case l.stated > 0, l.stated == 0 && l.Public:
 		v.Audience, v.Store = Matching, true
 	case lifetime != Unset:
 		v.Audience, v.Store = Anonymous, true
 	case assigned != Unset:
 		v.Audience, v.Reason = Alike, status.Personal
-	case x.Status >= http.StatusInternalServerError:
+	case code >= http.StatusInternalServerError:
 		v.Audience, v.Reason = Alike, status.Status
-	default:
+	case slices.Contains(heuristicStatuses, code):
 		v.Audience, v.Reason = Alike, status.NoLifetime
+	default:
+		// A redirect to a login or a refusal may be meant for one address, or for one use.
+		v.Reason = status.NoLifetime
 	}
-	if (v.Audience == Alike || v.Audience == Anonymous) && x.Status >= http.StatusBadGateway && x.Status <= http.StatusGatewayTimeout {
+	switch {
+	case (v.Audience == Alike || v.Audience == Anonymous) && gatewayFailure(code) && gatewayFailure(x.Status):
 		v.Audience = Everyone
+	case v.Audience == Alike && p.PassUnmarked:
+		v.Audience = LeaderOnly
 	}
 	return v
 }
 
+func gatewayFailure(code int) bool {
+	return code >= http.StatusBadGateway && code <= http.StatusGatewayTimeout
+}
+
 // prohibition returns why a reply may be neither stored nor shared, if anything forbids it.
-func (p *Policy) prohibition(x *Exchange, d *Directives, stated time.Duration, varyReadable bool) status.Reason {
+func (p *Policy) prohibition(x *Exchange, l *labels) status.Reason {
 	switch {
-	case d.Private:
+	case l.Private:
 		return status.Private
-	case d.MustUnderstand && http.StatusText(x.Status) == "":
+	case l.MustUnderstand && http.StatusText(x.Status) == "":
 		return status.Status
-	case d.NoStore && !d.MustUnderstand:
+	case l.NoStore && !l.MustUnderstand:
 		return status.NoStore
-	case !varyReadable:
+	case !l.varyReadable, slices.ContainsFunc(l.vary, func(field string) bool { return x.Request.Edits[field].Unknown }):
 		return status.VaryStar
 	case strings.HasPrefix(strings.ToLower(trim(first(x.Header, "Content-Type"))), "text/event-stream"):
 		return status.EventStream
-	case len(x.Request.Header["Authorization"]) > 0 && !d.Public && !d.MustRevalidate && d.SharedMaxAge <= 0:
+	case x.Request.Authorized() && !l.Public && !l.MustRevalidate && l.SharedMaxAge <= 0:
 		return status.Authorization
-	case len(x.Header["Set-Cookie"]) > 0 && (stated <= 0 && (stated == Unset || !d.Public) || p.RefuseSetCookie):
+	case l.setsCookie && (l.stated <= 0 && (l.stated == Unset || !l.Public) || p.RefuseSetCookie):
 		return status.SetCookie
 	}
 	switch x.Status {
@@ -129,35 +118,48 @@ func (p *Policy) prohibition(x *Exchange, d *Directives, stated time.Duration, v
 }
 
 // revalidateAlways keeps a reply only to save its transfer: every later use asks the origin first.
-func (v *Verdict) revalidateAlways(x *Exchange, d *Directives, reason status.Reason) {
+func (v *Verdict) revalidateAlways(x *Exchange, l *labels, reason status.Reason) {
 	v.Audience, v.Reason = LeaderOnly, reason
-	v.Terms = Terms{Born: v.Terms.Born, AlwaysRevalidate: true, NoTransform: d.NoTransform, Channel: ChannelTerms{MaxAge: Unset}}
+	v.Terms = Terms{Born: v.Terms.Born, AlwaysRevalidate: true, NoTransform: l.NoTransform, Channel: ChannelTerms{MaxAge: Unset}}
 	// By a date alone, an origin would confirm one user's copy to another.
-	v.Terms.ByTagOnly = !d.Public
-	validated := len(x.Header["Etag"]) > 0 || d.Public && len(x.Header["Last-Modified"]) > 0
-	v.Store = (d.Public || !x.Request.Personal && len(x.Header["Set-Cookie"]) == 0) && validated && x.Status == http.StatusOK
+	v.Terms.ByTagOnly = !l.Public
+	validated := len(x.Header["Etag"]) > 0 || l.Public && len(x.Header["Last-Modified"]) > 0
+	v.Store = (l.Public || !x.Request.Personal && !l.setsCookie) && validated && x.Status == http.StatusOK && v.Status == http.StatusOK
 }
 
-// statedLifetime returns the lifetime that the origin gives a reply, or Unset (RFC 9111 §4.2.1).
-func statedLifetime(x *Exchange, d *Directives, targeted bool, date time.Time) time.Duration {
-	switch {
-	case d.SharedMaxAge != Unset:
-		return d.SharedMaxAge
-	case d.MaxAge != Unset:
-		return d.MaxAge
-	case targeted || len(x.Header["Expires"]) == 0:
-		return Unset
-	}
-	expires, readable := DateField(x.Header, "Expires", x.Received)
-	if !readable {
-		return 0
-	}
-	return min(max(expires.Sub(date), 0), Forever)
-}
-
-// OriginFailure reports whether a status lets a stale copy stand in (RFC 5861 §4).
+// OriginFailure reports whether a status lets a stale copy stand in: those of RFC 5861 §4, and 429.
 func OriginFailure(code int) bool {
-	return code == http.StatusInternalServerError || code >= http.StatusBadGateway && code <= http.StatusGatewayTimeout
+	return code == http.StatusInternalServerError || code == http.StatusTooManyRequests || gatewayFailure(code)
+}
+
+// Failure reports whether the origin failed, even if a handler has hidden that, and the pause that it asks for.
+func (x *Exchange) Failure() (pause time.Duration, failed bool) {
+	for _, head := range x.Replaced {
+		if OriginFailure(head.Status) {
+			return retryAfter(head.Header, x.Received), true
+		}
+	}
+	if OriginFailure(x.Status) {
+		return retryAfter(x.Header, x.Received), true
+	}
+	return 0, false
+}
+
+// Withdrawn reports whether a status says that the page is gone.
+func Withdrawn(code int) bool { return code == http.StatusNotFound || code == http.StatusGone }
+
+// Refusal reports whether a status turns the request's sender away.
+func Refusal(code int) bool {
+	return code == http.StatusUnauthorized || code == http.StatusForbidden || code == http.StatusProxyAuthRequired
+}
+
+// retryAfter returns the pause that a failing origin asks for, up to a minute, or 0.
+func retryAfter(header http.Header, now time.Time) time.Duration {
+	pause, readable := deltaSeconds(trim(first(header, "Retry-After")))
+	if until, dated := DateField(header, "Retry-After", now); !readable && dated {
+		pause = until.Sub(now)
+	}
+	return min(max(pause, 0), time.Minute)
 }
 
 // OuterProhibition returns why Cache-Control set outside the cache rules out any stored reply, if it does.

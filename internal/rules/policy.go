@@ -11,6 +11,7 @@ import (
 // Policy is a route's configured part of the storing rules.
 type Policy struct {
 	RefuseSetCookie  bool
+	PassUnmarked     bool // look-alikes do not share a reply without a lifetime
 	Patterns         []Pattern
 	DefaultTTL       time.Duration
 	MaxTTL           time.Duration
@@ -35,18 +36,35 @@ var DefaultNegativeStatuses = []int{204, 400, 403, 404, 405, 410, 414, 500, 501,
 // heuristicStatuses may be stored without a stated lifetime (RFC 9110 §15.1).
 var heuristicStatuses = []int{200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501}
 
+// contentStatus reports whether a status is one that default_ttl and force_ttl apply to.
+func contentStatus(code int) bool {
+	return slices.Contains(heuristicStatuses, code) && code < http.StatusBadRequest && code != http.StatusNoContent
+}
+
+// Guesses reports whether a stored reply's lifetime comes from nothing but the built-in Last-Modified rule.
+func (p *Policy) Guesses(t *Terms, code int, url string) bool {
+	if t.Stated != Unset || (p.ForceTTL > 0 || p.DefaultTTL > 0) && contentStatus(code) ||
+		p.NegativeTTL > 0 && slices.Contains(p.NegativeStatuses, code) {
+		return false
+	}
+	_, configured := p.patternFor(url)
+	return !configured
+}
+
 // assignedLifetime returns the lifetime that the config gives a reply, or Unset.
-func (p *Policy) assignedLifetime(x *Exchange, d *Directives, stated time.Duration, date time.Time) time.Duration {
-	heuristic := slices.Contains(heuristicStatuses, x.Status)
-	content := heuristic && x.Status < http.StatusBadRequest && x.Status != http.StatusNoContent
+func (p *Policy) assignedLifetime(x *Exchange, l *labels) time.Duration {
+	code, date := l.origin.Status, l.date
+	content := contentStatus(code)
 	switch {
 	case p.ForceTTL > 0 && content:
 		return p.ForceTTL
-	case stated != Unset:
+	case l.stated != Unset:
 		return Unset
-	case p.NegativeTTL > 0 && slices.Contains(p.NegativeStatuses, x.Status):
+	case l.suggested != Unset && !OriginFailure(code):
+		return l.suggested
+	case p.NegativeTTL > 0 && slices.Contains(p.NegativeStatuses, code):
 		return p.NegativeTTL
-	case !heuristic && !d.Public:
+	case !slices.Contains(heuristicStatuses, code) && !l.Public:
 		return Unset
 	}
 	pattern, configured := p.patternFor(x.Request.URL)
@@ -54,7 +72,7 @@ func (p *Policy) assignedLifetime(x *Exchange, d *Directives, stated time.Durati
 		return p.DefaultTTL
 	}
 	var lifetime time.Duration
-	if modified, known := DateField(x.Header, "Last-Modified", x.Received); known && modified.Before(date) {
+	if modified, known := DateField(l.origin.Header, "Last-Modified", x.Received); known && modified.Before(date) {
 		lifetime = time.Duration(min(float64(date.Sub(modified))*pattern.Percent/100, float64(pattern.Max)))
 	} else if content {
 		lifetime = min(pattern.Min, pattern.Max)
@@ -75,22 +93,4 @@ func (p *Policy) patternFor(url string) (pattern Pattern, configured bool) {
 		}
 	}
 	return defaultPattern, false
-}
-
-var credentialFields = []string{"Authorization", "X-Api-Key", "Api-Key", "X-Auth-Token", "X-Access-Token"}
-
-// Personal reports whether a request may get a reply that is made for its sender alone.
-func (p *Policy) Personal(header http.Header, identity string) bool {
-	if identity != "" || slices.ContainsFunc(credentialFields, func(name string) bool { return len(header[name]) > 0 }) {
-		return true
-	}
-	for _, line := range header["Cookie"] {
-		for cookie := range strings.SplitSeq(line, ";") {
-			name, _, _ := strings.Cut(trim(cookie), "=")
-			if trim(cookie) != "" && !p.IgnoreCookies.Match(name) {
-				return true
-			}
-		}
-	}
-	return false
 }

@@ -72,3 +72,21 @@ func parameterName(pair string) string {
 	}
 	return name
 }
+
+// Equal reports whether two shapes treat every query alike.
+func (s QueryShape) Equal(other QueryShape) bool {
+	return s.Sort == other.Sort && slices.Equal(s.Ignore, other.Ignore)
+}
+
+// ShapedLocators adds to locators the forms that routes with these shapes store them under.
+func ShapedLocators(locators []string, shapes []QueryShape) []string {
+	all := slices.Clip(locators)
+	for _, locator := range locators {
+		for _, shape := range shapes {
+			if shaped := shape.URI(locator); shaped != locator {
+				all = append(all, shaped)
+			}
+		}
+	}
+	return all
+}

@@ -1,6 +1,9 @@
 package rules
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 // DefaultMaxStale is how long a stale copy hides a failing origin when nobody names a limit.
 const DefaultMaxStale = time.Hour
@@ -21,9 +24,10 @@ type Terms struct {
 	Channel ChannelTerms
 }
 
-func (p *Policy) terms(x *Exchange, d *Directives, stated, lifetime time.Duration, date time.Time) Terms {
+func (p *Policy) terms(x *Exchange, l *labels, lifetime time.Duration) Terms {
+	d, stated := &l.Directives, l.stated
 	t := Terms{
-		Born:     x.Received.Add(-initialAge(x.Header, date, x.Asked, x.Received)),
+		Born:     x.Received.Add(-initialAge(l.origin.Header, l.date, x.Asked, x.Received)),
 		Lifetime: lifetime, Stated: stated,
 		StaleWhileRevalidate: d.StaleWhileRevalidate, StaleIfError: d.StaleIfError,
 		Strict: d.SharedMaxAge != Unset, NoTransform: d.NoTransform, Channel: channelTerms(x, d),
@@ -49,6 +53,9 @@ type Leniency struct {
 
 // WhileRevalidating returns how long past its lifetime a copy may be served during a refresh.
 func (t *Terms) WhileRevalidating(l Leniency) time.Duration {
+	if t.StaleWhileRevalidate == unmeasured {
+		return t.window(cmp.Or(l.StaleWhileRevalidate, time.Minute), 0, l)
+	}
 	return t.window(t.StaleWhileRevalidate, l.StaleWhileRevalidate, l)
 }
 

@@ -3,6 +3,7 @@ package rules
 import (
 	"fmt"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -65,6 +66,18 @@ func ParseLocator(raw string) (string, error) {
 	return Locator(parsed.Host, rest[end:]), nil
 }
 
+// RedirectsToItself reports whether a redirect leads to one of the request's own locators, by the same scheme.
+func RedirectsToItself(head Head, requestURL string, locators []string, shape QueryShape) bool {
+	if head.Status/100 != 3 || len(head.Header["Location"]) == 0 {
+		return false
+	}
+	target, _ := Resolve(requestURL, head.Header["Location"][0])
+	scheme, _, _ := strings.Cut(target, ":")
+	ownScheme, _, _ := strings.Cut(requestURL, ":")
+	locator, err := ParseLocator(target)
+	return err == nil && strings.EqualFold(scheme, ownScheme) && slices.Contains(locators, shape.URI(locator))
+}
+
 // Resolve returns a URI reference as an absolute URI. An absolute one is left exactly as written.
 func Resolve(base, reference string) (string, bool) {
 	parsed, err := url.Parse(reference)
@@ -79,4 +92,12 @@ func Resolve(base, reference string) (string, bool) {
 		return "", false
 	}
 	return root.ResolveReference(parsed).String(), true
+}
+
+// Address is where a client sent its request, as far as that differs from what reaches the cache.
+type Address struct {
+	Host           string // before a handler rewrote it
+	ForwardedHost  string // by a trusted proxy
+	ForwardedProto string // by a trusted proxy
+	Choices        string // the client's values that handlers round the cache act on
 }

@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
-	"maps"
 	"net/http"
 	"slices"
 	"strconv"
@@ -20,9 +19,9 @@ const (
 )
 
 // VaryFields returns the sorted request fields that select a reply, and false if none can.
-func VaryFields(header http.Header) ([]string, bool) {
+func VaryFields(header http.Header, further ...string) ([]string, bool) {
 	var fields []string
-	for field := range Members(header["Vary"]) {
+	for field := range Members(append(slices.Clip(header["Vary"]), further...)) {
 		if field == "*" || !httpguts.ValidHeaderFieldName(field) || len(field) > maxVaryName || len(fields) == maxVaryFields {
 			return nil, false
 		}
@@ -53,14 +52,20 @@ func AppendVariant(dst []byte, fields []string, r *Request) []byte {
 	if len(fields) == 0 {
 		return dst
 	}
-	if len(fields) == 1 && fields[0] == "Accept-Encoding" {
+	if _, edited := r.Edits["Accept-Encoding"]; !edited && len(fields) == 1 && fields[0] == "Accept-Encoding" {
 		return append(dst, 0, 'e', '0'+byte(AcceptedCodings(r.Header)))
 	}
 	var scratch [512]byte
 	text := scratch[:0]
 	for _, field := range fields {
 		text = appendText(text, field)
-		text = appendSelector(text, field, r)
+		edit, edited := r.Edits[field]
+		if !edit.Replaces {
+			text = appendSelector(text, field, r)
+		}
+		if edited {
+			text = appendText(append(text, 2), edit.Inputs)
+		}
 	}
 	// A handler after the cache may fill such a field from who the client is.
 	if VariesBySender(fields) {
@@ -127,29 +132,6 @@ func weighted(member string) (name string, weight int, readable bool) {
 		return name, 0, false
 	}
 	return name, int(thousandths), true
-}
-
-// anonymousFields carry no identity, so requests may differ in them and still look alike.
-var anonymousFields = map[string]bool{
-	"User-Agent": true, "Referer": true, "Connection": true, "Keep-Alive": true, "Te": true, "Priority": true,
-	"Cache-Control": true, "Pragma": true, "Range": true, "If-Range": true,
-	"If-None-Match": true, "If-Modified-Since": true,
-	"Forwarded": true, "X-Forwarded-For": true, "X-Real-Ip": true, "Via": true,
-	"Traceparent": true, "Tracestate": true, "B3": true, "X-B3-Traceid": true, "X-B3-Spanid": true,
-	"X-B3-Parentspanid": true, "X-B3-Sampled": true, "X-Request-Id": true, "X-Correlation-Id": true,
-	"X-Amzn-Trace-Id": true, "X-Cloud-Trace-Context": true, "Sentry-Trace": true, "Cf-Ray": true,
-}
-
-// Likeness returns a name that is equal for requests that look alike.
-func Likeness(r *Request) string {
-	text := appendText(nil, r.Identity)
-	text = append(text, byte(AcceptedCodings(r.Header)))
-	for _, field := range slices.Sorted(maps.Keys(r.Header)) {
-		if !anonymousFields[field] && field != "Accept-Encoding" {
-			text = appendText(appendText(text, field), strings.Join(r.Header[field], "\n"))
-		}
-	}
-	return string(appendDigest([]byte{0, 'l'}, text))
 }
 
 // appendText prefixes the length, so that no two sequences of texts give the same bytes.

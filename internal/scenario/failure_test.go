@@ -99,7 +99,7 @@ func TestNoFetchLivesForEver(t *testing.T) {
 }
 
 func TestSilenceWithinTheBodyBreaksIt(t *testing.T) {
-	site := rig.Start(t, cacheWith(shortTimeout, "delay 1ms"))
+	site := rig.Start(t, cacheWith(shortTimeout, "retries 0", "delay 1ms"))
 	stalled := long
 	stalled.Fault = rig.Stall
 	origin := site.Origin.Serve("/page", stalled, long)

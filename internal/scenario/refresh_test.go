@@ -95,6 +95,7 @@ func TestFailedRefreshBacksOff(t *testing.T) {
 	site.Get("/page")
 	site.Get("/page")
 	origin.AwaitRequests(2)
+	site.Settle() // the failure is on record
 
 	for range 10 {
 		site.Get("/page").Want(200, "old").WantCache("hit")

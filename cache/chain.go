@@ -1,0 +1,60 @@
+package cache
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/corral/corral/internal/rules"
+)
+
+// handlerChain is a Site that knows what the handlers before and after the cache do to its request.
+type handlerChain interface {
+	labeler
+	// Address returns what the key needs beyond the request as the cache sees it.
+	Address() rules.Address
+	// Identify fills in the request's Identity, ClientIP and Hidden.
+	Identify(r *rules.Request)
+	// Edits returns what later handlers do to these fields of the request, or with nil to any.
+	Edits(fields []string) map[string]rules.Edit
+	// Rewrites reports whether an outer handler may replace a response or change its body, which is nil if unknown.
+	Rewrites(code int, header func() http.Header, body []byte) bool
+	// StripsETags reports whether an outer handler may have taken a coding's suffix off If-None-Match.
+	StripsETags() bool
+	// PassUntil is Pass with a context of its own.
+	PassUntil(ctx context.Context, w http.ResponseWriter) (code int, err error)
+}
+
+// labeler is a handlerChain, or the Fetch of one. It is called on the goroutine that runs the origin's handlers.
+type labeler interface {
+	// Label fills in the exchange's Replaced, Outer and OuterVary.
+	Label(x *rules.Exchange)
+}
+
+func chainOf(site Site) handlerChain {
+	if chain, knows := site.(handlerChain); knows {
+		return chain
+	}
+	return bareSite{site}
+}
+
+// bareSite is a Site with no other handlers to tell of.
+type bareSite struct{ Site }
+
+func (s bareSite) Label(x *rules.Exchange)                                         { outerLabeler(s.Outer()).Label(x) }
+func (bareSite) Address() rules.Address                                            { return rules.Address{} }
+func (s bareSite) Identify(r *rules.Request)                                       { r.Identity, r.ClientIP = s.Sender() }
+func (bareSite) Edits([]string) map[string]rules.Edit                              { return nil }
+func (bareSite) Rewrites(int, func() http.Header, []byte) bool                     { return false }
+func (bareSite) StripsETags() bool                                                 { return false }
+func (s bareSite) PassUntil(_ context.Context, w http.ResponseWriter) (int, error) { return s.Pass(w) }
+
+type outerLabeler func(code int, header http.Header) []string
+
+func (outer outerLabeler) Label(x *rules.Exchange) { x.Outer = outer(x.Status, x.Header) }
+
+func labelerOf(fetch Fetch, site Site) labeler {
+	if own, labels := fetch.(labeler); labels {
+		return own
+	}
+	return outerLabeler(site.Outer())
+}

@@ -1,0 +1,85 @@
+package caddymodule
+
+import (
+	"net/http"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/corral/corral/internal/rules"
+)
+
+const arrivalVar = "corral.arrival"
+
+// arrival is what a client sent that handlers before the cache may change. Caddy keeps no copy.
+type arrival struct {
+	host        string
+	credentials http.Header // Cookie too
+}
+
+// recorder sees each request of one server before any handler does. It also holds requests back until the
+// survey is done, which therefore may change the routes.
+type recorder struct {
+	app     *app
+	matches bool // as a matcher, it leaves the outcome of its route as it was
+	needed  bool // set by the survey
+}
+
+// install puts the recorder first. As a matcher it takes no stack from a hit, but that comes too late for a
+// cache in a named route, which Caddy provisions after it has compiled the others.
+func (rec *recorder) install(server *caddyhttp.Server) {
+	field := reflect.ValueOf(server).Elem().FieldByName("primaryHandlerChain")
+	if field.IsValid() && field.Type() == reflect.TypeFor[caddyhttp.Handler]() && !field.IsNil() {
+		chain := (*caddyhttp.Handler)(field.Addr().UnsafePointer())
+		routes := *chain
+		*chain = caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
+			rec.record(r)
+			return routes.ServeHTTP(w, r)
+		})
+	} else if len(server.Routes) > 0 {
+		first := &server.Routes[0]
+		rec.matches = len(first.MatcherSets) == 0
+		first.MatcherSets = slices.Insert(first.MatcherSets, 0, caddyhttp.MatcherSet{rec})
+	}
+}
+
+// matcherSets returns a route's matchers as the config gave them.
+func matcherSets(route *caddyhttp.Route) caddyhttp.MatcherSets {
+	if sets := route.MatcherSets; len(sets) > 0 && len(sets[0]) > 0 {
+		if _, ours := sets[0][0].(*recorder); ours {
+			return sets[1:]
+		}
+	}
+	return route.MatcherSets
+}
+
+// MatchWithError implements caddyhttp.RequestMatcherWithError.
+func (rec *recorder) MatchWithError(r *http.Request) (bool, error) {
+	rec.record(r)
+	return rec.matches, nil
+}
+
+func (rec *recorder) record(r *http.Request) {
+	_ = rec.app.begin() // Start reports it
+	if !rec.needed && !slices.ContainsFunc(r.Header["Connection"], namesFields) {
+		return
+	}
+	sent := &arrival{host: r.Host}
+	for name, lines := range r.Header {
+		if name == "Cookie" || rules.IsCredential(name) {
+			if sent.credentials == nil {
+				sent.credentials = http.Header{}
+			}
+			sent.credentials[name] = slices.Clone(lines)
+		}
+	}
+	caddyhttp.SetVar(r.Context(), arrivalVar, sent)
+}
+
+func namesFields(connection string) bool {
+	return !strings.EqualFold(connection, "keep-alive") && !strings.EqualFold(connection, "close")
+}
+
+var _ caddyhttp.RequestMatcherWithError = (*recorder)(nil)

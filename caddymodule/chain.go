@@ -1,0 +1,185 @@
+package caddymodule
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"net/http"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/corral/corral/internal/rules"
+)
+
+// handleResponseKey is in the context of a request that goes on after forward_auth, or any handle_response.
+const handleResponseKey = caddy.CtxKey("reverse_proxy_handle_response_context")
+
+func appendValue(text []byte, value string) []byte {
+	return append(binary.AppendUvarint(text, uint64(len(value))), value...)
+}
+
+// values returns the placeholders that have a value, as one text.
+func (s *site) values(names []string) (text []byte) {
+	for _, name := range names {
+		if value, _ := s.replacer.GetString(name); value != "" {
+			text = appendValue(appendValue(text, name), value)
+		}
+	}
+	return text
+}
+
+// Address is empty where the request as the cache sees it says everything.
+func (s *site) Address() (address rules.Address) {
+	n := &s.handler.neighbours
+	if sent, recorded := s.vars[arrivalVar].(*arrival); recorded && !strings.EqualFold(sent.host, s.r.Host) {
+		address.Host = sent.host
+	}
+	choices := s.values(n.choices)
+	if n.personalLabels != nil {
+		choices = s.appendLabels(choices)
+	}
+	if len(s.r.Header["X-Forwarded-Proto"])+len(s.r.Header["X-Forwarded-Host"]) > 0 {
+		choices = s.addForwarded(&address, choices)
+	}
+	address.Choices = string(choices)
+	return address
+}
+
+// appendLabels keeps apart the clients whom header directives give another Cache-Control or Vary.
+func (s *site) appendLabels(choices []byte) []byte {
+	for _, field := range [...]string{"Cache-Control", "Vary"} {
+		for _, line := range s.w.Header()[field] {
+			choices = appendValue(appendValue(choices, field), line)
+		}
+	}
+	s.eachDeferred(func(d deferredOps) { choices = append(choices, s.handler.neighbours.personalLabels[d.ops]...) })
+	return choices
+}
+
+// addForwarded reads the two fields as reverse_proxy does: the last line, and only from a trusted proxy.
+func (s *site) addForwarded(address *rules.Address, choices []byte) []byte {
+	var trustedBy []byte
+	if trusted, _ := s.vars[caddyhttp.TrustedProxyVarKey].(bool); !trusted {
+		peer, _ := netip.ParseAddrPort(s.r.RemoteAddr)
+		for i, prefixes := range s.handler.neighbours.trusted {
+			if slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(peer.Addr().WithZone("")) }) {
+				trustedBy = binary.AppendUvarint(trustedBy, uint64(i))
+			}
+		}
+		if trustedBy == nil {
+			return choices
+		}
+	}
+	scheme := "http"
+	if s.r.TLS != nil {
+		scheme = "https"
+	}
+	if lines := s.r.Header["X-Forwarded-Proto"]; len(lines) > 0 && lines[len(lines)-1] != scheme {
+		address.ForwardedProto = lines[len(lines)-1]
+	}
+	if lines := s.r.Header["X-Forwarded-Host"]; len(lines) > 0 && !strings.EqualFold(lines[len(lines)-1], s.r.Host) {
+		address.ForwardedHost = lines[len(lines)-1]
+	}
+	if address.ForwardedProto == "" && address.ForwardedHost == "" {
+		return choices
+	}
+	return append(choices, trustedBy...)
+}
+
+// Identify says who sent the request, whatever handlers have done to it or will do.
+func (s *site) Identify(r *rules.Request) {
+	n := &s.handler.neighbours
+	hide := func(name string, lines ...string) {
+		if r.Hidden == nil {
+			r.Hidden = http.Header{}
+		}
+		r.Hidden[name] = append(r.Hidden[name], lines...)
+	}
+	if r.Identity, r.ClientIP = s.Sender(); s.r.Context().Value(handleResponseKey) != nil {
+		identity := []byte("f")
+		for _, field := range n.copiedFields {
+			identity = appendValue(identity, strings.Join(r.Header[field], "\n"))
+		}
+		r.Identity += string(identity)
+	}
+	if user, authenticated := s.replacer.GetString(userPlaceholder); authenticated && len(r.Header["Authorization"]) == 0 {
+		hide("Authorization", user)
+	}
+	if sent, recorded := s.vars[arrivalVar].(*arrival); recorded {
+		for name, lines := range sent.credentials {
+			if !slices.Equal(lines, r.Header[name]) {
+				hide(name, lines...)
+			}
+		}
+	}
+	for field, edit := range n.edits {
+		if rules.IsCredential(field) {
+			if made := s.values(edit.personal); made != nil {
+				hide(field, string(made))
+			}
+		}
+	}
+}
+
+// Edits returns what later handlers do to these fields of the request, or with nil to any.
+func (s *site) Edits(fields []string) (edits map[string]rules.Edit) {
+	for field, edit := range s.handler.neighbours.edits {
+		if fields != nil && !slices.Contains(fields, field) {
+			continue
+		}
+		if edits == nil {
+			edits = map[string]rules.Edit{}
+		}
+		edits[field] = rules.Edit{Inputs: string(s.values(edit.inputs)), Replaces: edit.replaces, Unknown: edit.unknown}
+	}
+	return edits
+}
+
+// Rewrites reports whether intercept or templates will act on a response. The body is nil if unknown.
+func (s *site) Rewrites(code int, originHeader func() http.Header, body []byte) bool {
+	n := &s.handler.neighbours
+	if len(n.intercepts)+len(n.templates) == 0 {
+		return false
+	}
+	header := originHeader()
+	for name, lines := range s.w.Header() {
+		header[name] = slices.Concat(lines, header[name])
+	}
+	for _, matcher := range n.intercepts {
+		if matcher == nil || matcher.Match(code, header) {
+			return true
+		}
+	}
+	for _, t := range n.templates {
+		opening := append(slices.Clip(t.Delimiters), "{{")[0]
+		if slices.ContainsFunc(t.MIMETypes, func(kind string) bool { return strings.Contains(header.Get("Content-Type"), kind) }) &&
+			(body == nil || bytes.Contains(body, []byte(opening))) {
+			return true
+		}
+	}
+	return false
+}
+
+// StripsETags reports whether encode runs before the cache.
+func (s *site) StripsETags() bool { return s.handler.neighbours.encodes }
+
+// Label describes the response to a request that was passed on.
+func (s *site) Label(x *rules.Exchange) {
+	s.handler.neighbours.labelReplaced(x, s.vars, s.replacer)
+	outer := s.outerLabels()
+	outer.label(x, s.replacer)
+}
+
+// Outer implements cache.Site. Label says the same and more, so the cache has no need of it.
+func (*site) Outer() func(code int, header http.Header) []string {
+	return func(int, http.Header) []string { return nil }
+}
+
+// PassUntil is Pass with a context of its own.
+func (s *site) PassUntil(ctx context.Context, w http.ResponseWriter) (int, error) {
+	return s.pass(w, s.r.WithContext(ctx))
+}

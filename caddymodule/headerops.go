@@ -1,0 +1,62 @@
+package caddymodule
+
+import (
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
+)
+
+// fieldsOf returns the names and patterns that header operations apply to, in order.
+func fieldsOf(ops *headers.HeaderOps) []string {
+	if ops == nil {
+		return nil
+	}
+	fields := slices.Concat(ops.Delete, slices.Collect(maps.Keys(ops.Add)), slices.Collect(maps.Keys(ops.Set)), slices.Collect(maps.Keys(ops.Replace)))
+	for i, field := range fields {
+		fields[i] = http.CanonicalHeaderKey(field)
+	}
+	slices.Sort(fields)
+	return slices.Compact(fields)
+}
+
+// isPattern reports whether a name has a wildcard or a placeholder.
+func isPattern(field string) bool { return strings.ContainsAny(field, "*{") }
+
+// isLabel reports whether a name may stand for Cache-Control or Vary.
+func isLabel(field string) bool {
+	return field == "Cache-Control" || field == "Vary" || isPattern(field)
+}
+
+func touchesLabels(ops *headers.HeaderOps) bool { return slices.ContainsFunc(fieldsOf(ops), isLabel) }
+
+// inputsOf returns the placeholders that the operations on one field read.
+func inputsOf(ops *headers.HeaderOps, field string) (inputs []string) {
+	for _, values := range []http.Header{ops.Add, ops.Set} {
+		for name, lines := range values {
+			if strings.EqualFold(name, field) {
+				inputs = append(inputs, placeholdersIn(lines)...)
+			}
+		}
+	}
+	for name, replacements := range ops.Replace {
+		if strings.EqualFold(name, field) {
+			inputs = append(inputs, placeholdersIn(replacements)...)
+		}
+	}
+	inputs = append(inputs, placeholdersIn(field)...)
+	slices.Sort(inputs)
+	return inputs
+}
+
+// responseInputs returns the placeholders that end up in a shared response. Set-Cookie is never shared.
+func responseInputs(ops *headers.HeaderOps) (inputs []string) {
+	for _, field := range fieldsOf(ops) {
+		if field != "Set-Cookie" {
+			inputs = append(inputs, inputsOf(ops, field)...)
+		}
+	}
+	return inputs
+}

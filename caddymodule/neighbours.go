@@ -1,0 +1,297 @@
+package caddymodule
+
+import (
+	"encoding/json"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/fileserver"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy/fastcgi"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/templates"
+
+	"github.com/corral/corral/internal/rules"
+)
+
+var (
+	// bystanders change neither what the origin is asked nor what it is seen to answer.
+	bystanders = []string{
+		"collapsed_forwarding", "corral_settings", "cache_channel_feed", "subroute", "invoke", "encode", "request_body",
+		"log_append", "tracing", "push", "timeouts",
+	}
+	// middleware names the handlers that answer no request themselves. Any other may be an origin.
+	middleware = append([]string{"headers", "rewrite", "vars", "map", "templates", "intercept", "copy_response_headers"}, bystanders...)
+	// addressFields say which site is meant, whether or not the origin names them in Vary.
+	addressFields = []string{"Host", "X-Forwarded-Host", "X-Forwarded-Proto"}
+)
+
+// neighbour is a handler that a request can meet before or after a cache.
+type neighbour struct {
+	step
+	shared int // how many of its routes lead to the cache too
+}
+
+// neighbours is what the survey has found of the handlers round one cache.
+type neighbours struct {
+	places int
+
+	// Before it.
+	changesRequest bool     // one may change the Host or a credential
+	copiedFields   []string // from the reply to forward_auth
+	intercepts     []*caddyhttp.ResponseMatcher
+	templates      []*templates.Templates
+	encodes        bool
+	defersLabels   bool
+	readsProxy     bool                          // one reads the placeholders of reverse_proxy
+	personalLabels map[*headers.HeaderOps]string // header directives whose Cache-Control or Vary goes by the client
+
+	// After it.
+	choices        []string // placeholders that the key must hold
+	edits          map[string]*fieldEdit
+	trusted        [][]netip.Prefix // by each reverse_proxy that has a list of its own
+	proxies        bool
+	replacesStatus bool
+	choosesUnseen  bool // by something that the key cannot hold
+}
+
+// fieldEdit is what later handlers do to one request header.
+type fieldEdit struct {
+	inputs, personal  []string // placeholders
+	replaces, unknown bool
+}
+
+func before(steps []step, at step) (way []neighbour) {
+	for _, earlier := range steps {
+		if shared, reached := earlier.reaches(at); reached {
+			way = append(way, neighbour{earlier, shared})
+		}
+	}
+	return way
+}
+
+// after stops at the first handler that is sure to answer.
+func after(at step, steps []step) (way []neighbour) {
+	for _, later := range steps {
+		shared, reached := at.reaches(later)
+		if !reached {
+			continue
+		}
+		way = append(way, neighbour{later, shared})
+		if later.responses <= at.responses && later.conditions(shared) == "" && answers(later.handler) {
+			break
+		}
+	}
+	return way
+}
+
+func isOrigin(h caddyhttp.MiddlewareHandler) bool {
+	return !slices.Contains(middleware, caddy.GetModuleName(h)) && !isAuthentication(h)
+}
+
+func answers(h caddyhttp.MiddlewareHandler) bool {
+	switch h := h.(type) {
+	case *reverseproxy.Handler:
+		return !slices.ContainsFunc(h.HandleResponse, func(response caddyhttp.ResponseHandler) bool { return len(response.Routes) > 0 })
+	case *fileserver.FileServer:
+		return !h.PassThru
+	}
+	return isOrigin(h) && isStandard(h)
+}
+
+func isStandard(h caddyhttp.MiddlewareHandler) bool {
+	name := caddy.GetModuleName(h)
+	return slices.Contains(middleware, name) ||
+		slices.Contains([]string{"reverse_proxy", "file_server", "static_response", "error", "authentication", "copy_response", "metrics", "acme_server"}, name)
+}
+
+// study adds one of the cache's places. A cache in a named route has several.
+func (n *neighbours) study(at step, earlier, later []neighbour) {
+	defined := defineAlong(slices.Concat(earlier, later))
+	for _, one := range earlier {
+		n.studyEarlier(one, defined)
+	}
+	var read []string
+	for _, one := range slices.Concat(earlier, later) {
+		read = slices.Concat(read, placeholdersIn(one.handler), one.matchedPlaceholders(0))
+	}
+	for i, one := range later {
+		first := !slices.ContainsFunc(later[:i], func(other neighbour) bool { return isOrigin(other.handler) })
+		n.studyLater(one, laterContext{
+			defined: defined, read: read, onResponse: one.responses > at.responses,
+			certain: first && one.conditions(one.shared) == "",
+		})
+	}
+	if n.places++; n.places > 1 {
+		for _, edit := range n.edits {
+			edit.replaces = false
+		}
+	}
+	slices.Sort(n.choices)
+	n.choices = slices.Compact(n.choices)
+}
+
+func (n *neighbours) studyEarlier(one neighbour, defined definitions) {
+	n.changesRequest = n.changesRequest || !isStandard(one.handler)
+	n.encodes = n.encodes || caddy.GetModuleName(one.handler) == "encode"
+	switch h := one.handler.(type) {
+	case *intercept.Intercept:
+		for _, response := range h.HandleResponse {
+			n.intercepts = append(n.intercepts, response.Match)
+		}
+	case *templates.Templates:
+		n.templates = append(n.templates, h)
+	case *headers.Handler:
+		for _, field := range fieldsOf(h.Request) {
+			n.changesRequest = n.changesRequest || isPattern(field) || field == "Host" || field == "Cookie" || rules.IsCredential(field)
+			if one.responses > 0 && !slices.Contains(n.copiedFields, field) {
+				n.copiedFields = append(n.copiedFields, field)
+			}
+		}
+		if h.Response != nil {
+			n.studyOuterHeader(one, h.Response, defined)
+		}
+	}
+}
+
+func (n *neighbours) studyOuterHeader(one neighbour, response *headers.RespHeaderOps, defined definitions) {
+	deferred := response.Deferred || response.Require != nil
+	n.readsProxy = n.readsProxy || deferred && slices.ContainsFunc(placeholdersIn(response), isProxys)
+	if !touchesLabels(response.HeaderOps) {
+		return
+	}
+	n.defersLabels = n.defersLabels || deferred
+	var inputs []string
+	for _, field := range fieldsOf(response.HeaderOps) {
+		if isLabel(field) {
+			inputs = append(inputs, defined.personal(inputsOf(response.HeaderOps, field))...)
+		}
+	}
+	if deferred {
+		n.choices = append(n.choices, slices.DeleteFunc(slices.Clone(inputs), isProxys)...)
+	}
+	if len(inputs) > 0 && !deferred || defined.conditional(one) {
+		if n.personalLabels == nil {
+			n.personalLabels = map[*headers.HeaderOps]string{}
+		}
+		config, _ := json.Marshal(response)
+		n.personalLabels[response.HeaderOps] = digest(string(config))
+	}
+}
+
+func isProxys(name string) bool { return strings.HasPrefix(name, proxyPrefix) }
+
+type laterContext struct {
+	defined    definitions
+	read       []string // every placeholder on the way
+	onResponse bool     // the handler runs once an origin has answered
+	certain    bool     // every request that passes the cache meets it
+}
+
+func (n *neighbours) studyLater(one neighbour, c laterContext) {
+	if slices.Contains(bystanders, caddy.GetModuleName(one.handler)) {
+		return
+	}
+	var inputs []string
+	decides := true
+	switch h := one.handler.(type) {
+	case *reverseproxy.Handler:
+		inputs = n.studyProxy(h, c)
+	case *intercept.Intercept:
+		n.replacesStatus = n.replacesStatus || replacesStatus(h.HandleResponse)
+	case *headers.Handler:
+		inputs, decides = n.studyEdits(h.Request, c, true, c.defined.conditional(one))
+		if h.Response != nil {
+			inputs, decides = append(inputs, responseInputs(h.Response.HeaderOps)...), true
+		}
+	default:
+		inputs = placeholdersIn(h)
+	}
+	switch {
+	case !decides:
+	case one.matchesClients(one.shared):
+		n.choosesUnseen = n.choosesUnseen || !isAuthentication(one.handler)
+	default:
+		inputs = append(inputs, one.matchedPlaceholders(one.shared)...)
+	}
+	if c.onResponse {
+		inputs = slices.DeleteFunc(inputs, isProxys)
+	}
+	n.choices = append(n.choices, c.defined.personal(inputs)...)
+}
+
+func (n *neighbours) studyProxy(proxy *reverseproxy.Handler, c laterContext) (inputs []string) {
+	n.proxies = true
+	n.replacesStatus = n.replacesStatus || replacesStatus(proxy.HandleResponse)
+	inputs = slices.Concat(placeholdersIn(proxy.Upstreams), placeholdersIn(proxy.DynamicUpstreams), placeholdersIn(proxy.Rewrite))
+	// The variables of FastCGI are like header_up, and no Vary can name them.
+	if php, is := proxy.Transport.(*fastcgi.Transport); is {
+		inputs = append(inputs, placeholdersIn(php.Root)...)
+	} else {
+		inputs = append(inputs, placeholdersIn(proxy.Transport)...)
+	}
+	if proxy.Headers != nil {
+		edited, _ := n.studyEdits(proxy.Headers.Request, c, false, false)
+		if inputs = append(inputs, edited...); proxy.Headers.Response != nil {
+			inputs = append(inputs, slices.DeleteFunc(responseInputs(proxy.Headers.Response.HeaderOps), isProxys)...)
+		}
+	}
+	if len(proxy.Upstreams) > 1 || proxy.DynamicUpstreams != nil {
+		policy := caddy.GetModuleName(proxy.LoadBalancing.SelectionPolicy)
+		n.choosesUnseen = n.choosesUnseen || slices.Contains([]string{"header", "cookie", "ip_hash", "client_ip_hash"}, policy)
+	}
+	var trusted []netip.Prefix
+	for _, text := range proxy.TrustedProxies {
+		if prefix, err := caddyhttp.CIDRExpressionToPrefix(text); err == nil {
+			trusted = append(trusted, prefix)
+		}
+	}
+	if trusted != nil {
+		n.trusted = append(n.trusted, trusted)
+	}
+	return inputs
+}
+
+// studyEdits notes what request_header or header_up does. It returns the inputs of the fields that matter
+// without a Vary, and whether there are any such fields.
+func (n *neighbours) studyEdits(ops *headers.HeaderOps, c laterContext, seenByHandlers, conditional bool) (inputs []string, decides bool) {
+	for _, field := range fieldsOf(ops) {
+		own, read := inputsOf(ops, field), readsField(c.read, field)
+		if strings.Contains(field, "{") {
+			own = placeholdersIn(ops)
+		}
+		if isPattern(field) || slices.Contains(addressFields, field) || seenByHandlers && read {
+			inputs, decides = append(inputs, own...), true
+			continue
+		}
+		unknown := conditional || slices.ContainsFunc(own, func(name string) bool { return changesEachTime(name) || c.onResponse && isProxys(name) })
+		own = slices.DeleteFunc(own, func(name string) bool {
+			return changesEachTime(name) || strings.HasPrefix(name, proxyPrefix+"upstream.")
+		})
+		// A Vary from a handler may mean the client's own value, and encode goes by that too.
+		replaces := c.certain && !read && field != "Cookie" && field != "Accept-Encoding" &&
+			(ops.Set[field] != nil || slices.ContainsFunc(ops.Delete, func(name string) bool { return strings.EqualFold(name, field) }))
+		if len(own) == 0 && !unknown && !replaces {
+			continue
+		}
+		if n.edits == nil {
+			n.edits = map[string]*fieldEdit{}
+		}
+		edit := n.edits[field]
+		if edit == nil {
+			edit = new(fieldEdit)
+			n.edits[field] = edit
+		}
+		edit.inputs, edit.personal = append(edit.inputs, own...), append(edit.personal, c.defined.personal(own)...)
+		edit.replaces, edit.unknown = edit.replaces || replaces, edit.unknown || unknown
+	}
+	return inputs, decides
+}
+
+func replacesStatus(responses []caddyhttp.ResponseHandler) bool {
+	return slices.ContainsFunc(responses, func(response caddyhttp.ResponseHandler) bool { return response.StatusCode != "" })
+}

@@ -1,0 +1,158 @@
+package caddymodule
+
+import (
+	"encoding/json"
+	"net/http"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
+)
+
+const (
+	proxyPrefix  = "http.reverse_proxy."
+	headerPrefix = "http.request.header."
+)
+
+var (
+	// placeholderName also finds ${1}, so that it can be left out.
+	placeholderName = regexp.MustCompile(`\$?\{([A-Za-z_][^{}"\s:;,]*)\}`)
+	// clientCondition finds the matchers and placeholders that plainly tell one client from another.
+	clientCondition = regexp.MustCompile(
+		`\b(remote_ip|client_ip|header|header_regexp)[ (}"]|\bvars(_regexp)?\(|http\.request\.(header\.|cookie\.|remote|tls\.client)`)
+	// upgradeCondition is harmless, as upgrades pass through the cache.
+	upgradeCondition = regexp.MustCompile(`header \{("(Connection|Upgrade)":\[[^\]]*\],?)+\}`)
+
+	// impersonalPrefixes begin the placeholders that follow from the key, or have nothing to do with the client.
+	impersonalPrefixes = []string{
+		"env.", "file.", "system.", "time.", "corral.", "http.request.uuid", "http.request.duration", "http.shutting_down",
+		"http.request.host", "http.request.port", "http.request.local", "http.request.scheme", "http.request.method",
+		"http.request.uri", "http.request.orig_", "http.matchers.file.", "http.response.", "http.intercept.", "http.error",
+		proxyPrefix + "upstream.", proxyPrefix + "duration", proxyPrefix + "retries",
+	}
+	standardMatchers = []string{
+		"host", "path", "path_regexp", "url_pattern", "query", "method", "protocol", "file", "not", "expression",
+		"vars", "vars_regexp", "header", "header_regexp", "client_ip", "remote_ip", "tls",
+	}
+)
+
+// placeholdersIn returns the names of the placeholders in a module's config.
+func placeholdersIn(config any) (names []string) {
+	text, _ := json.Marshal(config) // what cannot be shown has none that can be found
+	for _, match := range placeholderName.FindAllSubmatch(text, -1) {
+		if match[0][0] != '$' {
+			names = append(names, string(match[1]))
+		}
+	}
+	return names
+}
+
+// changesEachTime reports whether a placeholder has a new value for every request.
+func changesEachTime(name string) bool {
+	return strings.HasPrefix(name, "time.") || name == "http.request.uuid" || strings.HasPrefix(name, "http.request.duration")
+}
+
+// matchers returns those of the step's routes, from the given depth inwards, with the negated ones.
+func (s step) matchers(from int) (all []any) {
+	var add func(sets []caddyhttp.MatcherSet)
+	add = func(sets []caddyhttp.MatcherSet) {
+		for _, matcher := range slices.Concat(sets...) {
+			if not, negates := matcher.(*caddyhttp.MatchNot); negates {
+				add(not.MatcherSets)
+			} else {
+				all = append(all, matcher)
+			}
+		}
+	}
+	for _, route := range s.routes[from:] {
+		add(matcherSets(route))
+	}
+	return all
+}
+
+// matchesClients reports whether the step's matchers go by the client in a way that no placeholder stands for.
+func (s step) matchesClients(from int) bool {
+	return clientCondition.MatchString(upgradeCondition.ReplaceAllString(s.conditions(from), "")) ||
+		slices.ContainsFunc(s.matchers(from), func(matcher any) bool { return !slices.Contains(standardMatchers, caddy.GetModuleName(matcher)) })
+}
+
+// matchedPlaceholders returns the placeholders that the step's matchers read.
+func (s step) matchedPlaceholders(from int) (names []string) {
+	addVar := func(name string) {
+		if !strings.HasPrefix(name, "{") {
+			names = append(names, "http.vars."+name)
+		}
+	}
+	for _, matcher := range s.matchers(from) {
+		names = append(names, placeholdersIn(matcher)...)
+		switch matcher := matcher.(type) {
+		case *caddyhttp.VarsMatcher:
+			for name := range *matcher {
+				addVar(name)
+			}
+		case *caddyhttp.MatchVarsRE:
+			for name := range *matcher {
+				addVar(name)
+			}
+		}
+	}
+	return names
+}
+
+// definitions says of each placeholder that the config defines whether two clients of one URL can differ in it.
+type definitions map[string]bool
+
+// defineAlong reads the vars, maps and regular expressions on the way to a cache and after it.
+func defineAlong(way []neighbour) definitions {
+	d := definitions{"http.vars.fs": false, "http.regexp.": false}
+	for _, n := range way {
+		var names []string
+		switch h := n.handler.(type) {
+		case *caddyhttp.VarsMiddleware:
+			for name := range *h {
+				names = append(names, "http.vars."+name)
+			}
+		case *maphandler.Handler:
+			names = h.Destinations
+		}
+		personal := len(names) > 0 && (d.conditional(n) || len(d.personal(placeholdersIn(n.handler))) > 0)
+		for _, name := range names {
+			d[name] = d[name] || personal
+		}
+		for _, matcher := range n.matchers(0) {
+			name := caddy.GetModuleName(matcher)
+			d["http.regexp."] = d["http.regexp."] || name == "header_regexp" || name == "vars_regexp" || name == "expression"
+		}
+	}
+	d["http.vars.root"] = false // always in the key
+	return d
+}
+
+// personal returns those of the placeholders that can tell clients apart. An unknown one can.
+func (d definitions) personal(names []string) []string {
+	return slices.DeleteFunc(slices.Clone(names), func(name string) bool {
+		if strings.HasPrefix(name, "http.regexp.") {
+			name = "http.regexp."
+		}
+		if personal, defined := d[name]; defined {
+			return !personal
+		}
+		return slices.ContainsFunc(impersonalPrefixes, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
+	})
+}
+
+// conditional reports whether a handler runs for some of a URL's clients and not for others.
+func (d definitions) conditional(n neighbour) bool {
+	return n.matchesClients(n.shared) || len(d.personal(n.matchedPlaceholders(n.shared))) > 0
+}
+
+// readsField reports whether any of the placeholders is taken from a request header.
+func readsField(names []string, field string) bool {
+	return slices.ContainsFunc(names, func(name string) bool {
+		read, isHeader := strings.CutPrefix(name, headerPrefix)
+		return isHeader && http.CanonicalHeaderKey(read) == field || field == "Cookie" && strings.HasPrefix(name, "http.request.cookie.")
+	})
+}

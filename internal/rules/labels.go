@@ -1,0 +1,128 @@
+package rules
+
+import (
+	"net/http"
+	"slices"
+	"time"
+)
+
+// Head is the status and header of a response.
+type Head struct {
+	Status int
+	Header http.Header
+}
+
+// LabelFields are those that the rules read of a response that a handler has replaced.
+var LabelFields = []string{
+	"Cache-Control", "Cdn-Cache-Control", "Expires", "Date", "Age", "Last-Modified", "Vary", "Set-Cookie", "Retry-After",
+	"Cache-Groups", "Surrogate-Key", "Cache-Tag", "Link",
+}
+
+// labels is what an exchange says about caching, from the origin and from the handlers round it.
+type labels struct {
+	Directives
+	origin       Head // with the status that decides
+	date         time.Time
+	stated       time.Duration // by the origin, or Unset
+	suggested    time.Duration // by a substitute alone, or Unset
+	vary         []string
+	varyReadable bool
+	setsCookie   bool
+	groups       []string
+}
+
+// labels starts from the origin's own response. What took its place can only make that stricter.
+func (x *Exchange) labels() labels {
+	sent := x.labelsOf(Head{x.Status, x.Header}, x.Outer, x.OuterVary)
+	if len(x.Replaced) == 0 {
+		return sent
+	}
+	l := x.labelsOf(x.Replaced[0], nil, nil)
+	for _, head := range x.Replaced[1:] {
+		l.tighten(x.labelsOf(head, nil, nil))
+	}
+	l.tighten(sent)
+	return l
+}
+
+func (x *Exchange) labelsOf(head Head, outer, outerVary []string) labels {
+	d, targeted := replyDirectives(head.Header)
+	if len(outer) > 0 {
+		d = d.withOuter(ParseDirectives(outer), head, targeted)
+	}
+	l := labels{Directives: d, origin: head, suggested: Unset, setsCookie: len(head.Header["Set-Cookie"]) > 0}
+	var dated bool
+	if l.date, dated = DateField(head.Header, "Date", x.Received); !dated {
+		l.date = x.Received.Truncate(time.Second)
+	}
+	l.stated = l.statedLifetime(targeted, x.Received)
+	l.vary, l.varyReadable = VaryFields(head.Header, outerVary...)
+	l.groups = replyGroups(x.Request.URL, head.Header, &d)
+	return l
+}
+
+// withOuter adds the Cache-Control that handlers outside the cache give a response.
+func (d Directives) withOuter(outer Directives, head Head, targeted bool) Directives {
+	// A lifetime meant for a site's files must not stick to its errors.
+	grants := head.Status < http.StatusBadRequest
+	if !targeted && len(head.Header["Cache-Control"]) == 0 && grants {
+		outer.restrict(d)
+		return outer
+	}
+	if d.restrict(outer); targeted {
+		return d
+	}
+	d.ProxyRevalidate = d.ProxyRevalidate || outer.MustRevalidate || outer.ProxyRevalidate
+	if d.MaxAge != Unset || grants {
+		d.MaxAge = shorter(shorter(d.MaxAge, outer.MaxAge), outer.SharedMaxAge)
+	}
+	if d.SharedMaxAge != Unset {
+		d.SharedMaxAge = shorter(d.SharedMaxAge, outer.SharedMaxAge)
+	}
+	return d
+}
+
+// tighten adds the labels of a response that took this one's place.
+func (l *labels) tighten(substitute labels) {
+	l.restrict(substitute.Directives)
+	l.ProxyRevalidate = l.ProxyRevalidate || substitute.MustRevalidate || substitute.ProxyRevalidate
+	switch {
+	case substitute.stated == 0:
+		l.stated, l.Public = 0, l.Public && substitute.Public
+	case l.stated != Unset:
+		l.stated = shorter(l.stated, substitute.stated)
+	default:
+		l.suggested = shorter(l.suggested, substitute.stated)
+	}
+	if code := substitute.origin.Status; l.origin.Status < http.StatusMultipleChoices || OriginFailure(code) && !OriginFailure(l.origin.Status) {
+		l.origin.Status = code
+	}
+	l.vary, l.varyReadable = sortedSet(append(l.vary, substitute.vary...)), l.varyReadable && substitute.varyReadable
+	l.setsCookie = l.setsCookie || substitute.setsCookie
+	l.groups = sortedSet(slices.Concat(l.groups, substitute.groups))
+}
+
+// statedLifetime returns the lifetime that a response gives itself, or Unset (RFC 9111 §4.2.1).
+func (l *labels) statedLifetime(targeted bool, now time.Time) time.Duration {
+	switch {
+	case l.SharedMaxAge != Unset:
+		return l.SharedMaxAge
+	case l.MaxAge != Unset:
+		return l.MaxAge
+	case targeted || len(l.origin.Header["Expires"]) == 0:
+		return Unset
+	}
+	expires, readable := DateField(l.origin.Header, "Expires", now)
+	if !readable {
+		return 0
+	}
+	return min(max(expires.Sub(l.date), 0), Forever)
+}
+
+// shorter compares two lifetimes, either of which may be Unset.
+func shorter(a, b time.Duration) time.Duration {
+	if a == Unset || b == Unset {
+		return max(a, b)
+	}
+	return min(a, b)
+}
