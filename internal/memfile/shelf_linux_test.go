@@ -152,20 +152,28 @@ func TestEverySenderGetsItsOwnBody(t *testing.T) {
 	for i := range bodies {
 		bodies[i] = bodyOf(byte(i))
 	}
-	var senders sync.WaitGroup
-	for seed := range uint64(8) {
-		senders.Go(func() {
-			random, copied := rand.New(rand.NewPCG(seed, 1)), 0
-			for range 100 {
-				copied += send(t, s, bodies[random.IntN(len(bodies))], random.IntN(2*maxVotes))
+	var randoms [8]*rand.Rand
+	var copied [len(randoms)]int
+	for i := range randoms {
+		randoms[i] = rand.New(rand.NewPCG(uint64(i), 1))
+	}
+	for range 100 {
+		var senders sync.WaitGroup
+		for i, random := range randoms {
+			senders.Go(func() {
+				copied[i] += send(t, s, bodies[random.IntN(len(bodies))], random.IntN(2*maxVotes))
 				if random.IntN(20) == 0 {
 					s.Resize(int64(2+random.IntN(3)) * bodySize)
 				}
-			}
-			if copied == 0 {
-				t.Error("no send had a copy")
-			}
-		})
+			})
+		}
+		// Senders that are paused with loans of cleared copies can hold the whole budget. Without this
+		// barrier, another could make all its sends meanwhile, and rightly get no copy.
+		senders.Wait()
 	}
-	senders.Wait()
+	for i, n := range copied {
+		if n == 0 {
+			t.Errorf("no send of sender %d had a copy", i)
+		}
+	}
 }
