@@ -173,8 +173,19 @@ func (d *diskTrial) runUntilKilled(round uint64) {
 	d.killed.Store(false)
 }
 
+// killMidFill is sure to leave a stray file. Where writes are fast, every random kill may fall between them.
+func (d *diskTrial) killMidFill() {
+	d.site.AwaitWritten()
+	before := len(d.site.BodyFiles())
+	d.site.Origin.Serve("/half", diskReply("half", 600<<10)).HoldBody()
+	d.site.Go("/half")
+	d.site.AwaitBodyFiles(before + 1)
+	d.site.Process.Kill()
+	d.client.CloseIdleConnections()
+}
+
 func TestDiskSurvivesKillsAtRandomPoints(t *testing.T) {
-	const kills = 60
+	const randomKills, kills = 60, 61
 	site := rig.Run(t, diskConfig("collapsed_forwarding", "2MiB"))
 	d := &diskTrial{t: t, site: site, client: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8}, Timeout: 20 * time.Second}}
 	defer d.client.CloseIdleConnections()
@@ -182,7 +193,11 @@ func TestDiskSurvivesKillsAtRandomPoints(t *testing.T) {
 
 	var hits, withStrays, nearlyFull int
 	for round := range uint64(kills) {
-		d.runUntilKilled(round)
+		if round < randomKills {
+			d.runUntilKilled(round)
+		} else {
+			d.killMidFill()
+		}
 		left := len(site.BodyFiles())
 		site.Process.Start()
 
