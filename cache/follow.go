@@ -254,6 +254,9 @@ func (t *trip) fail(err error) error {
 	if t.mayServeStale() {
 		return t.serveStale(t.report.Forward, 0)
 	}
+	if t.own != nil && t.own.failed.Load() && !t.own.headed {
+		mergeHeader(t.w.Header(), t.own.header)
+	}
 	t.report.Outcome, t.report.Reason = status.Error, status.OriginError
 	if errors.Is(err, collapse.ErrSilent) {
 		t.report.Reason = status.Timeout

@@ -71,17 +71,16 @@ func (v *visit) serveMiss() error {
 // exemption returns why the store has nothing to do with the request. Otherwise it builds the key.
 func (v *visit) exemption() (status.Forward, status.Reason) {
 	header := v.r.Header
-	if v.r.Method != http.MethodGet && v.r.Method != http.MethodHead {
-		v.address = v.chain.Address()
-		return status.ForwardMethod, status.Method
-	}
-	rules.DropConnectionFields(header)
 	v.address = v.chain.Address()
 	switch {
-	case len(header["Upgrade"]) > 0:
+	case v.r.Method != http.MethodGet && v.r.Method != http.MethodHead:
+		return status.ForwardMethod, status.Method
+	case rules.Upgrades(header):
 		return status.ForwardBypass, status.Upgrade
 	case v.Bypass:
 		return status.ForwardBypass, status.Bypass
+	}
+	switch rules.DropConnectionFields(header); {
 	case len(header["If-Match"])+len(header["If-Unmodified-Since"]) > 0:
 		return status.ForwardBypass, status.Precondition
 	case rules.ForeignRange(header):

@@ -90,7 +90,8 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 
 // describe fills in what the route and the handlers before it decide about a request.
 func (h *handler) describe(s *site, request *cache.Request) (err error) {
-	if method := s.r.Method; method == http.MethodGet || method == http.MethodHead {
+	ambiguous := h.neighbours.useConnectionFields(s.r.Header)
+	if method := s.r.Method; !ambiguous && (method == http.MethodGet || method == http.MethodHead) {
 		rules.DropConnectionFields(s.r.Header) // before bypass and the key read them
 	}
 	nearest := h.resolved.settings
@@ -105,7 +106,7 @@ func (h *handler) describe(s *site, request *cache.Request) (err error) {
 	if channels := nearest.channels.value; channels != nil {
 		request.Channels = channels
 	}
-	if len(h.bypass) > 0 {
+	if request.Bypass = ambiguous; len(h.bypass) > 0 && !ambiguous {
 		request.Bypass, err = h.bypass.AnyMatchWithError(s.r)
 	}
 	return err

@@ -43,7 +43,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s.counters("not_cached_total", "Requests whose reply was not stored or shared.", "reason", stats.NotCached)
 	s.counters("past_lifetime_total", "Copies served past their lifetime.", "reason", stats.PastLifetime)
 	s.counters("origin_requests_total", "Requests sent to the origin.", "kind", stats.OriginKinds)
-	s.counter("origin_failures_total", "Fetches that got no reply, a broken one, or a 500, 502, 503 or 504.", stats.OriginFailures)
+	s.counter("origin_failures_total", "Fetches that got no reply, a broken one, or a 429, 500, 502, 503 or 504.", stats.OriginFailures)
 	s.counter("origin_bytes_total", "Body bytes fetched.", stats.OriginBytes)
 	s.counter("saved_bytes_total", "Body bytes sent that the origin did not have to send.", stats.SavedBytes)
 	s.counter("evictions_total", "Replies evicted from memory.", stats.Evictions)

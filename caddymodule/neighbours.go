@@ -2,6 +2,7 @@ package caddymodule
 
 import (
 	"encoding/json"
+	"net/http"
 	"net/netip"
 	"slices"
 	"strings"
@@ -39,6 +40,7 @@ type neighbour struct {
 // neighbours is what the survey has found of the handlers round one cache.
 type neighbours struct {
 	places int
+	read   []string // every placeholder that any of them reads
 
 	// Before it.
 	changesRequest bool     // one may change the Host or a credential
@@ -115,14 +117,13 @@ func (n *neighbours) study(at step, earlier, later []neighbour) {
 	for _, one := range earlier {
 		n.studyEarlier(one, defined)
 	}
-	var read []string
 	for _, one := range slices.Concat(earlier, later) {
-		read = slices.Concat(read, placeholdersIn(one.handler), one.matchedPlaceholders(0))
+		n.read = slices.Concat(n.read, placeholdersIn(one.handler), one.matchedPlaceholders(0), one.matchedFields())
 	}
 	for i, one := range later {
 		first := !slices.ContainsFunc(later[:i], func(other neighbour) bool { return isOrigin(other.handler) })
 		n.studyLater(one, laterContext{
-			defined: defined, read: read, onResponse: one.responses > at.responses,
+			defined: defined, onResponse: one.responses > at.responses,
 			certain: first && one.conditions(one.shared) == "",
 		})
 	}
@@ -187,9 +188,8 @@ func isProxys(name string) bool { return strings.HasPrefix(name, proxyPrefix) }
 
 type laterContext struct {
 	defined    definitions
-	read       []string // every placeholder on the way
-	onResponse bool     // the handler runs once an origin has answered
-	certain    bool     // every request that passes the cache meets it
+	onResponse bool // the handler runs once an origin has answered
+	certain    bool // every request that passes the cache meets it
 }
 
 func (n *neighbours) studyLater(one neighbour, c laterContext) {
@@ -260,7 +260,7 @@ func (n *neighbours) studyProxy(proxy *reverseproxy.Handler, c laterContext) (in
 // without a Vary, and whether there are any such fields.
 func (n *neighbours) studyEdits(ops *headers.HeaderOps, c laterContext, seenByHandlers, conditional bool) (inputs []string, decides bool) {
 	for _, field := range fieldsOf(ops) {
-		own, read := inputsOf(ops, field), readsField(c.read, field)
+		own, read := inputsOf(ops, field), readsField(n.read, field)
 		if strings.Contains(field, "{") {
 			own = placeholdersIn(ops)
 		}
@@ -290,6 +290,20 @@ func (n *neighbours) studyEdits(ops *headers.HeaderOps, c laterContext, seenByHa
 		edit.replaces, edit.unknown = edit.replaces || replaces, edit.unknown || unknown
 	}
 	return inputs, decides
+}
+
+// useConnectionFields reports whether a request's Connection names a field that a handler reads or sets. That
+// handler and the origin would then see different requests.
+func (n *neighbours) useConnectionFields(header http.Header) bool {
+	for named := range rules.Members(header["Connection"]) {
+		if !namesFields(named) || strings.EqualFold(named, "upgrade") {
+			continue
+		}
+		if field := http.CanonicalHeaderKey(named); n.edits[field] != nil || readsField(n.read, field) {
+			return true
+		}
+	}
+	return false
 }
 
 func replacesStatus(responses []caddyhttp.ResponseHandler) bool {

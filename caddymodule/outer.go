@@ -51,12 +51,21 @@ func (outer *outerLabels) label(x *rules.Exchange, replacer *caddy.Replacer) {
 		for name, lines := range x.Header {
 			final[name] = append(final[name], lines...)
 		}
+		// The client's own header does not have the response's fields yet.
+		withFinal := caddy.NewEmptyReplacer()
+		withFinal.Map(func(key string) (any, bool) {
+			if field, isField := strings.CutPrefix(key, "http.response.header."); isField {
+				return strings.Join(final.Values(field), ","), true
+			}
+			return replacer.Get(key)
+		})
 		for _, d := range outer.deferred {
 			if d.require == nil || d.require.Match(x.Status, final) {
-				d.ops.ApplyTo(final, replacer)
+				d.ops.ApplyTo(final, withFinal)
 			}
 		}
 		x.Outer, x.OuterVary = addedMembers(final, x.Header, "Cache-Control"), addedMembers(final, x.Header, "Vary")
+		x.OuterRemoved = addedMembers(x.Header, final, "Cache-Control")
 	}
 	// Caddy leaves a placeholder that it does not know in the text.
 	if outer.unreadable || slices.ContainsFunc(x.Outer, placeholderName.MatchString) {
@@ -64,6 +73,7 @@ func (outer *outerLabels) label(x *rules.Exchange, replacer *caddy.Replacer) {
 	}
 }
 
+// addedMembers returns the members of a field that one header has and the other lacks.
 func addedMembers(final, origin http.Header, field string) []string {
 	added := slices.Collect(rules.Members(final[field]))
 	for member := range rules.Members(origin[field]) {

@@ -2,6 +2,7 @@ package caddymodule
 
 import (
 	"encoding/json"
+	"maps"
 	"net/http"
 	"regexp"
 	"slices"
@@ -97,6 +98,23 @@ func (s step) matchedPlaceholders(from int) (names []string) {
 			for name := range *matcher {
 				addVar(name)
 			}
+		}
+	}
+	return names
+}
+
+// matchedFields returns the request headers that the step's matchers read, as placeholders.
+func (s step) matchedFields() (names []string) {
+	for _, matcher := range s.matchers(0) {
+		var fields []string
+		switch matcher := matcher.(type) {
+		case *caddyhttp.MatchHeader:
+			fields = slices.Collect(maps.Keys(*matcher))
+		case *caddyhttp.MatchHeaderRE:
+			fields = slices.Collect(maps.Keys(*matcher))
+		}
+		for _, field := range fields {
+			names = append(names, headerPrefix+field)
 		}
 	}
 	return names

@@ -16,6 +16,7 @@ type Exchange struct {
 	Header          http.Header
 	Replaced        []Head   // the responses that handlers after the cache put this one in place of, in order
 	Outer           []string // Cache-Control that handlers outside the cache add
+	OuterRemoved    []string // and that they take away
 	OuterVary       []string
 	Asked, Received time.Time
 }

@@ -24,9 +24,10 @@ type labels struct {
 	origin       Head // with the status that decides
 	date         time.Time
 	stated       time.Duration // by the origin, or Unset
-	suggested    time.Duration // by a substitute alone, or Unset
+	suggested    time.Duration // by a substitute alone, or removed by an outer handler; or Unset
 	vary         []string
 	varyReadable bool
+	targeted     bool // by CDN-Cache-Control
 	setsCookie   bool
 	groups       []string
 }
@@ -34,15 +35,30 @@ type labels struct {
 // labels starts from the origin's own response. What took its place can only make that stricter.
 func (x *Exchange) labels() labels {
 	sent := x.labelsOf(Head{x.Status, x.Header}, x.Outer, x.OuterVary)
-	if len(x.Replaced) == 0 {
-		return sent
+	l := sent
+	if len(x.Replaced) > 0 {
+		l = x.labelsOf(x.Replaced[0], nil, nil)
+		for _, head := range x.Replaced[1:] {
+			l.tighten(x.labelsOf(head, nil, nil))
+		}
+		l.tighten(sent)
 	}
-	l := x.labelsOf(x.Replaced[0], nil, nil)
-	for _, head := range x.Replaced[1:] {
-		l.tighten(x.labelsOf(head, nil, nil))
+	// What the origin says to shared caches alone is no business of the client's.
+	if len(x.OuterRemoved) > 0 && l.SharedMaxAge == Unset && !l.targeted {
+		l.withdraw(ParseDirectives(x.OuterRemoved), ParseDirectives(x.Outer))
 	}
-	l.tighten(sent)
 	return l
+}
+
+// withdraw takes away the permissions that outer handlers have removed, and none of the prohibitions.
+func (l *labels) withdraw(removed, added Directives) {
+	l.Public = l.Public && (!removed.Public || added.Public)
+	if removed.MustRevalidate {
+		l.MustRevalidate, l.ProxyRevalidate = added.MustRevalidate, true
+	}
+	if removed.MaxAge > 0 && l.stated > 0 && shorter(added.MaxAge, added.SharedMaxAge) == Unset {
+		l.stated, l.suggested = Unset, l.stated
+	}
 }
 
 func (x *Exchange) labelsOf(head Head, outer, outerVary []string) labels {
@@ -50,12 +66,12 @@ func (x *Exchange) labelsOf(head Head, outer, outerVary []string) labels {
 	if len(outer) > 0 {
 		d = d.withOuter(ParseDirectives(outer), head, targeted)
 	}
-	l := labels{Directives: d, origin: head, suggested: Unset, setsCookie: len(head.Header["Set-Cookie"]) > 0}
+	l := labels{Directives: d, origin: head, suggested: Unset, targeted: targeted, setsCookie: len(head.Header["Set-Cookie"]) > 0}
 	var dated bool
 	if l.date, dated = DateField(head.Header, "Date", x.Received); !dated {
 		l.date = x.Received.Truncate(time.Second)
 	}
-	l.stated = l.statedLifetime(targeted, x.Received)
+	l.stated = l.statedLifetime(x.Received)
 	l.vary, l.varyReadable = VaryFields(head.Header, outerVary...)
 	l.groups = replyGroups(x.Request.URL, head.Header, &d)
 	return l
@@ -103,13 +119,13 @@ func (l *labels) tighten(substitute labels) {
 }
 
 // statedLifetime returns the lifetime that a response gives itself, or Unset (RFC 9111 §4.2.1).
-func (l *labels) statedLifetime(targeted bool, now time.Time) time.Duration {
+func (l *labels) statedLifetime(now time.Time) time.Duration {
 	switch {
 	case l.SharedMaxAge != Unset:
 		return l.SharedMaxAge
 	case l.MaxAge != Unset:
 		return l.MaxAge
-	case targeted || len(l.origin.Header["Expires"]) == 0:
+	case l.targeted || len(l.origin.Header["Expires"]) == 0:
 		return Unset
 	}
 	expires, readable := DateField(l.origin.Header, "Expires", now)

@@ -13,7 +13,7 @@ import (
 
 // comparedFields are the response headers that can tell whose response it is, or who may keep it.
 var comparedFields = []string{
-	"X-Who", "X-Viewer", "X-Tier", "X-Status", "X-Echo", "X-Upstream", "X-Backend",
+	"X-Who", "X-Viewer", "X-Tier", "X-Status", "X-Echo", "X-Upstream", "X-Backend", "X-Layer",
 	"Location", "Www-Authenticate", "Cache-Control", "X-Accel-Redirect", "X-Accel-Proxy", "X-Sendfile",
 }
 

@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -159,6 +160,10 @@ func (r *differentialRun) visit(page sitePage) (fault string) {
 				return fault
 			}
 		}
+	}
+	// Only an answer can show that a page varies by Range, so the first range is asked for twice.
+	if slices.Contains(page.label, "Vary: Range") {
+		plainCost++
 	}
 	if cost > plainCost {
 		return fmt.Sprintf("the origin saw %d requests with the cache, and %d without", cost, plainCost)

@@ -55,7 +55,7 @@ func writeMonthOldFile(t *testing.T, site *rig.Site, name, content string) {
 	}
 }
 
-func accelToFile(cacheControl string) rig.Reply {
+func sendsAccelToFile(cacheControl string) rig.Reply {
 	return rig.Reply{CacheControl: cacheControl, Header: rig.Lines{"X-Accel-Redirect: /file.txt"}}
 }
 
@@ -102,8 +102,8 @@ func TestOnlyTheOriginsLifetimeCountsForASubstituteFile(t *testing.T) {
 	site := rig.Run(t, rig.Config{Site: "collapsed_forwarding" + accelProxy})
 	writeMonthOldFile(t, site, "file.txt", "file")
 
-	wantReuse(site, "/stated", accelToFile("max-age=60"), true)
-	wantReuse(site, "/unstated", accelToFile(""), false)
+	wantReuse(site, "/stated", sendsAccelToFile("max-age=60"), true)
+	wantReuse(site, "/unstated", sendsAccelToFile(""), false)
 	site.Get("/stated").Want(200, "file")
 }
 
@@ -279,7 +279,7 @@ func TestResponseThatInterceptReplacesIsNotCut(t *testing.T) {
 			site := rig.Start(t, accelIntercept+"collapsed_forwarding")
 			file := rig.Text("file", 5000)
 			site.WriteFile("file.txt", file)
-			reply := accelToFile(cacheControl)
+			reply := sendsAccelToFile(cacheControl)
 			reply.Body = "see elsewhere"
 			site.Origin.Serve("/download", reply)
 
