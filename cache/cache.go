@@ -20,8 +20,8 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/corral/corral/collapse"
-	"github.com/corral/corral/internal/disk"
 	"github.com/corral/corral/internal/fleet"
+	"github.com/corral/corral/internal/store/disk"
 )
 
 // maxRefreshes bounds the background refreshes that run at once.

@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	"github.com/corral/corral/internal/fleet"
-	"github.com/corral/corral/internal/record"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/store/record"
 )
 
 func liveHeap() int64 {

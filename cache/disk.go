@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/corral/corral/collapse"
-	"github.com/corral/corral/internal/disk"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/store/disk"
 )
 
 const (

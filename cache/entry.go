@@ -5,9 +5,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/corral/corral/internal/disk"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/store/disk"
 )
 
 // What an entry costs beyond its texts: its struct, and its slots in ristretto and the index.

@@ -5,10 +5,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/corral/corral/internal/disk"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/report"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/store/disk"
 )
 
 // maxPending bounds the group invalidations that a fill notes before it knows its groups.

@@ -4,7 +4,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/collapse"
-	"github.com/corral/corral/internal/disk"
+	"github.com/corral/corral/internal/store/disk"
 )
 
 // admission is the terms on which an entry is offered to memory.

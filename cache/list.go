@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/corral/corral/internal/purge"
-	"github.com/corral/corral/internal/record"
 	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/store/record"
 )
 
 // listing keeps the first entries after a cursor, out of any number offered in any order.

@@ -4,8 +4,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/corral/corral/internal/record"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/store/record"
 )
 
 // record returns the entry as the lower tiers keep it.

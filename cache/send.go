@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/corral/corral/collapse"
-	"github.com/corral/corral/internal/disk"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
+	"github.com/corral/corral/internal/store/disk"
 )
 
 const noLength = -1

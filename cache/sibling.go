@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/corral/corral/internal/fleet"
-	"github.com/corral/corral/internal/record"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/store/record"
 )
 
 // maxJoins is how many streams a fetch tries before it asks the origin alone.

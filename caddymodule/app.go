@@ -16,9 +16,9 @@ import (
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/channel"
-	"github.com/corral/corral/internal/disk"
 	"github.com/corral/corral/internal/fleet"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/store/disk"
 )
 
 // app holds what all cache handlers share. It need not appear in the config.

@@ -14,7 +14,7 @@ import (
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
 
-	"github.com/corral/corral/internal/probe"
+	"github.com/corral/corral/internal/cli/probe"
 	"github.com/corral/corral/internal/report"
 )
 

@@ -13,9 +13,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/internal/boltfile"
-	"github.com/corral/corral/internal/disk"
 	"github.com/corral/corral/internal/feedlog"
 	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/store/disk"
 )
 
 // begin does what Provision must not: the config is not whole by then, and caddy validate provisions one

@@ -10,8 +10,8 @@ import (
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/channel"
-	"github.com/corral/corral/internal/memfile"
 	"github.com/corral/corral/internal/purge"
+	"github.com/corral/corral/internal/store/memfile"
 )
 
 const sharedKey = "corral"

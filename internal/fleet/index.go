@@ -11,8 +11,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/corral/corral/internal/purge"
-	"github.com/corral/corral/internal/record"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/store/record"
 )
 
 const (

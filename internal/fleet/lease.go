@@ -13,7 +13,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/corral/corral/internal/record"
+	"github.com/corral/corral/internal/store/record"
 )
 
 const (

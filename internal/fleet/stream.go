@@ -12,7 +12,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/corral/corral/internal/record"
+	"github.com/corral/corral/internal/store/record"
 )
 
 // ErrLost reports a stream that is damaged, or whose fetch has failed or whose node is gone. Join again, rejecting it.

@@ -1,0 +1,248 @@
+package scenario
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"testing"
+	"time"
+
+	"github.com/corral/corral/internal/e2e/rig"
+)
+
+const (
+	followOwnSite = "collapsed_forwarding\ncache_channel\n"
+	followOrigin2 = "collapsed_forwarding\ncache_channel {\nallow http://$ORIGIN2\n}\n"
+)
+
+// onChannel is the Cache-Control of a page that only its channel keeps fresh.
+func onChannel(feed string) string {
+	return `public, max-age=0, channel-maxage, channel="` + feed + `"`
+}
+
+// editions answers "v1", then "v2", and so on.
+func editions(cacheControl string, header ...string) rig.Script {
+	return func(_ *http.Request, n int) rig.Reply {
+		return rig.Reply{CacheControl: cacheControl, Header: header, Body: fmt.Sprint("v", n)}
+	}
+}
+
+// extendedPage stores "v1" of a page on the feed's channel, and waits until the channel extends it.
+func extendedPage(site *rig.Site, path, feed string) {
+	site.Origin.Script(path, editions(onChannel(feed)))
+	site.Get(path).Want(200, "v1")
+	site.AwaitConnected(feed)
+	wantExtended(site, path, "v1")
+}
+
+func wantExtended(site *rig.Site, path, body string) {
+	site.Get(path).Want(200, body).WantCache("hit", "detail=channel")
+}
+
+func TestChannelKeepsAPageUntilItsEvent(t *testing.T) {
+	site := rig.Start(t, followOrigin2)
+	feed := site.Origin2.Feed("/feed")
+	origin := site.Origin.Script("/page", editions(`max-age=1, channel-maxage, channel="`+feed.URL+`"`))
+	site.Origin.Script("/capped", editions(`max-age=1, channel-maxage=2, channel="`+feed.URL+`"`))
+	site.Origin.Script("/plain", editions(`max-age=1, channel="`+feed.URL+`"`))
+	for _, path := range []string{"/page", "/capped", "/plain"} {
+		site.Get(path)
+	}
+
+	for lifetime, fetched := 1, time.Now(); lifetime <= 3; lifetime++ {
+		site.AwaitPoll(feed.URL, fetched.Add(time.Duration(lifetime)*time.Second))
+		wantExtended(site, "/page", "v1")
+	}
+	origin.WantRequests(1)
+	if age := site.Get("/page").Wait().Header.Get("Age"); age != "0" && age != "1" && age != "2" {
+		t.Errorf("got Age %s, want the time since the last poll", age)
+	}
+	site.Get("/capped").Want(200, "v2")
+	site.Get("/plain").Want(200, "v2")
+
+	feed.Stale(site.URL("/page"))
+	site.AwaitEvents(feed.URL, 1)
+	site.Get("/page").Want(200, "v2").WantCache("fwd=stale")
+	site.Get("/page").Want(200, "v2").WantCache("hit")
+}
+
+func TestEventReachesAGroupInEverySpellingOnItsOwnChannelOnly(t *testing.T) {
+	site := rig.Start(t, followOwnSite)
+	feed := site.Origin.Feed("/feed")
+	site.Origin.Feed("/other")
+	members := map[string]rig.Script{
+		"/directive": editions(onChannel("/feed") + `, group="urn:a", group="urn:sale"`),
+		"/link":      editions(onChannel("/feed"), `Link: <urn:sale>; rev=invalidates`),
+		"/groups":    editions(onChannel("/feed"), `Cache-Groups: "urn:sale"`),
+		"/key":       editions(onChannel("/feed"), `Surrogate-Key: a urn:sale`),
+		"/tag":       editions(onChannel("/feed"), `Cache-Tag: a, urn:sale`),
+		"/fresh":     editions(`max-age=600, channel="/feed", group="urn:sale"`),
+	}
+	others := map[string]rig.Script{
+		"/ungrouped":  editions(onChannel("/feed")),
+		"/elsewhere":  editions(onChannel("/other") + `, group="urn:sale"`),
+		"/no-channel": editions(`max-age=600, group="urn:sale"`),
+	}
+	for _, pages := range []map[string]rig.Script{members, others} {
+		for path, script := range pages {
+			site.Origin.Script(path, script)
+			site.Get(path)
+		}
+	}
+	site.AwaitConnected("/feed")
+	site.AwaitConnected("/other")
+	for path := range members {
+		site.Get(path).Want(200, "v1")
+	}
+
+	feed.Stale("urn:sale")
+	site.AwaitEvents("/feed", 1)
+
+	for path := range members {
+		site.Get(path).Want(200, "v2")
+	}
+	for path := range others {
+		site.Get(path).Want(200, "v1")
+	}
+}
+
+func TestExtensionEndsWithinThePrecisionOfAFault(t *testing.T) {
+	html, err := os.ReadFile("../../../testdata/feeds/not-a-feed.html")
+	if err != nil {
+		t.Fatal(err)
+	}
+	faults := map[string]rig.Reply{
+		"/503": {Status: 503}, "/404": {Status: 404}, "/drop": dropped, "/hang": hanging, "/html": {Body: string(html)}, "/empty": {},
+		"/stall":   {Body: rig.Atom("").Body, Fault: rig.Stall},
+		"/cut":     {Body: rig.Atom("").Body, Fault: rig.Cut},
+		"/aged":    {Body: rig.Atom("").Body, Age: 60},
+		"/another": rig.Atom(`<link rel="self" href="/somebody-else"/>`),
+	}
+	site := rig.Start(t, followOwnSite)
+	site.Origin.Feed("/clock")
+	extendedPage(site, "/page/clock", "/clock")
+	feeds := map[string]*rig.Feed{}
+	for name := range faults {
+		feeds[name] = site.Origin.Feed(name)
+		extendedPage(site, "/page"+name, name)
+	}
+
+	for name, fault := range faults {
+		feeds[name].Fail(fault)
+	}
+	// A sound channel tells the time.
+	site.AwaitPoll("/clock", time.Now().Add(rig.FeedPrecision))
+
+	for name := range faults {
+		site.Get("/page"+name).Want(200, "v2").WantCache("fwd=stale")
+		feeds[name].Mend()
+	}
+	site.Log.Await("an HTML page came back")
+	site.Log.Await("channel dropped")
+	wantExtended(site, "/page/clock", "v1")
+	for name := range faults {
+		site.AwaitConnected(name)
+		wantExtended(site, "/page"+name, "v2")
+	}
+}
+
+func TestEventArchivedDuringAnOutageIsHonoured(t *testing.T) {
+	site := rig.Start(t, followOrigin2)
+	feed := site.Origin2.Feed("/feed")
+	feed.StaleSince(time.Hour, "urn:earlier")
+	extendedPage(site, "/changed", feed.URL)
+	extendedPage(site, "/same", feed.URL)
+
+	feed.Fail(rig.Reply{Status: 503})
+	site.AwaitDropped(feed.URL, "503")
+	feed.Stale(site.URL("/changed"))
+	feed.Archive()
+	feed.Stale("urn:later")
+	feed.Archive()
+	feed.Mend()
+	site.AwaitConnected(feed.URL)
+
+	site.Get("/changed").Want(200, "v2")
+	wantExtended(site, "/same", "v1")
+}
+
+func TestPublishersClockLosesNoEvent(t *testing.T) {
+	for _, skew := range []time.Duration{-10 * time.Minute, 10 * time.Minute} {
+		t.Run(skew.String(), func(t *testing.T) {
+			site := rig.Start(t, followOrigin2)
+			feed := site.Origin2.Feed("/feed")
+			feed.Skew(skew)
+			feed.Fail(rig.Reply{Status: 503})
+			feed.StaleSince(time.Minute, site.URL("/before"))
+			for _, path := range []string{"/before", "/history", "/live"} {
+				site.Origin.Script(path, editions(onChannel(feed.URL)))
+				site.Get(path)
+			}
+
+			feed.Stale(site.URL("/history"))
+			feed.Mend()
+			site.AwaitEvents(feed.URL, 2)
+			site.Get("/history").Want(200, "v2")
+			wantExtended(site, "/before", "v1")
+			wantExtended(site, "/live", "v1")
+
+			feed.Stale(site.URL("/live"))
+			site.AwaitEvents(feed.URL, 3)
+			site.Get("/live").Want(200, "v2")
+			wantExtended(site, "/live", "v2")
+			wantExtended(site, "/history", "v2")
+		})
+	}
+}
+
+func TestFeedURLTiesRepliesAndGetsItsHeader(t *testing.T) {
+	t.Setenv("FEED_KEY", "secret")
+	site := rig.Start(t, "")
+	feed := site.Origin2.Feed("/feed")
+	site.Reload(rig.Proxy("collapsed_forwarding\ncache_channel /live off\ncache_channel http://$ORIGIN2/feed {\nmaxage\nheader X-Key {env.FEED_KEY}\n}"))
+	site.AwaitConnected(feed.URL)
+	feed.Route.WantHeader(1, "X-Key", "secret")
+	site.Origin.Script("/page", editions("public, max-age=0"))
+	site.Origin.Script("/live", editions(onChannel(feed.URL)))
+	site.Origin.Script("/two", editions(onChannel(feed.URL)+`, channel="/other"`))
+
+	for path, second := range map[string]string{"/page": "v1", "/live": "v2", "/two": "v2"} {
+		site.Get(path)
+		site.Get(path).Want(200, second)
+	}
+}
+
+func TestSubscriptionGoesOnThroughTheNewHandlers(t *testing.T) {
+	site := rig.Start(t, followOwnSite)
+	site.Origin.Feed("/feed")
+	moved := site.Origin2.Feed("/feed")
+	extendedPage(site, "/changed", "/feed")
+	extendedPage(site, "/same", "/feed")
+
+	site.Reload(rig.Proxy(followOwnSite + "reverse_proxy /feed $ORIGIN2"))
+	wantExtended(site, "/changed", "v1")
+	moved.Stale("/changed")
+	site.AwaitEvents("/feed", 1)
+
+	site.Get("/changed").Want(200, "v2")
+	wantExtended(site, "/same", "v1")
+	if n := len(site.Log.Find("channel connected")); n != 1 {
+		t.Errorf("the channel connected %d times, want once", n)
+	}
+
+	site.Reload(rig.Proxy(`collapsed_forwarding`))
+	site.Get("/same").Want(200, "v2")
+	if got := site.Channels(); len(got) != 0 {
+		t.Errorf("still following %+v", got)
+	}
+}
+
+func TestUnusedChannelIsDropped(t *testing.T) {
+	site := rig.Start(t, followOwnSite)
+	site.Origin.Feed("/feed")
+	extendedPage(site, "/page", "/feed")
+
+	site.WantPurged(1, `{"all": true}`)
+
+	rig.Await(t, "the channel to go", func() bool { return len(site.Channels()) == 0 })
+}

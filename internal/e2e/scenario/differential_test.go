@@ -1,0 +1,205 @@
+package scenario
+
+import (
+	"flag"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+
+	"github.com/corral/corral/internal/e2e/rig"
+)
+
+var (
+	differentialSeed   = flag.Uint64("differential.seed", 1, "the seed of TestDifferential's first set-up; the rest count up from it")
+	differentialSetups = flag.Uint64("differential.setups", 150, "how many set-ups TestDifferential tries")
+)
+
+// TestDifferential serves random Caddyfiles with and without the cache. Each client must get what it could have got
+// without it, and the origin no more requests, unless the set-up warned at start. To try further set-ups:
+//
+//	go test ./internal/e2e/scenario -run TestDifferential -differential.seed 1000 -differential.setups 2000
+func TestDifferential(t *testing.T) {
+	const maxFailures = 5
+	site, helper := rig.Start(t, ""), rig.NewOrigin(t)
+	for _, origin := range []*rig.Origin{site.Origin, site.Origin2, helper} {
+		origin.KeepAlive()
+	}
+	writeOldFiles(t, site)
+
+	var warned, failed, requests, hits, collapsed uint64
+	for i := range *differentialSetups {
+		run := &differentialRun{t: t, site: site, helper: helper, setup: newRandomSetup(*differentialSeed + i)}
+		if run.load() {
+			warned++
+			continue
+		}
+		if fault := run.play(); fault != "" {
+			t.Error(run.explain(fault))
+			if failed++; failed == maxFailures {
+				t.FailNow()
+			}
+		}
+		requests, hits, collapsed = requests+run.requests, hits+run.hits, collapsed+run.collapsed
+	}
+
+	t.Logf("%d set-ups, %d warned; %d requests, %d hits, %d collapsed", *differentialSetups, warned, requests, hits, collapsed)
+	// A cache that shared nothing, or warned of everything, would pass the rest. A few set-ups are too few to judge.
+	if *differentialSetups >= 100 && (hits < requests/6 || collapsed < requests/100 || warned > *differentialSetups/10) {
+		t.Error("want at least 1 request in 6 a hit and 1 in 100 collapsed, and at most 1 set-up in 10 warned")
+	}
+}
+
+// differentialRun is one set-up under test.
+type differentialRun struct {
+	t      *testing.T
+	site   *rig.Site
+	helper *rig.Origin
+	setup  *randomSetup
+
+	cachedPort, plainPort string
+
+	config  rig.Config
+	origin  *honestOrigin
+	routes  []*rig.Route // of the two origins
+	via     *http.Client
+	clients []siteClient
+	state   originState
+	plain   map[plainQuestion]plainAnswer
+	history []string
+
+	requests, hits, collapsed uint64
+}
+
+// load takes new ports for each set-up. The store outlives a reload, and this keeps their keys apart. It also
+// spares the rig's wait for the old listeners, which would take longer than all the requests.
+func (r *differentialRun) load() (warned bool) {
+	r.cachedPort, r.plainPort = rig.FreePort(r.t), rig.FreePort(r.t)
+	r.config = r.setup.config(r.cachedPort, r.plainPort, r.helper.Addr())
+	r.origin = &honestOrigin{setup: r.setup}
+	r.routes = []*rig.Route{
+		r.site.Origin.Script("*", r.origin.script(r.origin.serveFirst)),
+		r.site.Origin2.Script("*", r.origin.script(r.origin.serveSecond)),
+	}
+	r.helper.Script("*", r.origin.script(r.origin.serveHelper))
+
+	logged := len(r.site.Log.String())
+	if err := caddy.Load(r.site.JSON(r.config), true); err != nil {
+		r.t.Fatal(r.explain(err.Error()))
+	}
+	for line := range strings.Lines(r.site.Log.String()[logged:]) {
+		warned = warned || strings.Contains(line, `"level":"warn"`) && strings.Contains(line, `"cure"`)
+	}
+	return warned
+}
+
+// play returns the first fault, if any.
+func (r *differentialRun) play() (fault string) {
+	r.via = &http.Client{
+		Transport:     &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 8},
+		Timeout:       20 * time.Second, // only turns a hang into a failure
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}
+	defer r.via.CloseIdleConnections()
+	r.plain = map[plainQuestion]plainAnswer{}
+	r.clients = []siteClient{
+		{name: "guest"},
+		{name: "ann", user: "ann"},
+		{name: "bob", user: "bob"},
+		{name: "guest-gzip", extra: "Accept-Encoding: gzip"},
+		{name: "ann-gzip", user: "ann", extra: "Accept-Encoding: gzip"},
+		{name: "bob-h2c", user: "bob", extra: "Upgrade: h2c"},
+	}
+	if field, _, _ := strings.Cut(r.identify("ann", nil), ":"); field != "Host" {
+		r.clients = append(r.clients, siteClient{name: "ann-hop", user: "ann", extra: "Connection: " + field})
+	}
+	for _, page := range r.setup.pages {
+		if fault := r.visit(page); fault != "" {
+			return fault
+		}
+	}
+	return ""
+}
+
+// visit sends a page's requests. The origin's load is judged by page, so that hits on one hide nothing on another.
+func (r *differentialRun) visit(page sitePage) (fault string) {
+	const rounds = 7
+	random := r.setup.random
+	r.history = []string{fmt.Sprintf("the page: %+v", page)}
+	const never = -1
+	outage := oneOf(random, 0, random.IntN(rounds), never, never)
+	var cost, plainCost int64
+	for round := range rounds {
+		r.state = originState{down: round == outage}
+		if page.edited {
+			r.state.edition = round / 3
+		}
+		requests := make([]clientRequest, 1)
+		if r.setup.oneIn(7) || round == 0 && r.setup.oneIn(3) {
+			requests = make([]clientRequest, 4)
+		}
+		for i := range requests {
+			requests[i] = r.invent(page)
+			plainCost += r.askPlain(requests[i], r.state).cost
+		}
+		r.origin.state.Store(new(r.state))
+		before := r.origin.requests.Load()
+		responses := r.askCached(requests)
+		spent := r.origin.requests.Load() - before
+		cost += spent
+		r.history = append(r.history, fmt.Sprintf("%d at once, origin %+v, which saw %d:", len(requests), r.state, spent))
+		for i, request := range requests {
+			r.history = append(r.history, fmt.Sprintf("\t%s %s %q: %v", request.method, request.path+request.query, r.header(request), responses[i]))
+		}
+		for i, request := range requests {
+			if fault := r.judge(request, responses[i]); fault != "" {
+				return fault
+			}
+		}
+	}
+	// Only an answer can show that a page varies by Range, so the first range is asked for twice.
+	if slices.Contains(page.label, "Vary: Range") {
+		plainCost++
+	}
+	if cost > plainCost {
+		return fmt.Sprintf("the origin saw %d requests with the cache, and %d without", cost, plainCost)
+	}
+	return ""
+}
+
+func (r *differentialRun) judge(request clientRequest, got rig.Response) (fault string) {
+	r.requests++
+	if got.Cache("hit") {
+		r.hits++
+	}
+	if got.Cache("collapsed") {
+		r.collapsed++
+	}
+	// A copy from before an outage may stand in, and the key's owner has said that the query makes no difference.
+	states, untracked := []originState{r.state}, request
+	for edition := r.state.edition; r.state.down && edition >= 0; edition-- {
+		states = append(states, originState{edition: edition})
+	}
+	untracked.query = ""
+	for _, state := range states {
+		for _, same := range []clientRequest{request, untracked} {
+			whole := same
+			whole.condition = ""
+			if couldHaveGot(request, got, r.askPlain(same, state).response, r.askPlain(whole, state).response) {
+				return ""
+			}
+		}
+	}
+	return fmt.Sprintf("%s got, with the cache: %s\nand without it: %s",
+		request.client.name, showResponse(got), showResponse(r.askPlain(request, r.state).response))
+}
+
+func (r *differentialRun) explain(fault string) string {
+	cachedSite, _, _ := strings.Cut(r.config.Sites, "\nhttp://")
+	return fmt.Sprintf("repeat with -differential.seed %d -differential.setups 1\n%s\n%s\n\n%s\n\n%s",
+		r.setup.seed, r.config.Global, cachedSite, strings.Join(r.history, "\n"), fault)
+}

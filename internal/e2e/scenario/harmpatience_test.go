@@ -1,0 +1,244 @@
+package scenario
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/corral/corral/internal/e2e/rig"
+)
+
+// These tests are about a slow or failing origin, which must not get more work for it.
+
+// startPatientSite runs a cache whose timeout passes quickly, but which gives up only after
+// longer than any barrier. outlast returns once five timeouts have passed by Caddy's own
+// timers: a second cache takes that long to give up on a silent origin.
+func startPatientSite(t *testing.T) (site *rig.Site, outlast func()) {
+	t.Helper()
+	config := rig.Proxy(cacheWith("timeout 200ms", "retries 200", "delay 1ms"))
+	config.Sites = "http://:$PORT2 {\n" + cacheWith("timeout 1s", "retries 0") + "reverse_proxy $ORIGIN2\n}"
+	site = rig.Run(t, config)
+	site.Origin2.Serve("/clock", hanging)
+	return site, func() { site.Send(rig.Ask("http://127.0.0.1:$PORT2/clock")).WantStatus(504) }
+}
+
+func TestOneSlowClientMakesOneRequest(t *testing.T) {
+	site, outlast := startPatientSite(t)
+	origin := site.Origin.Hold("/page", rig.Reply{CacheControl: "private", Body: "report"})
+
+	call := site.Go("/page")
+	outlast()
+	origin.Release()
+
+	call.Want(200, "report")
+	origin.WantRequests(1)
+}
+
+func TestTwoSlowClientsMakeTwoRequests(t *testing.T) {
+	site, outlast := startPatientSite(t)
+	origin := site.Origin.Script("/page", echo("Cookie", rig.Reply{CacheControl: "private"})).Hold()
+
+	herd := site.HerdEach(2, user)
+	origin.AwaitRequests(1)
+	outlast()
+	origin.Release()
+
+	for i, call := range herd {
+		call.Want(200, cookie(i))
+	}
+	origin.WantRequests(2)
+}
+
+func TestSilenceStartsAtMostTwoFetches(t *testing.T) {
+	site, outlast := startPatientSite(t)
+	origin := site.Origin.Hold("/page", hello)
+
+	herd := site.Herd(10, "/page")
+	origin.AwaitRequests(2)
+	outlast()
+	origin.WantRequests(2)
+	origin.Release()
+
+	herd.Want(200, "hello")
+}
+
+func TestLoneClientGets504AfterEveryTimeout(t *testing.T) {
+	site := rig.Start(t, cacheWith("timeout 300ms", "retries 3"))
+	origin := site.Origin.Serve("/page", hanging)
+
+	began := time.Now()
+	site.Send(rig.Ask("/page")).WantStatus(504)
+
+	// A slow machine only loosens this bound.
+	if waited := time.Since(began); waited < 1200*time.Millisecond {
+		t.Errorf("the 504 came after %v, before four timeouts", waited)
+	}
+	origin.AwaitCancelled(1)
+	origin.WantRequests(1)
+}
+
+func TestUsersDoNotWaitOutEachOthersFetch(t *testing.T) {
+	site := rig.Start(t, cacheWith("timeout 1h"))
+	origin := site.Origin.Script("/page", echo("Authorization", rig.Reply{CacheControl: "private"})).Hold()
+
+	herd := site.HerdEach(5, func(i int) rig.Request { return rig.Ask("/page", fmt.Sprint("Authorization: Bearer ", i)) })
+	origin.AwaitRequests(5)
+	origin.Release()
+
+	for i, call := range herd {
+		call.Want(200, fmt.Sprint("Bearer ", i))
+	}
+	origin.WantRequests(5)
+}
+
+func TestThousandDifferentCookiesWaitForOneFetch(t *testing.T) {
+	site := rig.Start(t, cacheWith("timeout 1h"))
+	origin := site.Origin.Hold("/page", hello)
+	herd := site.FollowEach(1000, user)
+
+	// By the time that one of these stops waiting for the other, the herd has waited longer.
+	clock := site.Origin.Hold("/clock", rig.Reply{CacheControl: "private"})
+	site.HerdEach(2, func(i int) rig.Request { return rig.Ask("/clock", fmt.Sprint("Authorization: Bearer ", i)) })
+	clock.AwaitRequests(2)
+	clock.Release()
+	origin.Release()
+
+	herd.Want(200, "hello")
+	origin.WantRequests(1)
+}
+
+func TestPauseWithinABodyDoesNotCutIt(t *testing.T) {
+	for name, c := range map[string]struct {
+		cacheControl string
+		clients      int
+	}{"cacheable": {"max-age=60", 1}, "unmarked": {"", 2}} {
+		t.Run(name, func(t *testing.T) {
+			site, outlast := startPatientSite(t)
+			origin := site.Origin.Hold("/page", rig.Reply{CacheControl: c.cacheControl, Chunked: true, Body: long.Body}).HoldBody()
+			herd := site.Follow(c.clients, "/page")
+			origin.ReleaseHeaders()
+			herd.AwaitBytes(1)
+
+			outlast()
+			origin.Release()
+
+			herd.Want(200, long.Body)
+			if n := origin.Count(); n > c.clients {
+				t.Errorf("the origin saw %d requests from %d clients", n, c.clients)
+			}
+		})
+	}
+}
+
+func TestPausedBodyClosesToNewcomers(t *testing.T) {
+	site, outlast := startPatientSite(t)
+	paused := site.Origin.Serve("/page", long).HoldBody()
+	first := site.Go("/page")
+	first.AwaitBytes(1)
+	outlast()
+
+	site.Origin.Serve("/page", hello)
+	site.Go("/page").Want(200, "hello")
+
+	paused.Release()
+	first.Want(200, long.Body)
+}
+
+func TestBodySilentThroughEveryTimeoutIsCut(t *testing.T) {
+	site := rig.Start(t, cacheWith("timeout 1s", "retries 2"))
+	origin := site.Origin.Serve("/page", rig.Reply{CacheControl: "max-age=60", Chunked: true, Body: long.Body, Fault: rig.Stall})
+
+	began := time.Now()
+	site.Go("/page").WantBroken()
+
+	// A slow machine only loosens this bound.
+	if waited := time.Since(began); waited < 3*time.Second {
+		t.Errorf("the body was cut after %v, before three timeouts", waited)
+	}
+	origin.AwaitCancelled(1)
+	origin.WantRequests(1)
+	site.WantEntries(0)
+}
+
+func TestStaleCopyStandsInForA429(t *testing.T) {
+	site := rig.Start(t, cacheWith("delay 1h"))
+	stale := rig.Reply{CacheControl: "max-age=1, stale-if-error=3600", Age: 10, Body: "old"}
+	origin := site.Origin.Serve("/page", stale, rig.Reply{Status: 429})
+	site.Get("/page")
+
+	for range 20 {
+		site.Get("/page").Want(200, "old")
+	}
+	origin.WantRequests(2)
+}
+
+func TestFreshCopyOutlivesA429ToItsRefresh(t *testing.T) {
+	site := rig.Start(t, cacheWith("refresh_stale_window 40s", "delay 1h"))
+	origin := site.Origin.Serve("/page", expiring, rig.Reply{Status: 429})
+	site.Get("/page")
+	site.Get("/page")
+	origin.AwaitRequests(2)
+
+	site.Get("/page").Want(200, "old").WantCache("hit")
+	site.WantEntries(1)
+}
+
+func TestRetryAfterSetsThePause(t *testing.T) {
+	for _, status := range []int{429, 503} {
+		t.Run(fmt.Sprint(status), func(t *testing.T) {
+			site := rig.Start(t, cacheWith("delay 1ns"))
+			failure := func(seconds string) rig.Reply {
+				return rig.Reply{Status: status, Header: rig.Lines{"Retry-After: " + seconds}}
+			}
+			origin := site.Origin.Serve("/minute", old, failure("60"), renewed)
+			site.Origin.Serve("/second", old, failure("1"), renewed)
+			for range 2 {
+				site.Get("/minute").Want(200, "old")
+				site.Get("/second").Want(200, "old")
+			}
+
+			rig.Await(t, "the short pause to end", func() bool { return site.Get("/second").Wait().Body == "new" })
+
+			site.Get("/minute").Want(200, "old")
+			origin.WantRequests(2)
+		})
+	}
+}
+
+func TestHeadGetsTheStaleCopyInAnOutage(t *testing.T) {
+	for name, failure := range map[string]rig.Reply{"503": {Status: 503}, "429": {Status: 429}, "no reply": dropped} {
+		t.Run(name, func(t *testing.T) {
+			site := rig.Start(t, `collapsed_forwarding`)
+			origin := site.Origin.Serve("/page", old, failure)
+			site.Get("/page")
+
+			site.Get("HEAD /page").Want(200, "").WantHeader("ETag", `"old"`)
+			origin.WantRequests(2)
+		})
+	}
+}
+
+func TestStaleWhileRevalidateWithoutANumber(t *testing.T) {
+	for name, c := range map[string]struct {
+		subdirective string
+		staleFor     int
+		want         string
+	}{
+		"within a minute":    {"", 10, "old"},
+		"past a minute":      {"", 70, "new"},
+		"within the setting": {"stale_while_revalidate 10m", 70, "old"},
+		"past the setting":   {"stale_while_revalidate 5s", 10, "new"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			site := rig.Start(t, cacheWith(c.subdirective))
+			stale := rig.Reply{CacheControl: "s-maxage=1, stale-while-revalidate", Age: 1 + c.staleFor, ETag: `"old"`, Body: "old"}
+			origin := site.Origin.Serve("/page", stale, renewed)
+			site.Get("/page")
+
+			site.Get("/page").Want(200, c.want)
+
+			origin.AwaitRequests(2)
+			site.Get("/page").Want(200, "new").WantCache("hit")
+		})
+	}
+}

@@ -1,0 +1,65 @@
+package scenario
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/corral/corral/internal/e2e/rig"
+)
+
+func TestStartUpWarnings(t *testing.T) {
+	const (
+		noOrigin = "no origin follows"
+		lateAuth = "authentication runs after"
+		chosen   = "chosen after the cache"
+		unread   = "no cache reads"
+		cache    = "collapsed_forwarding\n"
+		proxy    = "reverse_proxy $ORIGIN\n"
+	)
+	choice := func(matcher string) string {
+		return "@some " + matcher + "\n" + cache + "reverse_proxy @some $ORIGIN2\n" + proxy
+	}
+	for name, c := range map[string]struct{ site, sites, warning string }{
+		"origin inside a handle":     {site: cache + "handle {\n" + proxy + "}", warning: noOrigin},
+		"cache alone":                {site: cache, warning: noOrigin},
+		"basic_auth after":           {site: "route {\n" + cache + basicAuth + proxy + "}", warning: lateAuth},
+		"forward_auth after":         {site: "route {\n" + cache + "forward_auth $ORIGIN2 {\nuri /check\n}\n" + proxy + "}", warning: lateAuth},
+		"origin by client IP":        {site: choice("client_ip 192.0.2.0/24"), warning: chosen},
+		"origin by remote IP":        {site: choice("remote_ip 192.0.2.0/24"), warning: chosen},
+		"origin by negated IP":       {site: choice("not client_ip 192.0.2.0/24"), warning: chosen},
+		"origin by header":           {site: choice("header X-Beta 1"), warning: chosen},
+		"origin by cookie":           {site: choice("header_regexp Cookie beta=1"), warning: chosen},
+		"origin by expression":       {site: choice("`{cookie.beta} == \"1\"`"), warning: chosen},
+		"max_stale without a cache":  {site: "max_stale 1m\n" + proxy, warning: unread},
+		"window without a cache":     {site: "refresh_stale_window 1m\n" + proxy, warning: unread},
+		"setter after the cache":     {site: "route {\n" + cache + "max_stale 1m\n" + proxy + "}", warning: unread},
+		"cache only on another site": {site: "max_stale 1m\n" + proxy, sites: "http://:$PORT2 {\n" + cache + proxy + "}", warning: unread},
+
+		"plain":                     {site: cache + proxy},
+		"files":                     {site: cache + "file_server"},
+		"php":                       {site: cache + "php_fastcgi $ORIGIN\nfile_server"},
+		"cache inside the handle":   {site: "max_stale 1m\nhandle {\n" + cache + proxy + "}"},
+		"only the cache in a block": {site: "handle /static/* {\n" + cache + "}\n" + proxy},
+		"basic_auth before":         {site: cache + basicAuth + proxy},
+		"forward_auth before":       {site: cache + "forward_auth $ORIGIN2 {\nuri /check\n}\n" + proxy},
+		"origin by path":            {site: choice("path /api/*")},
+		"origin by header in front": {site: "@beta header X-Beta 1\nhandle @beta {\n" + cache + proxy + "}\nhandle {\n" + cache + proxy + "}"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			site := rig.Run(t, rig.Config{Site: c.site, Sites: c.sites})
+
+			var warnings []rig.Entry
+			for _, entry := range site.Log.Find(`"cure"`) {
+				if entry.Level == "warn" && entry.Cure != "" {
+					warnings = append(warnings, entry)
+				}
+			}
+			if c.warning == "" && len(warnings) > 0 {
+				t.Errorf("a sound set-up got %v", warnings)
+			}
+			if c.warning != "" && (len(warnings) != 1 || !strings.Contains(warnings[0].Message, c.warning)) {
+				t.Errorf("got %v, want one warning with %q and a cure", warnings, c.warning)
+			}
+		})
+	}
+}

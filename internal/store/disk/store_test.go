@@ -1,0 +1,149 @@
+package disk
+
+import (
+	"os"
+	"testing"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/corral/corral/internal/purge"
+	"github.com/corral/corral/internal/store/record"
+)
+
+// openIdle returns a store without its writer, so that a test takes each of the writer's steps itself.
+func openIdle(t *testing.T) *Store {
+	t.Helper()
+	s, err := Open(t.TempDir(), 1<<30, zap.NewNop())
+	must(t, err)
+	s.stop()
+	s.workers.Wait()
+	t.Cleanup(func() { _ = s.Close() })
+	return s
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func always() bool { return true }
+
+// put stages a body at the one key that these tests use.
+func put(s *Store, body string, groups ...string) *record.Record {
+	r := &record.Record{Key: "key", Status: 200, Locators: []string{"a.example/"}, Groups: groups, Size: int64(len(body))}
+	s.NewBody([]byte(body)).Describe(s, r)
+	s.Put(r, []byte(body), always)
+	return r
+}
+
+func write(t *testing.T, s *Store) {
+	t.Helper()
+	s.writeFiles()
+	must(t, s.commit())
+}
+
+func wantNothingAfterACrash(t *testing.T, s *Store) {
+	t.Helper()
+	if r := s.indexed(IDOf("key")); r != nil {
+		t.Errorf("a crash would bring back %+v", r)
+	}
+}
+
+func TestPurgeIsWrittenThoughANewCopyOvertakesIt(t *testing.T) {
+	for _, soft := range []bool{false, true} {
+		s := openIdle(t)
+		put(s, "purged")
+		write(t, s)
+
+		s.Invalidate(&purge.Selector{All: true, Soft: soft}, time.Now(), func(ID) { put(s, "new") })
+
+		wantNothingAfterACrash(t, s)
+		write(t, s)
+		if r, _ := s.Get("key"); r == nil || r.Size != 3 || !r.ExpiredAt.IsZero() {
+			t.Errorf("the new copy is %+v", r)
+		}
+	}
+}
+
+// blockWrites holds the index's one write transaction.
+func blockWrites(s *Store) (unblock func()) {
+	turn := make(chan struct{})
+	go func() {
+		_ = s.update(func(*index) error {
+			turn <- struct{}{}
+			<-turn
+			return nil
+		})
+	}()
+	<-turn
+	return func() { close(turn) }
+}
+
+func TestPurgeFindsACopyThatIsReplacedWhileItIsCommitted(t *testing.T) {
+	s := openIdle(t)
+	put(s, "purged", "sale")
+	s.writeFiles()
+	unblock := blockWrites(s)
+	committed := make(chan error)
+	go func() { committed <- s.commit() }()
+	for taken := false; !taken; time.Sleep(time.Millisecond) {
+		s.mu.Lock()
+		taken = s.writing != nil
+		s.mu.Unlock()
+	}
+	put(s, "in no group")
+
+	found := s.candidates(&purge.Selector{Groups: []string{"sale"}})
+
+	unblock()
+	must(t, <-committed)
+	if len(found) != 1 {
+		t.Error("the purge would return, and the commit then write its copy")
+	}
+}
+
+func TestPurgedFileIsNotTakenBackThroughA304(t *testing.T) {
+	s := openIdle(t)
+	r := put(s, "purged")
+	write(t, s)
+
+	s.Invalidate(&purge.Selector{All: true}, time.Now(), func(ID) { s.Put(new(*r), nil, always) })
+
+	write(t, s)
+	wantNothingAfterACrash(t, s)
+	if _, err := os.Stat(s.path(r.File)); err == nil || len(s.condemned) > 0 {
+		t.Error("the file, or the note of it, is still there")
+	}
+}
+
+func TestReadsAndWritesGoOnWhileACommitIsStuck(t *testing.T) {
+	s := openIdle(t)
+	s.committing.Lock()
+	defer s.committing.Unlock()
+	unblock := blockWrites(s)
+
+	put(s, "staged")
+	s.Touch("key")
+
+	if other, _ := s.Get("other"); other != nil {
+		t.Errorf("got %+v", other)
+	}
+	if _, body := s.Get("key"); string(body) != "staged" {
+		t.Errorf("got %q", body)
+	}
+	unblock()
+}
+
+func TestStagedBodiesAreBounded(t *testing.T) {
+	s := openIdle(t)
+	body := make([]byte, 1<<20)
+	for i := range maxStagedBytes/len(body) + 10 {
+		s.Put(&record.Record{Key: string(rune(i)), Status: 200, Locators: []string{"a.example/"}}, body, always)
+	}
+	if got := s.Stats(); got.SkippedWrites != 10 || s.stagedBytes != maxStagedBytes {
+		t.Errorf("%d bytes are staged, with %+v", s.stagedBytes, got)
+	}
+}
