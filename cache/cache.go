@@ -1,36 +1,37 @@
-// Package cache is the way of a request: look up, decide, fetch, store, reply.
+// Package cache takes a request through three steps: classify it, obtain a response, deliver that. Start at serve.go.
 //
-//   - An entry's reply never changes once stored. A revalidation stores a new entry that shares the body.
+//   - Serve has the only loop that tries again. Every step returns the next one.
+//   - askOrigin is the only way out to the origin, and fill.commit the only way into the store.
 //   - A hit takes no lock that a fetch or a purge holds.
-//   - Each follower checks for itself that it may have a reply. No request waits for more than two it may not.
-//   - A fetch is a fill from before it asks the origin until its flight has closed, so an invalidation
-//     finds either the fill or its entry.
-//   - A fill is stored before its readers get the last bytes, and only if it is whole.
+//   - Each follower checks for itself that it may have a response. No request waits for more than two it may not.
+//   - A fetch holds a store ticket from before it asks the origin until its flight has closed.
+//   - A response is stored before its readers get the last bytes, and only if it is whole.
 //
-// Locks nest in the order store stripe, index, flight.
+// The locks of this package are leaves: none is held during a call into the store or a flight.
 package cache
 
 import (
 	"errors"
-	"runtime"
 	"sync/atomic"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/semaphore"
-	"golang.org/x/sync/singleflight"
 
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/fleet"
+	"github.com/corral/corral/internal/purge"
+	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/store"
 	"github.com/corral/corral/internal/store/disk"
 )
 
 // maxRefreshes bounds the background refreshes that run at once.
 const maxRefreshes = 64
 
-// Errors that Serve returns in place of a reply. It returns an origin's own errors as they are.
+// Errors that Serve returns in place of a response. It returns an origin's own errors as they are.
 var (
-	// ErrBroken means that the reply has begun and cannot be finished. The caller must abort the connection.
-	ErrBroken = errors.New("the reply broke off")
+	// ErrBroken means that the response has begun and cannot be finished. The caller must abort the connection.
+	ErrBroken = errors.New("the response broke off")
 	// ErrUnhandled means that nothing after the cache answered.
 	ErrUnhandled = errors.New("no handler answered")
 )
@@ -42,57 +43,90 @@ type Limits struct {
 	MaxSpool      int64
 }
 
+func (l Limits) forStore() store.Limits {
+	return store.Limits{Memory: l.MaxMemory, ObjectSize: min(l.MaxObjectSize, l.MaxMemory), FileSize: l.MaxSpool}
+}
+
 // Cache is a store with its flights and counters. Any number of routes share one.
 type Cache struct {
-	limits    atomic.Pointer[Limits]
-	store     *store
-	disk      atomic.Pointer[disk.Store]
-	fleet     atomic.Pointer[fleet.Fleet]
-	flights   collapse.Group[*reply]
-	space     collapse.Space
-	hints     hints
-	leaders   leaders
-	refusals  refusals
-	refreshes *semaphore.Weighted
-	counters  counters
-	turnover  turnover
-
-	invalidations atomic.Int64 // in progress
-
-	once         singleflight.Group
-	compressions *semaphore.Weighted
+	store      *store.Store
+	fleet      atomic.Pointer[fleet.Fleet]
+	flights    collapse.Group[*fetched]
+	space      collapse.Space
+	fetches    fetchList
+	predictor  predictor
+	refreshes  *semaphore.Weighted
+	compressor *compressor
+	counters   counters
 }
 
 // New returns an empty cache.
 func New(limits Limits, log *zap.Logger) (*Cache, error) {
-	store, err := newStore(limits.MaxMemory)
+	objects, err := store.New(limits.forStore())
 	if err != nil {
 		return nil, err
 	}
-	c := &Cache{store: store, refreshes: semaphore.NewWeighted(maxRefreshes), compressions: semaphore.NewWeighted(int64(runtime.GOMAXPROCS(0)))}
+	c := &Cache{store: objects, refreshes: semaphore.NewWeighted(maxRefreshes), compressor: newCompressor(objects)}
 	c.Configure(limits, log)
 	return c, nil
 }
 
 // Configure changes the limits, and keeps as much of the store as fits them.
 func (c *Cache) Configure(limits Limits, log *zap.Logger) {
-	limits.MaxObjectSize = min(limits.MaxObjectSize, limits.MaxMemory)
-	c.limits.Store(&limits)
+	stored := limits.forStore()
 	c.space.SetLimits(collapse.Limits{
-		BodyMemory: limits.MaxObjectSize,
+		BodyMemory: stored.ObjectSize,
 		Memory:     max(limits.MaxMemory/4, 1<<20),
 		Spool:      limits.MaxSpool,
 		OnError: func(err error) {
 			log.Error("cannot spool a body; its clients carry on, but it is neither stored nor shared with newcomers", zap.Error(err))
 		},
 	})
-	c.store.resize(limits.MaxMemory)
+	c.store.Configure(stored)
 }
+
+// SetDisk puts a tier below memory, or with nil takes it away.
+func (c *Cache) SetDisk(tier *disk.Store) { c.store.SetDisk(tier) }
+
+// SetFleet makes the cache one of a fleet, or with nil ends that.
+func (c *Cache) SetFleet(f *fleet.Fleet) { c.fleet.Store(f) }
+
+// Purge is Invalidate for the whole fleet, if there is one.
+func (c *Cache) Purge(selector *purge.Selector) (result report.Purged) {
+	local := func() { result.Purged = c.Invalidate(selector) }
+	shared := c.fleet.Load()
+	if shared == nil {
+		local()
+		return result
+	}
+	removed, err := shared.Purge(selector, local)
+	if result.Purged = max(result.Purged, removed); err != nil {
+		result.LocalOnly = true
+		result.Warning = "Redis is out of reach, so the purge was only local; this node sends it on when Redis is back, unless it exits first"
+	}
+	return result
+}
+
+// Invalidate applies a selector to every stored variant and every fetch in progress on this node.
+// It returns how many stored responses it reached.
+func (c *Cache) Invalidate(selector *purge.Selector) int {
+	count := c.store.Invalidate(selector)
+	c.counters.invalidated.Add(int64(count))
+	return count
+}
+
+// Entries lists the variants at the selector's URLs or prefixes, in a stable order, from after the cursor.
+func (c *Cache) Entries(selector *purge.Selector, after string, limit int) report.Entries {
+	return c.store.List(selector, after, limit)
+}
+
+// UsesFeed reports whether a response in memory belongs to the feed.
+func (c *Cache) UsesFeed(feed string) bool { return c.store.UsesFeed(feed) }
 
 // Close frees the store. Requests still running carry on without it.
 func (c *Cache) Close() {
-	c.store.close()
-	for _, f := range c.store.index.activeFills() {
-		f.discard()
+	c.store.Close()
+	for _, f := range c.fetches.all() {
+		f.attempt.Discard()
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"net/http"
 
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/store"
 )
 
 // handlerChain is a Site that knows what the handlers before and after the cache do to its request.
@@ -17,7 +18,7 @@ type handlerChain interface {
 	// Edits returns what later handlers do to these fields of the request, or with nil to any.
 	Edits(fields []string) map[string]rules.Edit
 	// Rewrites reports whether an outer handler may replace a response or change its body, which is nil if unknown.
-	Rewrites(code int, header func() http.Header, body []byte) bool
+	Rewrites(o *store.Object, body []byte) bool
 	// StripsETags reports whether an outer handler may have taken a coding's suffix off If-None-Match.
 	StripsETags() bool
 	// PassUntil is Pass with a context of its own.
@@ -44,7 +45,7 @@ func (s bareSite) Label(x *rules.Exchange)                                      
 func (bareSite) Address() rules.Address                                            { return rules.Address{} }
 func (s bareSite) Identify(r *rules.Request)                                       { r.Identity, r.ClientIP = s.Sender() }
 func (bareSite) Edits([]string) map[string]rules.Edit                              { return nil }
-func (bareSite) Rewrites(int, func() http.Header, []byte) bool                     { return false }
+func (bareSite) Rewrites(*store.Object, []byte) bool                               { return false }
 func (bareSite) StripsETags() bool                                                 { return false }
 func (s bareSite) PassUntil(_ context.Context, w http.ResponseWriter) (int, error) { return s.Pass(w) }
 

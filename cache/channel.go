@@ -4,11 +4,12 @@ import (
 	"time"
 
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/store"
 )
 
 // Channels is the cache_channel setting of one request. Any goroutine may call it.
 type Channels interface {
-	// Follow returns the channel that a reply belongs to, its feed, and the reply's channel-maxage.
+	// Follow returns the channel that a response belongs to, its feed, and the response's channel-maxage.
 	// The channel is nil if there is none, or if it may not be followed.
 	Follow(terms *rules.ChannelTerms) (channel Channel, feed string, maxAge time.Duration)
 }
@@ -19,13 +20,13 @@ type Channel interface {
 	LastEvent(locators, groups []string) time.Time
 }
 
-// consult asks the entry's channel about it. Asking at each use, rather than marking entries as events come,
+// consult asks the object's channel about it. Asking at each use, rather than marking objects as events come,
 // also covers copies that come from another tier or were stored before the subscription.
-func consult(channels Channels, policy *rules.Policy, e *entry, now time.Time) rules.ChannelWord {
+func consult(channels Channels, policy *rules.Policy, o *store.Object, now time.Time) rules.ChannelWord {
 	if channels == nil {
 		return rules.ChannelWord{}
 	}
-	channel, _, maxAge := channels.Follow(&e.terms.Channel)
+	channel, _, maxAge := channels.Follow(&o.Terms.Channel)
 	if channel == nil {
 		return rules.ChannelWord{}
 	}
@@ -33,8 +34,8 @@ func consult(channels Channels, policy *rules.Policy, e *entry, now time.Time) r
 		maxAge = min(maxAge, policy.MaxTTL)
 	}
 	coverage := channel.Coverage()
-	word := e.terms.Consult(coverage, e.asked, channel.LastEvent(e.locators, e.groups), now, maxAge)
-	if expiredAt := e.expiredAt.Load(); expiredAt != nil {
+	word := o.Terms.Consult(coverage, o.Asked, channel.LastEvent(o.Locators, o.Groups), now, maxAge)
+	if expiredAt := o.SoftPurgedAt(); expiredAt != nil {
 		// Without the channel's own mark this is a soft purge, or an event from before a restart.
 		word.Marked = true
 		if word.Until.After(*expiredAt) {
@@ -46,14 +47,6 @@ func consult(channels Channels, policy *rules.Policy, e *entry, now time.Time) r
 
 func extends(word rules.ChannelWord, now time.Time) bool {
 	return !word.Marked && now.Before(word.Until)
-}
-
-// UsesFeed reports whether a reply in memory belongs to the feed.
-func (c *Cache) UsesFeed(feed string) bool {
-	x := c.store.index
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	return x.byFeed[feed] > 0
 }
 
 // extendedTTL counts staleness from the end of an extension, or a copy extended for days could hide no outage.

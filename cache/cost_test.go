@@ -9,7 +9,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/corral/corral/internal/fleet"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/store/record"
 )
@@ -65,9 +64,10 @@ func TestCostCoversWhatAnEntryKeepsAlive(t *testing.T) {
 			}
 		},
 		"a reply that a sibling fetched by a longer URL": func(c *Cache, request Request) {
-			f := &fetch{fill: &fill{key: request.OriginalURI, locators: []string{request.OriginalURI}}}
-			head := &record.Record{Status: http.StatusOK, Locators: []string{request.OriginalURI, request.OriginalURI + "?" + long}}
-			c.admit(f.sharedReply(head, new(fleet.Stream)).entry, admission{valid: f.valid})
+			ticket := c.store.Begin([]byte(request.OriginalURI), []string{request.OriginalURI}, nil, new(fill))
+			defer ticket.Abort()
+			head := record.Record{Status: http.StatusOK, Locators: []string{request.OriginalURI, request.OriginalURI + "?" + long}}
+			ticket.Commit(ticket.Import(head), false)
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -80,7 +80,8 @@ func TestCostCoversWhatAnEntryKeepsAlive(t *testing.T) {
 			}
 			held := liveHeap() - before
 			// The allocator's size classes round up by an eighth at most.
-			if entries, counted, _ := c.store.index.size(); entries != count || held > counted*5/4 {
+			usage := c.store.Usage()
+			if entries, counted := usage.Objects, usage.Bytes; entries != count || held > counted*5/4 {
 				t.Errorf("%d entries hold %d bytes each, of which %d are counted", entries, held/count, counted/count)
 			}
 		})

@@ -15,6 +15,7 @@ import (
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
+	"github.com/corral/corral/internal/store"
 )
 
 var (
@@ -22,50 +23,55 @@ var (
 	errLostRace = errors.New("another fetch answered first")
 )
 
-// fetch is a detached request, and the writer that takes its reply for a flight.
-type fetch struct {
-	*fill
-	origin  Fetch
-	asking  http.Header // of the request, which the origin takes over when it runs
-	header  http.Header
-	sibling *sibling // nil without a fleet
-	guarded bool
-	resumption
+// fetchPlan is how a fetch asks.
+type fetchPlan struct {
+	sender     senderKeys
+	old        *store.Object // the copy to renew, or nil
+	flightKey  string
+	credential string
+	background bool
+	usesFleet  bool // its response is expected to be shared widely
+	validates  bool // with the old copy's validators
+	guarded    bool // it has a credential, and its key is not known to be shared
+}
 
-	headed    bool // the origin has written a final status
-	reply     *reply
+// fetch is a request that is detached from its client, and the writer that takes its response for a flight.
+type fetch struct {
+	fill
+	flightKey, credential string
+
+	origin Fetch
+	asking http.Header // of the request, which the origin takes over when it runs
+	header http.Header
+	peer   *peer // nil without a fleet
+
+	headed    bool     // the origin has written a final status
+	published *fetched // to the flight
 	body      *collapse.Body
 	tooLong   bool
 	announced int64       // by the origin, or -1
 	written   int64       // by the origin
-	refused   bool        // a write of the origin's has failed
-	shareable bool        // with the fleet, but for its size
-	heard     atomic.Bool // a reply or an error came before the fetch was given up
+	heard     atomic.Bool // a response or an error came before the fetch was given up
 	failed    atomic.Bool
 }
 
-// fetchPlan is how a fetch asks.
-type fetchPlan struct {
-	purpose   purpose
-	widely    bool // its reply is expected to be shared widely, so it involves the fleet
-	validates bool // with the old copy's validators
-	guarded   bool // it has a credential, and its key is not known to be shared
-}
-
 // startFetch asks the origin for the whole object, on a goroutine of its own.
-func (v *visit) startFetch(seat *collapse.Seat[*reply], old *entry, plan fetchPlan) *fetch {
-	attempt := seat.Start(v.r.Context())
-	f := &fetch{fill: v.newFill(old, attempt, plan.purpose), header: make(http.Header), guarded: plan.guarded}
+func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetch {
+	f := &fetch{flightKey: plan.flightKey, credential: plan.credential, header: make(http.Header)}
+	f.attempt, f.background = seat.Start(q.r.Context()), plan.background
+	f.begin(q, plan.sender, plan.old)
 	rules.DropConditions(f.request.Header)
-	// A signature may cover it.
-	f.ownCodings = plan.guarded && len(f.request.Header["Accept-Encoding"]) > 0
-	f.validates = plan.validates && f.old != nil && !rules.VariesByConditions(f.old.vary)
+	old := f.ticket.Old()
+	f.validates = plan.validates && old != nil && !rules.VariesByValidators(old.Vary)
+	f.ownCodings = plan.guarded && len(f.request.Header["Accept-Encoding"]) > 0 // a signature may cover it
 	f.asking = f.requestHeader()
-	f.origin = v.Site.Detach(attempt.Context(), f.asking, f)
-	f.labeler = labelerOf(f.origin, v.Site)
-	if plan.widely {
-		f.sibling = v.newSibling(f.fill)
+	var w http.ResponseWriter = f
+	if f.peer = newPeer(q, f, &plan); f.peer != nil {
+		w = f.peer
 	}
+	f.origin = q.Site.Detach(f.attempt.Context(), f.asking, w)
+	f.labeler = labelerOf(f.origin, q.Site)
+	q.cache.fetches.add(f)
 	go f.run()
 	return f
 }
@@ -77,12 +83,12 @@ func (f *fetch) requestHeader() http.Header {
 	if !f.ownCodings {
 		header["Accept-Encoding"] = []string{rules.AcceptedCodings(header).String()}
 	}
-	if f.validates {
-		validators := f.old.validators()
+	if old := f.ticket.Old(); f.validates {
+		validators := old.Header.Validators()
 		if validators.ETag != "" {
 			header["If-None-Match"] = []string{validators.ETag}
 		}
-		if validators.LastModified != "" && !f.old.terms.ByTagOnly {
+		if validators.LastModified != "" && !old.Terms.ByTagOnly {
 			header["If-Modified-Since"] = []string{validators.LastModified}
 		}
 	}
@@ -97,36 +103,36 @@ func growStack() {
 	runtime.KeepAlive(&room)
 }
 
+// run ends the flight's attempt in one of four ways, once the source has written all that it has.
 func (f *fetch) run() {
 	growStack()
-	defer f.release()
+	defer f.cache.fetches.remove(f)
+	defer f.ticket.Abort()
 	defer func() {
 		if cause := recover(); cause != nil {
 			err := f.logPanic(cause)
-			f.endLease(err)
 			f.attempt.Fail(err)
 			f.attempt.Finish(err)
 		}
 	}()
-	code, err := f.call()
-	switch {
-	case f.reply != nil:
+	source := f.runOrigin
+	if f.peer != nil {
+		source = f.peer.run
+	}
+	switch code, err := source(); {
+	case f.published != nil:
 		f.finish(err)
 	case f.headed:
-		f.endLease(errLostRace)
-		f.attempt.Finish(err)
-	case err == nil:
-		f.answerWithout(http.StatusNotFound, ErrUnhandled)
-	case code < http.StatusInternalServerError && f.attempt.Context().Err() == nil:
+		f.attempt.Finish(err) // it lost the race
+	case f.definite(code, err):
 		f.answerWithout(code, err)
 	default:
-		f.endLease(err)
 		f.fail(err)
 	}
 }
 
-// call runs the origin's handlers. No server stands above this goroutine to catch their panics.
-func (f *fetch) call() (code int, err error) {
+// runOrigin runs the origin's handlers, which write to the fetch. No server stands above them to catch a panic.
+func (f *fetch) runOrigin() (code int, err error) {
 	defer func() {
 		switch cause := recover(); cause {
 		case nil:
@@ -136,18 +142,25 @@ func (f *fetch) call() (code int, err error) {
 			code, err = http.StatusInternalServerError, f.logPanic(cause)
 		}
 	}()
-	if f.sibling != nil {
-		if supplied, err := f.askFleet(); supplied {
-			return http.StatusBadGateway, err
-		}
-		if f.reply != nil {
-			// A 304 could not continue the body that another node began.
-			delete(f.asking, "If-None-Match")
-			delete(f.asking, "If-Modified-Since")
-		}
+	kind := fetchCall
+	if f.attempt.Successor() {
+		kind = retryCall
+	} else if f.background {
+		kind = refreshCall
 	}
-	f.cache.counters.countFetch(f.purpose, f.attempt.Successor())
-	return f.origin.Run()
+	switch code, err = askOrigin(f.cache, kind, f.origin); {
+	case err == nil && !f.headed && f.published == nil:
+		return http.StatusNotFound, ErrUnhandled
+	case err == nil && f.body != nil && f.written < f.announced:
+		// file_server, for one, returns no error when its copy fails.
+		return code, io.ErrUnexpectedEOF
+	}
+	return code, err
+}
+
+// definite reports whether an error without a response is an answer, such as a missing file's, and no failure.
+func (f *fetch) definite(code int, err error) bool {
+	return errors.Is(err, ErrUnhandled) || code < http.StatusInternalServerError && f.attempt.Context().Err() == nil
 }
 
 func (f *fetch) logPanic(cause any) error {
@@ -156,30 +169,31 @@ func (f *fetch) logPanic(cause any) error {
 	return err
 }
 
-func (f *fetch) fail(err error) {
-	if f.attempt.Context().Err() == nil {
-		f.heard.Store(true)
-		f.noteFailure(err)
-	}
-	f.origin.Answered()
-	f.failed.Store(true)
-	f.attempt.Fail(err)
-}
+// Header implements http.ResponseWriter.
+func (f *fetch) Header() http.Header { return f.header }
 
-func (f *fetch) noteFailure(err error) {
-	f.cache.counters.failures.Add(1)
-	if f.old != nil {
-		f.old.noteFailure(time.Now(), 0)
-		// A stale copy may hide this from every client, and so from the server's own log.
-		f.route.Log.Warn("cannot renew a stored copy", zap.String("url", f.request.URL), zap.Error(err))
+// WriteHeader publishes the response to the flight.
+func (f *fetch) WriteHeader(code int) {
+	if got := f.receive(code); got != nil {
+		f.publish(got)
 	}
 }
 
-// noteSilence records a background fetch that was given up unanswered.
-func (f *fetch) noteSilence() {
-	if !f.heard.Load() {
-		f.noteFailure(collapse.ErrSilent)
+// receive judges the origin's final status and header. It returns nil for an interim one, or a second.
+func (f *fetch) receive(code int) *fetched {
+	if f.headed {
+		return nil
 	}
+	if code < http.StatusOK {
+		f.attempt.Inform(&fetched{Verdict: rules.Verdict{Status: code}, leaderOnly: f.header.Clone()})
+		return nil
+	}
+	f.headed = true
+	got := f.judge(code, f.header)
+	if f.announced = got.length; got.failed {
+		f.cache.counters.failures.Add(1)
+	}
+	return got
 }
 
 func (f *fetch) claim() bool {
@@ -191,104 +205,52 @@ func (f *fetch) claim() bool {
 	return true
 }
 
-// answerWithout publishes a definite answer that is not a reply, such as a missing file's error.
-func (f *fetch) answerWithout(code int, err error) {
-	defer f.attempt.Finish(nil)
-	f.endLease(nil)
-	if !f.claim() {
-		return
-	}
-	f.validates = false
-	r := f.describe(code, f.header)
-	r.origin, r.err, r.Store, r.hasLifetime = f.origin, err, false, false
-	r.Audience = min(r.Audience, rules.Alike)
-	f.accept(r)
-	if errors.Is(err, ErrUnhandled) {
-		r.Reason = status.Unhandled
-	} else if r.Reason == status.None {
-		r.Reason = status.Status
-	}
-	f.attempt.Publish(r, nil)
-}
-
-// Header implements http.ResponseWriter.
-func (f *fetch) Header() http.Header { return f.header }
-
-// WriteHeader publishes the reply to the flight.
-func (f *fetch) WriteHeader(code int) {
-	if f.headed {
-		return
-	}
-	if code < http.StatusOK {
-		f.attempt.Inform(&reply{entry: &entry{status: code}, leaderOnly: f.header.Clone()})
-		return
-	}
-	f.headed = true
-	r := f.describe(code, f.header)
-	if r.failed {
-		f.cache.counters.failures.Add(1)
-	}
-	f.announced = r.length
-	if f.begin(r); f.reply != nil {
-		f.offer(r)
-	}
-}
-
-// begin publishes a reply to the flight, or has it continue the one published. It reports whether its body is wanted.
-func (f *fetch) begin(r *reply) bool {
-	if f.reply != nil {
-		return f.body == nil || f.resume(r)
-	}
+// publish answers the flight, and reports whether this fetch was the first to.
+func (f *fetch) publish(got *fetched) bool {
 	if !f.claim() {
 		return false
 	}
-	f.accept(r)
-	f.reply, r.origin = r, f.origin
-	if r.hasLifetime && r.entry.timeToLive(r.Terms.Lifetime, time.Now()) > 0 {
-		f.attempt.Move(r.entry.key)
+	f.accept(got)
+	f.published, got.origin = got, f.origin
+	if got.hasLifetime && got.object.TTL(got.Terms.Lifetime, time.Now()) > 0 {
+		f.attempt.Move(got.object.Key())
 	} else {
 		f.attempt.Close()
 	}
-	switch {
-	case r.revalidated:
-		f.complete(r, nil)
-	case r.length == 0:
-		r.entry.setBody(nil)
-		f.complete(r, nil)
-	default:
-		f.body = f.cache.newBody(r)
-	}
-	if !r.Store && f.body != nil {
+	if got.revalidated || got.length == 0 {
+		f.commit(got, nil)
+	} else if f.body = f.newBody(got); !got.Store {
 		f.attempt.Discard()
 	}
-	f.attempt.Publish(r, f.body)
+	f.attempt.Publish(got, f.body)
 	return true
 }
 
 // Write adds to the flight's body.
 func (f *fetch) Write(p []byte) (int, error) {
 	f.WriteHeader(http.StatusOK)
-	if f.reply == nil {
+	return f.writeThrough(p, f.appendBody)
+}
+
+// writeThrough counts the origin's bytes on their way to a sink.
+func (f *fetch) writeThrough(p []byte, sink func([]byte) error) (int, error) {
+	if f.published == nil {
 		return 0, context.Cause(f.attempt.Context())
 	}
-	lease := f.lease()
-	if f.written += int64(len(p)); lease != nil {
-		lease.Write(p)
-	}
-	if err := f.deliver(p); err != nil && (lease == nil || f.diverged == nil) {
-		f.refused = true
+	f.written += int64(len(p))
+	if err := sink(p); err != nil {
 		return 0, err
 	}
 	f.cache.counters.originBytes.Add(int64(len(p)))
 	return len(p), nil
 }
 
-func (f *fetch) feed(p []byte) error {
+func (f *fetch) appendBody(p []byte) error {
 	if f.body == nil {
 		return http.ErrBodyNotAllowed
 	}
 	_, err := f.body.Write(p)
-	if size, whole := f.body.Held(); !f.tooLong && (!whole || size > f.cache.largestBody()) {
+	if !f.tooLong && !f.fits(f.body) {
 		f.tooLong = true
 		f.attempt.Discard()
 	}
@@ -298,32 +260,60 @@ func (f *fetch) feed(p []byte) error {
 // Flush has nothing to push: readers see each write at once.
 func (f *fetch) Flush() { f.WriteHeader(http.StatusOK) }
 
-// finish stores the reply if it is whole, and only then lets its readers see the end.
+// finish stores the response if it is whole, and only then lets its readers see the end.
 func (f *fetch) finish(err error) {
-	// file_server, for one, returns no error when its copy fails.
-	if err == nil && f.written < f.announced && f.body != nil {
-		err = io.ErrUnexpectedEOF
-	}
-	f.learnSize(err)
-	if f.endLease(err); f.body == nil {
+	if f.body == nil {
 		f.attempt.Finish(nil)
 		return
-	}
-	// A second source may have written nothing, or less than the first.
-	if err == nil && (f.toRepeat > 0 || f.sourceLost) {
-		err = errDiverged
 	}
 	if err == nil {
 		err = f.body.Complete()
 	}
-	if err == nil {
-		f.reply.entry.trailer = rules.Trailers(f.header)
-		for name := range rules.LeaderFields(f.reply.entry.trailer, f.reply.Withheld) {
-			delete(f.reply.entry.trailer, name)
+	if got := f.published; err == nil {
+		got.object.Trailer = rules.Trailers(f.header)
+		for name := range rules.LeaderFields(got.object.Trailer, got.Withheld) {
+			delete(got.object.Trailer, name)
 		}
-		f.complete(f.reply, f.body)
-	} else if f.reply.Store && !f.tooLong && f.valid() && !errors.Is(context.Cause(f.attempt.Context()), errLostRace) {
-		f.noteFailure(err)
+		f.commit(got, f.body)
+	} else if got.Store && !f.tooLong && f.ticket.Valid() && !errors.Is(context.Cause(f.attempt.Context()), errLostRace) {
+		f.recordFailure(err)
 	}
 	f.attempt.Finish(err)
+}
+
+// answerWithout publishes a definite answer that is not a response.
+func (f *fetch) answerWithout(code int, err error) {
+	defer f.attempt.Finish(nil)
+	if !f.claim() {
+		return
+	}
+	f.validates = false
+	got := f.judge(code, f.header)
+	got.origin, got.err, got.Store, got.hasLifetime = f.origin, err, false, false
+	got.Audience = min(got.Audience, rules.Alike)
+	if f.accept(got); errors.Is(err, ErrUnhandled) {
+		got.Reason = status.Unhandled
+	} else if got.Reason == status.None {
+		got.Reason = status.Status
+	}
+	f.attempt.Publish(got, nil)
+}
+
+func (f *fetch) fail(err error) {
+	if f.attempt.Context().Err() == nil {
+		f.heard.Store(true)
+		f.recordFailure(err)
+	}
+	f.origin.Answered()
+	f.failed.Store(true)
+	f.attempt.Fail(err)
+}
+
+func (f *fetch) recordFailure(err error) {
+	f.cache.counters.failures.Add(1)
+	if old := f.ticket.Old(); old != nil {
+		old.RecordFailure(time.Now(), 0)
+		// A stale copy may hide this from every client, and so from the server's own log.
+		f.route.Log.Warn("cannot renew a stored copy", zap.String("url", f.request.URL), zap.Error(err))
+	}
 }

@@ -1,141 +1,67 @@
 package cache
 
 import (
-	"cmp"
 	"net/http"
+	"slices"
+	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
+
+	"go.uber.org/zap"
 
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
+	"github.com/corral/corral/internal/store"
+	"github.com/corral/corral/internal/store/disk"
 )
 
-// A reply with a larger header or more groups is not stored.
-const (
-	maxHeaderSize = 128 << 10
-	maxGroups     = 1024
-)
-
-// fill turns an origin's reply into an entry.
+// fill judges an origin's response and commits it to the store. Its steps are judge, accept and commit.
 type fill struct {
-	cache      *Cache
-	route      *Route
-	key        string
-	locators   []string
-	request    rules.Request
-	leniency   rules.Leniency
-	channels   Channels
-	labeler    labeler
-	publicURL  string
-	credential string
-	hintKeys   senderHints
+	cache    *Cache
+	route    *Route
+	leniency rules.Leniency
+	channels Channels
+	labeler  labeler
+	target   target
+	locators []string
+	request  rules.Request // as the origin gets it
+	sender   senderKeys
+	asked    time.Time
+	ticket   *store.Ticket
+	attempt  *collapse.Attempt[*fetched] // nil for a passed request
+
+	background bool
+	reloads    bool // a client's reload is the cause
+	validates  bool // the origin is asked whether the old copy still holds
 	ownCodings bool // the origin gets the client's own Accept-Encoding
-	validates  bool // the origin is asked whether old still holds
-	reloads    bool
-	old        *entry // the copy being renewed
-	asked      time.Time
-	purpose    purpose
-	attempt    *collapse.Attempt[*reply] // nil when the request passes through
-
-	order  *fillOrder
-	number uint64 // of its beginning, among all fills
-
-	spoiledAt atomic.Uint64 // the epoch of the first invalidation that applies
 
 	likenessOnce sync.Once
 	likenessText string
-
-	// Guarded by the index.
-	groups      []string
-	feed        string
-	groupsKnown bool
-	pending     []invalidation
 }
 
-type purpose int
-
-const (
-	forClient purpose = iota
-	inBackground
-)
-
-// reply is what a flight's clients learn when its header arrives.
-type reply struct {
-	rules.Verdict
-	fill        *fill
-	origin      Fetch
-	entry       *entry // its body and trailer are set only when the fill ends
-	length      int64  // as announced, or -1
-	variant     string
-	hasLifetime bool
-	revalidated bool
-	failed      bool          // the origin did, whatever a handler has put in its place
-	unusable    bool          // a 304 that does not confirm the old copy
-	pause       time.Duration // that a failing origin asked for
-	concerns    hintKey       // whose requests will fare the same, if it is for the leader only
-	source      source
-	leaderOnly  http.Header
-	err         error // the handlers' answer, where that is not a reply
+// begin takes the fill's ticket, which the caller must abort at the end. The old copy may be nil.
+func (f *fill) begin(q *request, sender senderKeys, old *store.Object) {
+	f.cache, f.route, f.leniency, f.channels, f.labeler = q.cache, q.Route, q.Leniency, q.Channels, q.chain
+	f.target, f.locators, f.sender, f.asked = q.target, q.target.locators(q.Route.Query), sender, time.Now()
+	f.reloads = q.found.freshness == tooOldForClient
+	f.request = *q.sender()
+	f.request.URL, f.request.Header, f.request.Edits = q.target.url(), q.r.Header.Clone(), q.chain.Edits(nil)
+	f.ticket = q.cache.store.Begin(q.key, f.locators, old, f)
 }
 
-func (r *reply) originStatus() int {
-	if r.revalidated {
-		return http.StatusNotModified
-	}
-	return cmp.Or(r.Status, r.entry.status)
-}
-
-func (r *reply) reason() status.Reason {
-	if r.Reason == status.None && !r.fill.valid() {
-		return status.Invalidated
-	}
-	return r.Reason
-}
-
-func (r *reply) refuseStoring(reason status.Reason) {
-	if r.Store {
-		r.Store, r.Reason = false, reason
+// Invalidated implements store.Watcher. The flight's clients still get the response, but no newcomer does.
+func (f *fill) Invalidated() {
+	if f.attempt != nil {
+		f.attempt.Close()
+		f.attempt.Discard()
 	}
 }
-
-// newFill begins a fill, which the caller must end with release.
-func (v *visit) newFill(old *entry, attempt *collapse.Attempt[*reply], purpose purpose) *fill {
-	f := &fill{
-		cache: v.cache, route: v.Route, key: string(v.key), locators: v.locators(), request: *v.sender(),
-		leniency: v.Leniency, channels: v.Channels, labeler: v.chain, old: old, asked: time.Now(), purpose: purpose, attempt: attempt,
-		publicURL: v.publicURL(), credential: v.sender().Credential(), ownCodings: true, reloads: v.reloads,
-	}
-	f.request.URL, f.request.Header, f.request.Edits = v.url(), v.r.Header.Clone(), v.chain.Edits(nil)
-	f.hintKeys = v.cache.hintsOf(v.cache.store.hash(f.key), &f.request, f.credential)
-	v.cache.store.index.addFill(f)
-	return f
-}
-
-func (f *fill) release() { f.cache.store.index.removeFill(f) }
 
 // likeness is worked out once, however many followers compare themselves with the leader.
 func (f *fill) likeness() string {
 	f.likenessOnce.Do(func() { f.likenessText = rules.Likeness(&f.request) })
 	return f.likenessText
-}
-
-func (f *fill) discard() {
-	if f.attempt != nil {
-		f.attempt.Discard()
-	}
-}
-
-func (f *fill) judge(x *rules.Exchange) rules.Verdict {
-	verdict := f.route.Policy.Judge(x)
-	// The client's own Accept-Encoding may name codings that its variant does not.
-	miscoded := f.ownCodings && !rules.AcceptedCodings(f.request.Header).Covers(x.Header["Content-Encoding"])
-	loops := rules.RedirectsToItself(rules.Head{Status: x.Status, Header: x.Header}, f.publicURL, f.locators, f.route.Query)
-	if (miscoded || loops) && (verdict.Store || verdict.Audience > rules.LeaderOnly) {
-		verdict.Audience, verdict.Store, verdict.Reason = rules.LeaderOnly, false, status.Status
-	}
-	return verdict
 }
 
 func (f *fill) exchange(code int, header http.Header) *rules.Exchange {
@@ -144,139 +70,192 @@ func (f *fill) exchange(code int, header http.Header) *rules.Exchange {
 	return x
 }
 
-// describe judges the head of the origin's reply. It neither keeps nor changes the header.
-func (f *fill) describe(code int, header http.Header) *reply {
-	x := f.exchange(code, header)
-	now := x.Received
-	r := &reply{fill: f, length: rules.ContentLength(header)}
-	r.pause, r.failed = x.Failure()
-	if code == http.StatusNotModified && f.validates {
-		r.revalidated = !r.failed && rules.Confirms(header, f.old.value("Etag"))
-		r.unusable = !r.revalidated
+// renewal returns the exchange as it would be had the origin sent the old copy again, and not a 304.
+func (f *fill) renewal(notModified http.Header) *rules.Exchange {
+	old := f.ticket.Old()
+	renewed := func(notModified http.Header) http.Header {
+		header := old.CloneHeader()
+		rules.Freshen(header, notModified)
+		return header
 	}
-	if r.revalidated {
-		merged := f.old.header()
-		rules.Freshen(merged, header)
-		code, header, r.length = f.old.status, merged, f.old.size
-		x = f.exchange(code, header)
-		for i, head := range x.Replaced {
-			if head.Status == http.StatusNotModified {
-				x.Replaced[i] = rules.Head{Status: code, Header: f.old.header()}
-				rules.Freshen(x.Replaced[i].Header, head.Header)
-			}
+	x := f.exchange(old.Status, renewed(notModified))
+	for i, head := range x.Replaced {
+		if head.Status == http.StatusNotModified {
+			x.Replaced[i] = rules.Head{Status: old.Status, Header: renewed(head.Header)}
 		}
-	} else if code == http.StatusNoContent || code == http.StatusNotModified {
-		r.length = 0
 	}
-	if len(header["Date"]) == 0 {
-		header = header.Clone()
-		header.Set("Date", now.UTC().Format(http.TimeFormat))
-		x.Header = header
-	}
-	r.Verdict = f.judge(x)
-	r.variant = string(rules.AppendVariant(nil, r.Vary, &f.request))
-	r.hasLifetime = r.Store && !r.Terms.AlwaysRevalidate
-	r.leaderOnly = rules.LeaderFields(header, r.Withheld)
-
-	pairs := sharedFields(make([]string, 0, 64), header, r.leaderOnly)
-	if age := header["Age"]; len(age) > 0 && !r.hasLifetime {
-		pairs = append(pairs, "Age", age[0])
-	}
-	e := newEntry(f.key+r.variant, f.locators, pairs)
-	e.status, e.asked, e.terms, e.vary, e.groups = code, f.asked, r.Terms, r.Vary, r.Groups
-	contentType, named := header["Content-Type"]
-	e.noSniff = named && len(contentType) == 0
-	e.reloaded = f.reloads
-	e.proxied = len(header["Via"])+len(header["Server"]) > 0
-	e.compressible = r.Store && code == http.StatusOK && !e.terms.NoTransform && rules.Compressible(header)
-	if r.revalidated {
-		e.body, e.file, e.size, e.trailer, e.coded = f.old.body, f.old.file, f.old.size, f.old.trailer, f.old.coded
-	}
-	r.entry = e
-	return r
+	return x
 }
 
-// accept makes a reply the fill's own.
-func (f *fill) accept(r *reply) {
-	e, now := r.entry, time.Now()
-	if f.purpose == inBackground {
-		// An upstream cache may keep answering with a copy that is itself about to expire.
-		e.rest = now.Sub(e.asked) + max(e.timeToLive(e.terms.Lifetime, now)/2, minBackoff)
+// judge applies the rules to the head of the origin's response. It has no effect, and neither keeps nor changes the header.
+func (f *fill) judge(code int, header http.Header) *fetched {
+	x := f.exchange(code, header)
+	got := &fetched{fill: f, length: rules.ContentLength(header)}
+	got.retryAfter, got.failed = x.Failure()
+	if code == http.StatusNotModified && f.validates {
+		got.revalidated = !got.failed && rules.Confirms(header, f.ticket.Old().Header.Get("Etag"))
+		got.unconfirmed = !got.revalidated
 	}
-	if f.channels != nil && r.hasLifetime {
-		_, e.feed, _ = f.channels.Follow(&e.terms.Channel)
+	if got.revalidated {
+		x, got.length = f.renewal(header), f.ticket.Old().Size
+	} else if code == http.StatusNoContent || code == http.StatusNotModified {
+		got.length = 0
 	}
-	f.cache.store.index.learnGroups(f, r.Groups, e.feed)
-	switch {
-	case !f.valid():
-		r.refuseStoring(status.Invalidated)
-	case r.length > f.cache.largestBody(), e.headerSize() > maxHeaderSize, len(e.groups) > maxGroups:
-		r.refuseStoring(status.TooLarge)
+	got.Verdict = f.route.Policy.Judge(x)
+	if (got.Store || got.Audience > rules.LeaderOnly) && f.suitsLeaderOnly(x) {
+		got.Audience, got.Store, got.Reason = rules.LeaderOnly, false, status.Status
 	}
-	f.settleOld(r, now)
-	r.concerns = f.concerned(&r.Verdict)
-	f.teach(&r.Verdict, now)
+	got.hasLifetime = got.Store && !got.Terms.AlwaysRevalidate
+	// A passed request has no followers, and its client gets the origin's own header.
+	if f.attempt != nil || got.Store {
+		f.makeObject(got, x)
+	}
+	return got
+}
+
+// suitsLeaderOnly finds a redirect to the key itself, and a coding that the request's variant does not name.
+func (f *fill) suitsLeaderOnly(x *rules.Exchange) bool {
+	return x.Status/100 == 3 && rules.RedirectsToItself(x.Header, f.target.publicURL(), f.locators, f.route.Query) ||
+		f.ownCodings && !rules.AcceptedCodings(f.request.Header).Covers(x.Header["Content-Encoding"])
+}
+
+func (f *fill) makeObject(got *fetched, x *rules.Exchange) {
+	header := x.Header
+	if len(header["Date"]) == 0 {
+		header = header.Clone()
+		header.Set("Date", x.Received.UTC().Format(http.TimeFormat))
+	}
+	got.variant = string(rules.AppendVariant(nil, got.Vary, &f.request))
+	got.leaderOnly = rules.LeaderFields(header, got.Withheld)
+	pairs := sharedFields(make([]string, 0, 64), header, got.leaderOnly)
+	if age := header["Age"]; len(age) > 0 && !got.hasLifetime {
+		pairs = append(pairs, "Age", age[0])
+	}
+	o := f.ticket.NewObject(got.variant, pairs)
+	o.Status, o.Asked, o.Terms, o.Vary, o.Groups, o.Reloaded = x.Status, f.asked, got.Terms, got.Vary, got.Groups, f.reloads
+	contentType, named := header["Content-Type"]
+	o.NoSniff = named && len(contentType) == 0
+	o.Proxied = len(header["Via"])+len(header["Server"]) > 0
+	o.Compressible = got.Store && x.Status == http.StatusOK && !o.Terms.NoTransform && rules.Compressible(header)
+	if got.object = o; got.revalidated {
+		o.ShareBody(f.ticket.Old())
+	}
+}
+
+// sharedFields appends the names and values that every client gets, sorted by name.
+func sharedFields(pairs []string, header, leaderOnly http.Header) []string {
+	names := make([]string, 0, 32)
+	for name := range header {
+		if name != "Age" && name != "Content-Length" && leaderOnly[name] == nil &&
+			!rules.HopByHop(header, name) && !strings.HasPrefix(name, http.TrailerPrefix) {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	for _, name := range names {
+		for _, value := range header[name] {
+			pairs = append(pairs, name, value)
+		}
+	}
+	return pairs
+}
+
+// accept acts on the verdict: for the ticket, for the old copy and for the predictor.
+func (f *fill) accept(got *fetched) {
+	now, old := time.Now(), f.ticket.Old()
+	if o := got.object; o != nil {
+		if f.background {
+			// An upstream cache may keep answering with a copy that is itself about to expire.
+			o.Quiet = now.Sub(o.Asked) + max(o.TTL(o.Terms.Lifetime, now)/2, minBackoff)
+		}
+		if f.channels != nil && got.hasLifetime {
+			_, o.Feed, _ = f.channels.Follow(&o.Terms.Channel)
+		}
+		switch f.ticket.SetGroups(o.Groups, o.Feed); {
+		case !f.ticket.Valid():
+			got.refuseStoring(status.Invalidated)
+		case got.length > f.cache.store.LargestBody(), !o.HeadFits():
+			got.refuseStoring(status.TooLarge)
+		}
+	}
+	// A refusal, or a private response where others get a shared one, is about one user.
+	if got.concerns = f.sender.kind; rules.Refusal(got.Status) || old != nil && !old.Terms.AlwaysRevalidate {
+		got.concerns = f.sender.own
+	}
+	if old != nil {
+		f.settleOld(old, got, now)
+	}
+	f.cache.predictor.record(f.sender, got, now)
 }
 
 // settleOld ends the old copy on a definite answer that will not replace it, and spares it on a failure.
-func (f *fill) settleOld(r *reply, now time.Time) {
+func (f *fill) settleOld(old *store.Object, got *fetched, now time.Time) {
 	switch {
-	case f.old == nil:
-	case r.failed:
-		f.old.noteFailure(now, r.pause)
-		word := consult(f.channels, &f.route.Policy, f.old, now)
-		if -extendedTTL(f.old.timeToLive(f.old.terms.Lifetime, now), word, now) < f.old.terms.OnError(f.leniency) {
-			r.refuseStoring(status.OriginError)
-			r.hasLifetime = false
+	case got.failed:
+		old.RecordFailure(now, got.retryAfter)
+		word := consult(f.channels, &f.route.Policy, old, now)
+		if -extendedTTL(old.TTL(old.Terms.Lifetime, now), word, now) < old.Terms.OnError(f.leniency) {
+			got.refuseStoring(status.OriginError)
+			got.hasLifetime = false
 		}
-	case !f.valid():
+	case !f.ticket.Valid():
 		// The invalidation has dealt with it, and a soft one means it to stay.
-	case f.request.Personal && r.Audience <= rules.Alike && !r.Store && !r.unusable && !rules.Withdrawn(r.Status):
+	case got.Store:
+		old.ClearFailures()
+	case f.request.Personal && got.Audience <= rules.Alike && !got.unconfirmed && !rules.Withdrawn(got.Status):
 		// One user's own page says nothing about the copy that everyone else gets.
-		if f.purpose == inBackground {
-			f.cache.hints.set(f.hintKeys.own, hint{sharing: shareNever}, now)
+		if f.background {
+			f.cache.predictor.set(f.sender.own, prediction{scope: shareNever}, now)
 		}
-	case !r.Store:
-		f.cache.drop(f.old)
 	default:
-		f.old.trouble.Store(nil)
+		f.cache.store.Drop(old)
 	}
 }
 
-// concerned returns the senders that a reply for the leader only says something about. A refusal, or a private
-// reply where others get a shared one, is about one user.
-func (f *fill) concerned(verdict *rules.Verdict) hintKey {
-	if rules.Refusal(verdict.Status) || f.old != nil && !f.old.terms.AlwaysRevalidate {
-		return f.hintKeys.own
+// newBody returns the body for a response that is arriving.
+func (f *fill) newBody(got *fetched) *collapse.Body {
+	body := f.cache.space.NewBody(got.length)
+	if got.Store {
+		body.SpoolTo(func() (collapse.File, error) { return f.cache.store.NewDraft() })
 	}
-	return f.hintKeys.kind
+	return body
 }
 
-// teach remembers what the verdict says about where later requests should go.
-func (f *fill) teach(verdict *rules.Verdict, now time.Time) {
-	hints, keys, code := &f.cache.hints, f.hintKeys, verdict.Status
-	vary := hintKey{keys.kind.hash, varyFields}
-	switch {
-	case verdict.Audience == rules.LeaderOnly:
-		// A failure, or the answer to one client's conditions, says nothing about the next reply.
-		if code < http.StatusInternalServerError && !rules.OriginFailure(code) && verdict.Reason != status.Status {
-			hints.set(f.concerned(verdict), hint{sharing: shareNever}, now)
-		}
+// fits reports whether all that was written to a body can still be stored.
+func (f *fill) fits(body *collapse.Body) bool {
+	size, whole := body.Held()
+	return whole && size <= f.cache.store.LargestBody()
+}
+
+// commit stores a response whose body is whole. The body is nil if the object already has it.
+func (f *fill) commit(got *fetched, body *collapse.Body) {
+	if !got.Store {
 		return
-	case verdict.Audience == rules.Alike:
-		if known, _ := hints.get(keys.kind, now); known.sharing == shareNever && code < http.StatusMultipleChoices {
-			hints.set(keys.kind, hint{sharing: shareAlike}, now)
-		}
-		return
-	case verdict.Audience == rules.Everyone:
-		return
-	case len(verdict.Vary) > 0:
-		hints.set(vary, hint{vary: verdict.Vary}, now)
-		hints.clear(keys.kind, keys.own)
-	default:
-		hints.clear(vary, keys.kind, keys.own)
 	}
-	if f.credential != "" {
-		hints.set(keys.kind, hint{shared: true}, now)
+	popular := f.attempt != nil && f.attempt.Seats() > 1
+	stored := (body == nil || f.takeBody(got.object, body)) && f.ticket.Commit(got.object, popular)
+	if old := f.ticket.Old(); old != nil && (!stored || old.Key() != got.object.Key()) && f.ticket.Valid() {
+		f.cache.store.Drop(old)
 	}
+}
+
+func (f *fill) takeBody(o *store.Object, body *collapse.Body) bool {
+	if !f.fits(body) {
+		return false
+	}
+	size, _ := body.Held()
+	if draft, onDisk := body.Spooled().(*disk.Draft); onDisk {
+		o.SetFile(draft, size)
+		return true
+	}
+	if size > f.cache.store.Limits().ObjectSize {
+		return false
+	}
+	bytes, err := body.Bytes()
+	if err != nil {
+		f.route.Log.Error("cannot read a spooled body back", zap.String("url", f.request.URL), zap.Error(err))
+		return false
+	}
+	o.SetBody(bytes)
+	return true
 }

@@ -368,7 +368,7 @@ func damage(got *httptest.ResponseRecorder, err error, c call, id int) string {
 
 func (x *world) wantNothingLeft() {
 	flights := reflect.ValueOf(&x.cache.flights).Elem().FieldByName("flights").Len()
-	fills := len(x.cache.store.index.activeFills())
+	fills := len(x.cache.fetches.all()) + x.cache.store.Usage().Tickets
 	memory, spool := x.cache.space.Used()
 	if flights > 0 || fills > 0 || memory != 0 || spool != 0 {
 		x.t.Errorf("left over: %d flights, %d fills, %d bytes of memory, %d of spool", flights, fills, memory, spool)

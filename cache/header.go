@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/store"
 )
 
 // addField joins an origin's field to the client's header, as the origin's handler would have done.
@@ -31,17 +32,17 @@ func mergeHeader(header, origin http.Header) {
 	}
 }
 
-// writeFields gives the client its own copy of an entry's fields, since later handlers edit values in place.
+// writeFields gives the client its own copy of an object's fields, since later handlers edit values in place.
 // It leaves out noLength and an Unset age.
-func (v *visit) writeFields(e *entry, code int, length int64, age time.Duration) {
-	header := v.w.Header()
-	if e.proxied {
+func writeFields(header http.Header, r *response, code int, length int64) {
+	o, age := r.object, r.age
+	if o.Proxied {
 		delete(header, "Server")
 	}
-	if _, set := header["Content-Type"]; e.noSniff && !set {
+	if _, set := header["Content-Type"]; o.NoSniff && !set {
 		header["Content-Type"] = nil
 	}
-	count := e.fields.count
+	count := o.Header.Lines()
 	values := make([]string, 0, count+3)
 	current, from := "", 0
 	endField := func() {
@@ -49,7 +50,7 @@ func (v *visit) writeFields(e *entry, code int, length int64, age time.Duration)
 			addField(header, current, slices.Clip(values[from:]))
 		}
 	}
-	for name, value := range e.fields.all {
+	for name, value := range o.Header.All {
 		if name != current {
 			endField()
 			current, from = name, len(values)
@@ -59,7 +60,7 @@ func (v *visit) writeFields(e *entry, code int, length int64, age time.Duration)
 	endField()
 
 	var scratch [160]byte
-	text := v.report.Append(scratch[:0])
+	text := r.report.Append(scratch[:0])
 	statusEnd := len(text)
 	text = strconv.AppendInt(text, int64(min(age, rules.Forever)/time.Second), 10)
 	ageEnd := len(text)
@@ -74,8 +75,8 @@ func (v *visit) writeFields(e *entry, code int, length int64, age time.Duration)
 	}
 }
 
-// sendInterim writes a 1xx reply, and leaves the client's header as it was.
-func sendInterim(w http.ResponseWriter, code int, fields http.Header) {
+// writeInterim writes a 1xx response, and leaves the client's header as it was.
+func writeInterim(w http.ResponseWriter, code int, fields http.Header) {
 	header := w.Header()
 	before := header.Clone()
 	mergeHeader(header, fields)
@@ -84,9 +85,7 @@ func sendInterim(w http.ResponseWriter, code int, fields http.Header) {
 	mergeHeader(header, before)
 }
 
-func (v *visit) sendInterim(r *reply) { sendInterim(v.w, r.entry.status, r.leaderOnly) }
-
-func setTrailer(w http.ResponseWriter, trailer http.Header) {
+func writeTrailer(w http.ResponseWriter, trailer http.Header) {
 	if len(trailer) == 0 {
 		return
 	}
@@ -94,5 +93,22 @@ func setTrailer(w http.ResponseWriter, trailer http.Header) {
 	_ = http.NewResponseController(w).Flush()
 	for name, lines := range trailer {
 		w.Header()[http.TrailerPrefix+name] = slices.Clone(lines)
+	}
+}
+
+func writeCodingFields(header http.Header, coded *store.Coded, code int) {
+	values := []string{"Accept-Encoding", "", ""}
+	if !rules.VariesByCoding(header) {
+		addField(header, "Vary", values[:1:1])
+	}
+	if coded == nil {
+		return
+	}
+	values[1], values[2] = coded.Coding.String(), coded.ETag
+	if code != http.StatusNotModified {
+		header["Content-Encoding"] = values[1:2:2]
+	}
+	if coded.ETag != "" {
+		header["Etag"] = values[2:]
 	}
 }

@@ -1,159 +1,164 @@
 package cache
 
 import (
-	"errors"
 	"time"
 
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
+	"github.com/corral/corral/internal/store"
 )
 
 // reloadInterval is how often clients' reloads may revalidate one copy.
 const reloadInterval = time.Second
 
-// standing is what the store can do for a request.
-type standing int
+// freshness is what a stored copy can do for a request.
+type freshness uint8
 
+// Those before expired are served at once.
 const (
-	absent       standing = iota
-	fresh                 // serve it
-	extended              // past its lifetime, but its channel keeps it fresh
-	nearExpiry            // serve it, and refresh it
-	renewing              // stale, but served while it is refreshed
-	tolerated             // stale, but the client accepts that
-	expired               // ask the origin
-	unacceptable          // fresh, but not fresh enough for the client
+	absent freshness = iota
+	fresh
+	extended             // past its lifetime, but its channel keeps it fresh
+	nearExpiry           // serve it, and refresh it
+	staleWhileRevalidate // the same, past its lifetime
+	staleAllowedByClient
+	expired
+	tooOldForClient // fresh, but the client reloads, or asks for fresher
 )
 
-// serveStored answers from the store if it can. Otherwise it leaves in the visit what it found.
-func (v *visit) serveStored() (served bool, err error) {
-	e, ttl, standing := v.look()
-	report := status.Report{Outcome: status.Hit, TTL: ttl}
-	switch standing {
-	case absent, expired, unacceptable:
-		return false, nil
-	case fresh:
-	case extended:
-		report.Reason = status.Channel
-	case nearExpiry:
-		v.refresh(e)
-	case renewing:
-		report.Outcome, report.Reason = status.Stale, status.StaleWhileRevalidate
-		v.refresh(e)
-	case tolerated:
-		report.Outcome, report.Reason = status.Stale, status.MaxStale
-	}
-	v.report = report
-	if err := v.sendStored(e); !errors.Is(err, errAgain) {
-		return true, err
-	}
-	v.report = status.Report{Forward: status.ForwardURIMiss}
-	return false, nil
+func (f freshness) servable() bool { return f != absent && f < expired }
+
+// found is the result of a lookup.
+type found struct {
+	object    *store.Object // nil if absent
+	freshness freshness
+	vary      []string // of the key, if its responses have any
+	at        time.Time
+	ttl       time.Duration
+	confirmed time.Time     // when a channel last vouched for an extended copy
+	onError   time.Duration // how far past its lifetime the copy may hide a failing origin
 }
 
-func (s standing) servable() bool { return s != absent && s < expired }
-
-// look finds the request's copy and says how it stands.
-func (v *visit) look() (*entry, time.Duration, standing) {
-	v.stale, v.reloads, v.confirmed, v.report.Forward = nil, false, time.Time{}, status.ForwardURIMiss
-	e := v.find(v.key)
-	if e != nil && e.isMarker() {
-		v.vary, v.report.Forward = e.vary, status.ForwardVaryMiss
-		e = v.find(v.appendVariant(v.key, e.vary))
+// lookup finds the request's copy and says how fresh it is. It changes nothing.
+func lookup(q *request) (f found) {
+	o, vary := q.cache.store.Lookup(q.key, q.now, q.withVariant)
+	if f.vary, f.at = vary, q.now; o == nil {
+		return f
 	}
-	if e == nil {
-		return nil, 0, absent
-	}
-	lifetime := v.lifetimeOf(e)
+	lifetime := lifetimeFor(q, o)
 	if lifetime == rules.Unset {
-		return nil, 0, absent
+		return f
 	}
-	ttl := e.timeToLive(lifetime, v.now)
-	word := consult(v.Channels, &v.Route.Policy, e, v.now)
-	standing := v.standingOf(e, lifetime, ttl, word)
-	if standing == extended || standing == expired {
-		ttl = extendedTTL(ttl, word, v.now)
-	}
-	switch standing {
+	word := consult(q.Channels, &q.Route.Policy, o, q.now)
+	f.object, f.ttl, f.onError = o, o.TTL(lifetime, q.now), o.Terms.OnError(q.Leniency)
+	switch f.freshness = freshnessOf(q, o, lifetime, f.ttl, word); f.freshness {
 	case extended:
-		v.confirmed = word.AsOf
+		f.ttl, f.confirmed = extendedTTL(f.ttl, word, q.now), word.AsOf
 	case expired:
-		v.stale, v.staleTTL, v.report.Forward = e, ttl, status.ForwardStale
-	case unacceptable:
-		v.stale, v.staleTTL, v.report.Forward = e, ttl, status.ForwardRequest
+		f.ttl = extendedTTL(f.ttl, word, q.now)
 	default:
 	}
-	return e, ttl, standing
+	return f
 }
 
-// lifetimeOf returns Unset if the request may not use the entry at all.
-func (v *visit) lifetimeOf(e *entry) time.Duration {
-	if e.terms.Lifetime != e.terms.Stated && v.sender().Personal {
-		return e.terms.Stated
+// lifetimeFor returns Unset if the request may not use the object at all.
+func lifetimeFor(q *request, o *store.Object) time.Duration {
+	if o.Terms.Lifetime != o.Terms.Stated && q.sender().Personal {
+		return o.Terms.Stated
 	}
-	return e.terms.Lifetime
+	return o.Terms.Lifetime
 }
 
-func (v *visit) standingOf(e *entry, lifetime, ttl time.Duration, word rules.ChannelWord) standing {
-	if e.terms.AlwaysRevalidate || word.Marked {
+func freshnessOf(q *request, o *store.Object, lifetime, ttl time.Duration, word rules.ChannelWord) freshness {
+	if o.Terms.AlwaysRevalidate || word.Marked {
 		return expired
 	}
-	if v.Route.HonorClient {
-		wishes := v.wishes()
-		tooOld := wishes.NoCache || wishes.MaxAge != rules.Unset && v.now.Sub(e.terms.Born) > wishes.MaxAge ||
-			wishes.MinFresh != rules.Unset && ttl < wishes.MinFresh
-		switch {
-		case tooOld && ttl > 0:
-			return unacceptable
-		case tooOld:
-			return expired
-		case ttl <= 0 && !extends(word, v.now) && -ttl < e.terms.OnRequest(wishes.MaxStale, v.Leniency):
-			return tolerated
+	isExtended := extends(word, q.now)
+	if q.hasCacheControl() {
+		if asked := freshnessForClient(q, o, ttl, isExtended); asked != absent {
+			return asked
 		}
 	}
-	if v.reloads = ttl > 0 && e.terms.Stated == rules.Unset && v.overrulesGuess(e); v.reloads {
-		return unacceptable
-	}
 	switch {
-	case ttl > min(v.RefreshWindow, lifetime/2), ttl > 0 && extends(word, v.now):
+	case ttl > min(q.RefreshWindow, lifetime/2), ttl > 0 && isExtended:
 		return fresh
-	case extends(word, v.now):
+	case isExtended:
 		return extended
 	case ttl > 0:
 		return nearExpiry
-	case -ttl < e.terms.WhileRevalidating(v.Leniency):
-		return renewing
+	case -ttl < o.Terms.WhileRevalidating(q.Leniency):
+		return staleWhileRevalidate
 	}
 	return expired
 }
 
-// overrulesGuess reports whether the client reloads a copy whose lifetime nobody chose.
-func (v *visit) overrulesGuess(e *entry) bool {
-	if len(v.r.Header["Cache-Control"])+len(v.r.Header["Pragma"]) == 0 || e.reloaded && v.now.Sub(e.asked) < reloadInterval {
-		return false
+// freshnessForClient returns absent where the client's Cache-Control makes no difference.
+func freshnessForClient(q *request, o *store.Object, ttl time.Duration, isExtended bool) freshness {
+	asked := q.clientCacheControl()
+	if !q.Route.HonorClient {
+		if ttl > 0 && (asked.NoCache || asked.MaxAge == 0) && reloadCounts(q, o) {
+			return tooOldForClient
+		}
+		return absent
 	}
-	if trouble := e.trouble.Load(); trouble != nil && v.now.Sub(trouble.last) < reloadInterval {
-		return false
+	tooOld := asked.NoCache || asked.MaxAge != rules.Unset && q.now.Sub(o.Terms.Born) > asked.MaxAge ||
+		asked.MinFresh != rules.Unset && ttl < asked.MinFresh
+	switch {
+	case tooOld && ttl > 0:
+		return tooOldForClient
+	case tooOld:
+		return expired
+	case ttl <= 0 && !isExtended && -ttl < o.Terms.OnRequest(asked.MaxStale, q.Leniency):
+		return staleAllowedByClient
 	}
-	wishes := v.wishes()
-	return (wishes.NoCache || wishes.MaxAge == 0) && v.Route.Policy.Guesses(&e.terms, e.status, v.url())
+	return absent
 }
 
-// mayServeStale reports whether the request's copy may stand in for a failing origin now.
-func (v *visit) mayServeStale() bool {
-	if v.stale == nil || v.stale.purged.Load() || v.stale.terms.AlwaysRevalidate {
+// reloadCounts reports whether a reload revalidates the object: its lifetime is a guess, and none did just now.
+func reloadCounts(q *request, o *store.Object) bool {
+	if backoff := o.Backoff(); backoff != nil && q.now.Sub(backoff.Last) < reloadInterval || o.Reloaded && q.now.Sub(o.Asked) < reloadInterval {
 		return false
 	}
-	overdue := time.Since(v.now) - v.staleTTL
-	return overdue < v.stale.terms.OnError(v.Leniency)
+	return q.Route.Policy.Guesses(&o.Terms, o.Status, q.target.url())
 }
 
-// serveStale sends the copy in place of the origin's reply. The code is 0 if there was none.
-func (v *visit) serveStale(forward status.Forward, code int) error {
-	v.report = status.Report{
-		Outcome: status.Stale, Reason: status.StaleIfError,
-		Forward: forward, OriginStatus: code, TTL: v.staleTTL,
+// stale returns the copy if it needs the origin's word, and otherwise nil.
+func (f *found) stale() *store.Object {
+	if f.freshness.servable() {
+		return nil
 	}
-	v.now = time.Now()
-	return v.sendStored(v.stale)
+	return f.object
+}
+
+// forward returns why the request needs the origin.
+func (f *found) forward() status.Forward {
+	switch {
+	case f.freshness == expired:
+		return status.ForwardStale
+	case f.freshness == tooOldForClient:
+		return status.ForwardRequest
+	case f.vary != nil:
+		return status.ForwardVaryMiss
+	}
+	return status.ForwardURIMiss
+}
+
+// mayHideFailure reports whether the stale copy may stand in for a failing origin now.
+func (f *found) mayHideFailure() bool {
+	o := f.stale()
+	return o != nil && !o.Purged() && !o.Terms.AlwaysRevalidate && time.Since(f.at)-f.ttl < f.onError
+}
+
+// backoff returns nil unless the origin has failed to renew the stale copy.
+func (f *found) backoff() *store.Backoff {
+	if o := f.stale(); o != nil {
+		return o.Backoff()
+	}
+	return nil
+}
+
+// inBackoff reports whether the stale copy stands in while a failing origin is left alone.
+func (f *found) inBackoff(delay time.Duration) bool {
+	backoff := f.backoff()
+	return backoff != nil && time.Since(backoff.Last) < max(delay, backoff.RetryAfter) && f.mayHideFailure()
 }

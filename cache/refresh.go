@@ -3,6 +3,9 @@ package cache
 import (
 	"context"
 	"time"
+
+	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/store"
 )
 
 const (
@@ -10,46 +13,47 @@ const (
 	maxBackoff = time.Minute
 )
 
-// refresh starts one revalidation of the entry in the background, unless it is too soon or too many run.
-func (v *visit) refresh(e *entry) {
-	if e.refreshing.Load() || !v.mayRefresh(e) || !e.refreshing.CompareAndSwap(false, true) {
+// refresh starts one revalidation of the request's copy in the background, unless it is too soon or too many run.
+func refresh(q *request) {
+	c, o := q.cache, q.found.object
+	if o.Refreshing() || !refreshDue(q, o) {
 		return
 	}
-	if !v.cache.refreshes.TryAcquire(1) {
-		e.refreshing.Store(false)
+	sender := keysOf(q.key, q.sender(), q.sender().Credential())
+	if predicted, _ := c.predictor.predict(sender, q.now); q.sender().Personal && predicted.scope == shareNever || !o.BeginRefresh() {
+		return
+	}
+	if !c.refreshes.TryAcquire(1) {
+		o.EndRefresh()
 		return
 	}
 	done := func() {
-		v.cache.refreshes.Release(1)
-		e.refreshing.Store(false)
+		c.refreshes.Release(1)
+		o.EndRefresh()
 	}
-	seat := v.cache.flights.Join(string(v.appendVariant(v.key, e.vary)), v.Route.Patience, 0)
+	seat := c.flights.Join(string(q.withVariant(q.key, o.Vary)), q.Route.Patience, 0)
 	defer seat.Leave()
-	// A refresh that ended just now has replaced the entry, or left it in trouble.
-	if !seat.Leads() || v.cache.store.current(e) == nil || !v.mayRefresh(e) {
+	// A refresh that ended just now has replaced the object, or begun a backoff.
+	if !seat.Leads() || c.store.Current(o) == nil || !refreshDue(q, o) {
 		done()
 		return
 	}
-	v.tell("refreshing in the background", nil)
-	f := v.startFetch(seat, e, fetchPlan{purpose: inBackground, widely: v.Route.Collapse, validates: true})
+	q.debug("refreshing in the background", nil)
+	f := startFetch(q, seat, fetchPlan{sender: sender, old: o, background: true, usesFleet: q.Route.Collapse, validates: true})
 	context.AfterFunc(f.attempt.Context(), func() {
-		f.noteSilence()
+		if !f.heard.Load() {
+			f.recordFailure(collapse.ErrSilent)
+		}
 		done()
 	})
 }
 
-func (v *visit) mayRefresh(e *entry) bool {
-	if sender := v.sender(); sender.Personal {
-		keys := v.cache.hintsOf(v.cache.store.hash(string(v.key)), sender, sender.Credential())
-		if v.cache.hints.about(keys, v.now).sharing == shareNever {
-			return false
-		}
+func refreshDue(q *request, o *store.Object) bool {
+	backoff := o.Backoff()
+	if backoff == nil {
+		return o.Quiet == 0 || q.now.Sub(o.Asked) >= o.Quiet || o.SoftPurgedAt() != nil
 	}
-	trouble := e.trouble.Load()
-	if trouble == nil {
-		return e.rest == 0 || v.now.Sub(e.asked) >= e.rest || e.expiredAt.Load() != nil
-	}
-	base := max(v.Route.Patience.Delay, minBackoff)
-	backoff := max(base, min(min(base, maxBackoff)<<min(trouble.failures-1, 10), maxBackoff))
-	return v.now.Sub(trouble.last) >= max(backoff, trouble.pause)
+	base := max(q.Route.Patience.Delay, minBackoff)
+	doubled := min(min(base, maxBackoff)<<min(backoff.Failures-1, 10), maxBackoff)
+	return q.now.Sub(backoff.Last) >= max(base, doubled, backoff.RetryAfter)
 }

@@ -47,13 +47,13 @@ type Site interface {
 	// Detach prepares a GET with the given header that shares no state with the client's request.
 	Detach(ctx context.Context, header http.Header, w http.ResponseWriter) Fetch
 	// Outer returns a function, safe on any goroutine, that gives the Cache-Control which handlers
-	// outside the cache add to a reply.
+	// outside the cache add to a response.
 	Outer() func(code int, header http.Header) []string
-	// SendBytes writes part of the reply, in as few writes as is safe.
+	// SendBytes writes part of the response, in as few writes as is safe.
 	SendBytes(p []byte) (int, error)
-	// SendFile writes n bytes of the reply from the file's offset.
+	// SendFile writes n bytes of the response from the file's offset.
 	SendFile(file *os.File, n int64) (int64, error)
-	// Note is told the outcome just before the reply's header is written.
+	// Note is told the outcome just before the response's header is written.
 	Note(report status.Report)
 }
 
@@ -64,9 +64,9 @@ type bodySender interface {
 
 // Fetch is a detached request to the origin.
 type Fetch interface {
-	// Run writes the origin's reply. With an error it returns the status that the error stands for.
+	// Run writes the origin's response. With an error it returns the status that the error stands for.
 	Run() (code int, err error)
-	// Answered is called on Run's goroutine before the leader learns of a reply or an error.
+	// Answered is called on Run's goroutine before the leader learns of a response or an error.
 	Answered()
 	// Adopt is called on the leader's goroutine, to make the fetch part of the leader's log.
 	Adopt()

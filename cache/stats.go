@@ -17,25 +17,14 @@ type counters struct {
 	requests   [status.Outcomes][status.Reasons]atomic.Int64
 	savedBytes atomic.Int64
 
-	fetches, refreshes, retries, passes, failures atomic.Int64
-	originBytes, invalidated                      atomic.Int64
+	calls                              [callKinds]atomic.Int64
+	failures, originBytes, invalidated atomic.Int64
 
 	waits     [len(report.WaitBounds) + 1]atomic.Int64
 	waitTotal atomic.Int64
 }
 
 func (c *counters) count(r *status.Report) { c.requests[r.Outcome][r.Reason].Add(1) }
-
-func (c *counters) countFetch(purpose purpose, successor bool) {
-	switch {
-	case successor:
-		c.retries.Add(1)
-	case purpose == inBackground:
-		c.refreshes.Add(1)
-	default:
-		c.fetches.Add(1)
-	}
-}
 
 func (c *counters) countSent(outcome status.Outcome, bytes int64) {
 	if outcome != status.Miss {
@@ -51,18 +40,19 @@ func (c *counters) countWait(wait time.Duration) {
 
 // Stats returns the counters and sizes as they are now.
 func (c *Cache) Stats() report.Stats {
-	n := &c.counters
+	// In this order, stats that list no fetch count all that the fetches stored.
+	fetches := c.fetchesInProgress()
+	n, usage := &c.counters, c.store.Usage()
 	s := report.Stats{
 		Outcomes: map[string]int64{}, NotCached: map[string]int64{}, PastLifetime: map[string]int64{},
-		OriginKinds: map[string]int64{
-			"fetch": n.fetches.Load(), "refresh": n.refreshes.Load(), "retry": n.retries.Load(), "pass": n.passes.Load(),
-		},
-		OriginFailures: n.failures.Load(), OriginBytes: n.originBytes.Load(), SavedBytes: n.savedBytes.Load(),
-		Evictions: c.store.evictions.Load(), Invalidated: n.invalidated.Load(), MaxMemoryBytes: c.limits.Load().MaxMemory,
+		OriginKinds: map[string]int64{}, OriginFailures: n.failures.Load(), OriginBytes: n.originBytes.Load(), SavedBytes: n.savedBytes.Load(),
+		Entries: usage.Objects, Groups: usage.Groups, MemoryBytes: usage.Bytes, MaxMemoryBytes: c.store.Limits().Memory,
+		Evictions: usage.Evictions, Invalidated: n.invalidated.Load(), Disk: usage.Disk,
 		FollowerWaitSeconds: time.Duration(n.waitTotal.Load()).Seconds(),
 	}
-	for _, count := range s.OriginKinds {
-		s.OriginRequests += count
+	for kind := range callKinds {
+		s.OriginKinds[kind.String()] = n.calls[kind].Load()
+		s.OriginRequests += s.OriginKinds[kind.String()]
 	}
 	for outcome := range status.Outcomes {
 		for reason := range status.Reasons {
@@ -81,30 +71,19 @@ func (c *Cache) Stats() report.Stats {
 	for i := range n.waits {
 		s.FollowerWaits[i] = n.waits[i].Load()
 	}
-	s.Entries, s.MemoryBytes, s.Groups = c.store.index.size()
 	s.FillBytes, s.SpoolBytes = c.space.Used()
-	if tier := c.disk.Load(); tier != nil {
-		s.Disk = tier.Stats()
-	}
 	if shared := c.fleet.Load(); shared != nil {
 		s.Fleet = shared.Stats()
 	}
-	s.Fetches = c.fetchesInProgress()
-	s.FetchesInProgress = len(s.Fetches)
-	s.Fetches = s.Fetches[:min(len(s.Fetches), maxListedFetches)]
+	s.Fetches, s.FetchesInProgress = fetches[:min(len(fetches), maxListedFetches)], len(fetches)
 	return s
 }
 
 // fetchesInProgress lists the most crowded first.
 func (c *Cache) fetchesInProgress() []report.Fetch {
 	fetches := []report.Fetch{}
-	for _, f := range c.store.index.activeFills() {
-		if f.attempt != nil {
-			fetches = append(fetches, report.Fetch{
-				URL: f.locators[0], Clients: f.attempt.Seats(),
-				Seconds: time.Since(f.asked).Seconds(), Background: f.purpose == inBackground,
-			})
-		}
+	for _, f := range c.fetches.all() {
+		fetches = append(fetches, report.Fetch{URL: f.locators[0], Clients: f.attempt.Seats(), Seconds: time.Since(f.asked).Seconds(), Background: f.background})
 	}
 	slices.SortFunc(fetches, func(a, b report.Fetch) int {
 		return cmp.Or(cmp.Compare(b.Clients, a.Clients), cmp.Compare(b.Seconds, a.Seconds))

@@ -94,3 +94,25 @@ func (p *Policy) patternFor(url string) (pattern Pattern, configured bool) {
 	}
 	return defaultPattern, false
 }
+
+// Personal reports whether a request may get a response that is made for its sender alone.
+func (p *Policy) Personal(r *Request) bool {
+	return r.Identity != "" || p.identifies(r.Header) || p.identifies(r.Hidden)
+}
+
+func (p *Policy) identifies(header http.Header) bool {
+	for _, line := range header["Cookie"] {
+		for cookie := range strings.SplitSeq(line, ";") {
+			name, _, _ := strings.Cut(trim(cookie), "=")
+			if trim(cookie) != "" && !p.IgnoreCookies.Match(name) {
+				return true
+			}
+		}
+	}
+	for name, lines := range header {
+		if len(lines) > 0 && IsCredential(name) {
+			return true
+		}
+	}
+	return false
+}

@@ -48,28 +48,6 @@ func IsCredential(name string) bool {
 	return false
 }
 
-// Personal reports whether a request may get a response that is made for its sender alone.
-func (p *Policy) Personal(r *Request) bool {
-	return r.Identity != "" || p.identifies(r.Header) || p.identifies(r.Hidden)
-}
-
-func (p *Policy) identifies(header http.Header) bool {
-	for _, line := range header["Cookie"] {
-		for cookie := range strings.SplitSeq(line, ";") {
-			name, _, _ := strings.Cut(trim(cookie), "=")
-			if trim(cookie) != "" && !p.IgnoreCookies.Match(name) {
-				return true
-			}
-		}
-	}
-	for name, lines := range header {
-		if len(lines) > 0 && IsCredential(name) {
-			return true
-		}
-	}
-	return false
-}
-
 // Authorized reports whether the request counts as having Authorization (RFC 9111 §3.5).
 func (r *Request) Authorized() bool {
 	return len(r.Header["Authorization"])+len(r.Hidden["Authorization"]) > 0
@@ -116,13 +94,27 @@ func DropConditions(header http.Header) {
 	}
 }
 
-// VariesByConditions reports whether Vary names Range or a validator.
-func VariesByConditions(vary []string) bool {
-	return slices.ContainsFunc(vary, func(name string) bool { return slices.Contains(conditionFields, name) })
+// VariesByConditions reports whether Vary names the Range or a validator that a request has.
+func VariesByConditions(vary []string, request http.Header) bool {
+	return slices.ContainsFunc(vary, func(name string) bool { return len(request[name]) > 0 && slices.Contains(conditionFields, name) })
 }
 
-// SignsConditions reports whether a presigned URL's signature covers Range or a validator.
-func SignsConditions(query string) bool {
+// VariesByValidators reports whether Vary names a field that a revalidation adds.
+func VariesByValidators(vary []string) bool {
+	return slices.Contains(vary, "If-None-Match") || slices.Contains(vary, "If-Modified-Since")
+}
+
+// SignsConditions reports whether a request has a signature that may cover its Range or validators.
+func SignsConditions(header http.Header, query string) bool {
+	for name := range header {
+		if IsCredential(name) && strings.Contains(strings.ToLower(name), "signature") {
+			return true
+		}
+	}
+	if scheme, _, _ := strings.Cut(first(header, "Authorization"), " "); scheme != "" &&
+		!strings.EqualFold(scheme, "Basic") && !strings.EqualFold(scheme, "Bearer") {
+		return true
+	}
 	for pair := range strings.SplitSeq(query, "&") {
 		if name, value, _ := strings.Cut(pair, "="); strings.HasSuffix(strings.ToLower(name), "signedheaders") {
 			signed, _ := url.QueryUnescape(strings.ToLower(value))

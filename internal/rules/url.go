@@ -2,6 +2,7 @@ package rules
 
 import (
 	"fmt"
+	"net/http"
 	"net/url"
 	"slices"
 	"strconv"
@@ -67,11 +68,11 @@ func ParseLocator(raw string) (string, error) {
 }
 
 // RedirectsToItself reports whether a redirect leads to one of the request's own locators, by the same scheme.
-func RedirectsToItself(head Head, requestURL string, locators []string, shape QueryShape) bool {
-	if head.Status/100 != 3 || len(head.Header["Location"]) == 0 {
+func RedirectsToItself(header http.Header, requestURL string, locators []string, shape QueryShape) bool {
+	if len(header["Location"]) == 0 {
 		return false
 	}
-	target, _ := Resolve(requestURL, head.Header["Location"][0])
+	target, _ := Resolve(requestURL, header["Location"][0])
 	scheme, _, _ := strings.Cut(target, ":")
 	ownScheme, _, _ := strings.Cut(requestURL, ":")
 	locator, err := ParseLocator(target)

@@ -1,4 +1,4 @@
-package cache
+package store
 
 import (
 	"cmp"
@@ -20,29 +20,16 @@ type listing struct {
 	found []report.Entry
 }
 
-// Entries lists the variants at the selector's URLs or prefixes, in a stable order, from after the cursor.
-func (c *Cache) Entries(selector *purge.Selector, after string, limit int) report.Entries {
+// List returns the variants at the selector's URLs or prefixes, in a stable order, from after the cursor.
+func (s *Store) List(selector *purge.Selector, after string, limit int) report.Entries {
 	l := &listing{after: after, limit: limit, now: time.Now(), found: []report.Entry{}}
-	var entries []*entry
-	x := c.store.index
-	x.mu.Lock()
-	for _, locator := range selector.URLs {
-		entries = x.byURL[locator].appendChain(entries)
+	var objects []*Object
+	s.index.eachAtURL(selector, func(o *Object) { objects = append(objects, o) })
+	for _, o := range objects {
+		l.offer(o)
 	}
-	x.mu.Unlock()
-	if selector.Scans() {
-		x.scan(func(locator string, chain *link) bool {
-			if selector.MatchesPrefix(locator) {
-				entries = chain.appendChain(entries)
-			}
-			return true
-		})
-	}
-	for _, e := range entries {
-		l.offer(e)
-	}
-	if tier := c.disk.Load(); tier != nil {
-		tier.Each(selector, func(r *record.Record) { l.offer(entryOf(r)) })
+	if tier := s.disk.Load(); tier != nil {
+		tier.Each(selector, func(r *record.Record) { l.offer(FromRecord(r)) })
 	}
 	l.trim()
 	if len(l.found) > limit {
@@ -51,21 +38,21 @@ func (c *Cache) Entries(selector *purge.Selector, after string, limit int) repor
 	return report.Entries{Entries: l.found}
 }
 
-func (l *listing) offer(e *entry) {
+func (l *listing) offer(o *Object) {
 	// A digest, because a key can hold a client's cookie.
-	sum := sha256.Sum256([]byte(e.key))
+	sum := sha256.Sum256([]byte(o.key))
 	cursor := hex.EncodeToString(sum[:12])
-	if e.isMarker() || e.purged.Load() || cursor <= l.after {
+	if o.isMarker() || o.purged.Load() || cursor <= l.after {
 		return
 	}
 	tier := "memory"
-	if e.onlyOnDisk() {
+	if o.OnlyOnDisk() {
 		tier = "disk"
 	}
 	l.found = append(l.found, report.Entry{
-		URL: e.locators[0], Status: e.status, Vary: e.vary, Size: e.size, Groups: e.groups, Channel: e.feed,
-		AgeSeconds: l.now.Sub(e.terms.Born).Round(time.Millisecond).Seconds(), LifetimeSeconds: e.terms.Lifetime.Seconds(),
-		Stale: e.timeToLive(e.terms.Lifetime, l.now) <= 0, Tier: tier, Cursor: cursor,
+		URL: o.Locators[0], Status: o.Status, Vary: o.Vary, Size: o.Size, Groups: o.Groups, Channel: o.Feed,
+		AgeSeconds: l.now.Sub(o.Terms.Born).Round(time.Millisecond).Seconds(), LifetimeSeconds: o.Terms.Lifetime.Seconds(),
+		Stale: o.TTL(o.Terms.Lifetime, l.now) <= 0, Tier: tier, Cursor: cursor,
 	})
 	if len(l.found) > 4*l.limit {
 		l.trim()

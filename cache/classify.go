@@ -1,0 +1,94 @@
+package cache
+
+import (
+	"bytes"
+	"io"
+	"net/http"
+	"strings"
+
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+	"github.com/corral/corral/internal/store"
+)
+
+const maxKeySize = 16 << 10
+
+// classify passes on a request that the store has nothing to do with, and gives any other its key.
+func classify(q *request) step {
+	reason := whyUncacheable(q)
+	if reason == status.None {
+		if q.key = buildKey(q); len(q.key) <= maxKeySize {
+			return stepLookup
+		}
+		reason = status.LongURL
+	}
+	report := &q.response.report
+	if report.Forward, report.Reason = status.ForwardBypass, reason; reason == status.Method {
+		report.Forward = status.ForwardMethod
+	}
+	return stepPass
+}
+
+// whyUncacheable also drops the fields named in Connection, unless the request is to go on untouched.
+func whyUncacheable(q *request) status.Reason {
+	header := q.r.Header
+	switch {
+	case q.r.Method != http.MethodGet && q.r.Method != http.MethodHead:
+		return status.Method
+	case rules.Upgrades(header):
+		return status.Upgrade
+	case q.Bypass:
+		return status.Bypass
+	}
+	switch rules.DropConnectionFields(header); {
+	case len(header["If-Match"])+len(header["If-Unmodified-Since"]) > 0:
+		return status.Precondition
+	case rules.ForeignRange(header):
+		return status.Range
+	case hasBody(q.r):
+		return status.RequestBody
+	}
+	if reason := rules.OuterProhibition(q.w.Header()["Cache-Control"]); reason != status.None {
+		return reason
+	}
+	if q.Route.HonorClient && q.clientCacheControl().NoStore {
+		return status.NoStore
+	}
+	return status.None
+}
+
+func hasBody(r *http.Request) bool {
+	if r.ContentLength >= 0 || r.ProtoMajor < 2 {
+		return r.ContentLength != 0
+	}
+	// HTTP/3 gives every GET an unknown length, so only reading tells.
+	first := make([]byte, 1)
+	if n, _ := io.ReadFull(r.Body, first); n == 0 {
+		return false
+	}
+	r.Body = struct {
+		io.Reader
+		io.Closer
+	}{io.MultiReader(bytes.NewReader(first), r.Body), r.Body}
+	return true
+}
+
+// buildKey must keep its bytes, as the disk and Redis hold them.
+func buildKey(q *request) store.Key {
+	key, t := store.Key(q.keySpace[:0]), &q.target
+	original := q.Route.Query.URI(t.uri)
+	path, query := q.r.URL.EscapedPath(), q.Route.Query.Query(q.r.URL.RawQuery)
+	if sentPath, sentQuery, _ := strings.Cut(original, "?"); path == sentPath && query == sentQuery {
+		path, query = "", ""
+	} else if path == "" {
+		path = "?"
+	}
+	for _, part := range [...]string{q.Route.ID, t.scheme(), strings.ToLower(t.host), original, path, query, q.KeyExtra} {
+		key = key.Append(part)
+	}
+	if t.Address != (rules.Address{}) {
+		key = append(key, 1) // a variant's name starts with 0
+		key = key.Append(strings.ToLower(t.Host)).Append(strings.ToLower(t.ForwardedHost)).Append(t.ForwardedProto).Append(t.Choices)
+	}
+	return key
+}

@@ -1,0 +1,204 @@
+package cache
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"mime/multipart"
+	"net/http"
+	"net/textproto"
+
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+	"github.com/corral/corral/internal/store"
+)
+
+var wholeBody = []rules.Span{{End: math.MaxInt64}}
+
+// delivery is a response on its way to one client. It never goes back to the origin.
+type delivery struct {
+	*request
+	body       []byte       // unless the response is live, or only on disk
+	file       *store.File  // in place of body, when that is only on disk
+	coded      *store.Coded // that body is from
+	negotiated bool         // another Accept-Encoding could get another body
+	whole      bool         // neither a range nor a 304 is cut from it
+}
+
+// deliver writes the request's response.
+func deliver(q *request) step {
+	r := &q.response
+	if r.object == nil {
+		mergeHeader(q.w.Header(), r.ownFields)
+		if q.setCacheStatus(); r.err == nil {
+			q.w.WriteHeader(r.code)
+		}
+		return stepDone
+	}
+	if r.fromStore {
+		q.cache.store.NoteHit(r.object)
+	}
+	d := &q.delivery
+	if *d = (delivery{request: q}); r.live == nil {
+		d.body = r.object.Body()
+	}
+	// A file that is lost before anything is written leaves the request as it was.
+	if r.err = d.send(); errors.Is(r.err, store.ErrLost) && !errors.Is(r.err, ErrBroken) {
+		r.err = nil
+		return stepLookup
+	}
+	return stepDone
+}
+
+// send cuts the client's own 304, 206 or 416 from the response, or sends it whole.
+func (d *delivery) send() error {
+	o := d.response.object
+	d.whole = rules.HasConditions(d.r.Header) && sentWhole(d.request, o, d.body)
+	if len(d.Route.Encoders) > 0 {
+		d.chooseCoding()
+	}
+	if d.notModified() {
+		d.writeHeader(http.StatusNotModified, noLength)
+		d.w.WriteHeader(http.StatusNotModified)
+		return nil
+	}
+	spans, partial := d.spans()
+	if err := d.openBody(spans); err != nil {
+		return err
+	}
+	if d.file != nil {
+		defer d.file.Close()
+	}
+	if partial {
+		return d.sendRanges(spans)
+	}
+	length := d.response.size
+	if d.response.hasTrailer() || o.Status == http.StatusNoContent || o.Status == http.StatusNotModified {
+		length = noLength
+	}
+	d.writeHeader(o.Status, length)
+	d.w.WriteHeader(o.Status)
+	if d.r.Method == http.MethodHead {
+		return nil
+	}
+	if err := d.copyBody(spans[0], nil); err != nil {
+		return err
+	}
+	writeTrailer(d.w, o.Trailer)
+	return nil
+}
+
+// sentWhole reports whether the client's Range and validators are not for the cache to apply.
+// The body is nil if it is not at hand.
+func sentWhole(q *request, o *store.Object, body []byte) bool {
+	return rules.VariesByConditions(o.Vary, q.r.Header) || o.Header.Get("X-Accel-Redirect") != "" || o.Header.Get("X-Sendfile") != "" ||
+		q.chain.Rewrites(o, body)
+}
+
+// chooseCoding switches to the first of the route's codings that the client accepts.
+func (d *delivery) chooseCoding() {
+	r, o, asked := &d.response, d.response.object, d.r.Header
+	if !o.Compressible || r.size >= 0 && r.size < minCompressed || r.live == nil && r.hasTrailer() || d.chain.Rewrites(o, nil) {
+		return
+	}
+	d.negotiated = true
+	// Ranges are cut from the origin's own bytes, which are the same on every node and in every release.
+	if r.live != nil || len(asked["Range"]) > 0 || d.hasCacheControl() && d.clientCacheControl().NoTransform {
+		return
+	}
+	// The client has the plain copy, or an encode directive outside has taken the suffix off its tag.
+	if len(asked["If-None-Match"]) > 0 && rules.NotModified(asked, o.Header.Validators(), d.now) {
+		return
+	}
+	accepted := rules.AcceptedCodings(asked)
+	for i := range d.Route.Encoders {
+		if encoder := &d.Route.Encoders[i]; accepted&encoder.Coding != 0 {
+			if coded := d.cache.compressor.coded(o, encoder, d.Route.Log); coded != nil && coded.Body != nil {
+				d.coded, d.body, r.size = coded, coded.Body, int64(len(coded.Body))
+			}
+			return
+		}
+	}
+}
+
+// notModified reports whether the client's validators match the response.
+func (d *delivery) notModified() bool {
+	o, asked := d.response.object, d.r.Header
+	if d.whole || o.Status >= http.StatusMultipleChoices || len(asked["If-None-Match"])+len(asked["If-Modified-Since"]) == 0 {
+		return false
+	}
+	validators := o.Header.Validators()
+	if d.coded != nil {
+		validators.ETag = d.coded.ETag
+	}
+	if rules.NotModified(asked, validators, d.now) {
+		return true
+	}
+	validators.ETag = rules.StrippedETag(validators.ETag, rules.AcceptedCodings(asked))
+	return d.chain.StripsETags() && rules.NotModified(asked, validators, d.now)
+}
+
+// spans returns the parts of the body that the client is to get.
+func (d *delivery) spans() (spans []rules.Span, partial bool) {
+	o, field := d.response.object, d.r.Header["Range"]
+	if len(field) == 1 && !d.whole && o.Status == http.StatusOK && d.r.Method == http.MethodGet && d.response.size > 0 &&
+		rules.RangeApplies(d.r.Header, o.Header.Validators(), d.now) {
+		if spans, valid := rules.Spans(field[0], d.response.size); valid {
+			return spans, true
+		}
+	}
+	return wholeBody, false
+}
+
+func (d *delivery) sendRanges(spans []rules.Span) error {
+	header, size := d.w.Header(), d.response.size
+	contentRange := func(s rules.Span) string { return fmt.Sprintf("bytes %d-%d/%d", s.Start, s.End-1, size) }
+	switch len(spans) {
+	case 0:
+		// Without the object's fields: a cache downstream must not keep this for the object's lifetime.
+		mergeHeader(header, d.response.ownFields)
+		header.Set("Content-Range", fmt.Sprintf("bytes */%d", size))
+		d.setCacheStatus()
+		d.w.WriteHeader(http.StatusRequestedRangeNotSatisfiable)
+		return nil
+	case 1:
+		d.writeHeader(http.StatusPartialContent, spans[0].End-spans[0].Start)
+		header.Set("Content-Range", contentRange(spans[0]))
+		d.w.WriteHeader(http.StatusPartialContent)
+		return d.copyBody(spans[0], nil)
+	}
+	parts := multipart.NewWriter(d.w)
+	d.writeHeader(http.StatusPartialContent, noLength)
+	contentType := header["Content-Type"]
+	header.Set("Content-Type", "multipart/byteranges; boundary="+parts.Boundary())
+	d.w.WriteHeader(http.StatusPartialContent)
+	for _, span := range spans {
+		part, err := parts.CreatePart(textproto.MIMEHeader{"Content-Type": contentType, "Content-Range": {contentRange(span)}})
+		if err == nil {
+			err = d.copyBody(span, part)
+		}
+		if err != nil {
+			return brokenBy(err)
+		}
+	}
+	return brokenBy(parts.Close())
+}
+
+// writeHeader fills in the client's header for a status, and records the outcome.
+func (d *delivery) writeHeader(code int, length int64) {
+	r, header := &d.response, d.w.Header()
+	if code != r.object.Status && r.report.Forward != "" && r.report.OriginStatus == 0 && r.report.Outcome != status.Stale {
+		r.report.OriginStatus = r.object.Status
+	}
+	d.recordOutcome()
+	writeFields(header, r, code, length)
+	if d.negotiated {
+		writeCodingFields(header, d.coded, code)
+	}
+	if r.date != "" {
+		header["Date"] = []string{r.date}
+	}
+	if r.ownFields != nil {
+		mergeHeader(header, r.ownFields)
+	}
+}

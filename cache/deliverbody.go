@@ -1,0 +1,98 @@
+package cache
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+
+	"github.com/corral/corral/internal/rules"
+)
+
+// openBody readies a body that is only on disk, before any of the response is written. The caller closes d.file.
+func (d *delivery) openBody(spans []rules.Span) (err error) {
+	if d.response.live != nil || d.body != nil || d.response.size == 0 || d.r.Method == http.MethodHead || len(spans) == 0 {
+		return nil
+	}
+	d.body, d.file, err = d.cache.store.Open(d.response.object, spans[0].Start, spans[len(spans)-1].End)
+	return err
+}
+
+func brokenBy(err error) error {
+	if err == nil || errors.Is(err, ErrBroken) {
+		return err
+	}
+	return fmt.Errorf("%w: %w", ErrBroken, err)
+}
+
+// copyBody writes a span of the body to a part of a multipart response, or with nil straight to the client.
+// A span that ends past the body runs to its end.
+func (d *delivery) copyBody(span rules.Span, part io.Writer) error {
+	var sent int64
+	var err error
+	switch {
+	case d.response.live != nil:
+		sent, err = d.copyLive(span, part)
+	case d.file != nil:
+		sent, err = d.copyFile(span, part)
+	default:
+		var n int
+		n, err = d.copyBytes(span, part)
+		sent = int64(n)
+	}
+	d.cache.counters.countSent(d.response.report.Outcome, sent)
+	return brokenBy(err)
+}
+
+// writerFor compares with nil alone: comparing two writers panics for some, such as that of intercept.
+func (d *delivery) writerFor(part io.Writer) io.Writer {
+	if part == nil {
+		return d.w
+	}
+	return part
+}
+
+func (d *delivery) copyBytes(span rules.Span, part io.Writer) (int, error) {
+	sender, takesBodies := d.Site.(bodySender)
+	switch bytes := d.body[span.Start:min(span.End, d.response.size)]; {
+	case len(bytes) == 0:
+		return 0, nil
+	case part != nil:
+		return part.Write(bytes)
+	case takesBodies && len(bytes) == len(d.body) && !d.response.hasTrailer():
+		return sender.SendBody(bytes)
+	default:
+		return d.Site.SendBytes(bytes)
+	}
+}
+
+func (d *delivery) copyFile(span rules.Span, part io.Writer) (int64, error) {
+	copyFile := d.Site.SendFile
+	if part != nil {
+		copyFile = func(file *os.File, n int64) (int64, error) { return io.CopyN(part, file, n) }
+	}
+	return d.file.Send(d.writerFor(part), span.Start, span.End, copyFile)
+}
+
+func (d *delivery) copyLive(span rules.Span, part io.Writer) (sent int64, err error) {
+	w, body := d.writerFor(part), d.response.live
+	flush := func() { _ = http.NewResponseController(d.w).Flush() }
+	body.SkipTo(span.Start)
+	for left := span.End - span.Start; left > 0; {
+		chunk, err := body.Next(d.r.Context(), left, flush)
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		if err != nil {
+			flush()
+			return sent, err
+		}
+		n, err := w.Write(chunk)
+		sent, left = sent+int64(n), left-int64(n)
+		if err != nil {
+			return sent, err
+		}
+	}
+	return sent, nil
+}

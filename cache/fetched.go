@@ -1,0 +1,80 @@
+package cache
+
+import (
+	"cmp"
+	"net/http"
+	"time"
+
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+	"github.com/corral/corral/internal/store"
+)
+
+// source is where a fetched response came from.
+type source int
+
+const (
+	fromOrigin source = iota
+	fromPeer          // another node's fetch in progress
+	fromSharedCopy
+)
+
+// fetched is a judged response, as a flight's clients learn of it when its header arrives.
+type fetched struct {
+	rules.Verdict
+	fill       *fill
+	origin     Fetch
+	source     source
+	object     *store.Object // its body and trailer are set only when it is whole
+	leaderOnly http.Header
+	length     int64 // as announced, or -1
+	variant    string
+	err        error // the handlers' answer, where that is not a response
+
+	hasLifetime bool
+	revalidated bool
+	unconfirmed bool          // a 304 that does not confirm the old copy
+	failed      bool          // the origin did, whatever a handler has put in its place
+	retryAfter  time.Duration // as a failing origin asked
+	concerns    predictionKey // whose requests will fare the same, if it is for the leader only
+}
+
+func (f *fetched) originStatus() int {
+	if f.revalidated {
+		return http.StatusNotModified
+	}
+	return cmp.Or(f.Status, f.object.Status)
+}
+
+func (f *fetched) refuseStoring(reason status.Reason) {
+	if f.Store {
+		f.Store, f.Reason = false, reason
+	}
+}
+
+// reportFor returns the Cache-Status of the leader, or of a follower.
+func (f *fetched) reportFor(leader bool, forward status.Forward, now time.Time) status.Report {
+	if f.source == fromSharedCopy {
+		report := status.Report{Outcome: status.Hit, TTL: f.object.TTL(f.Terms.Lifetime, now)}
+		if report.TTL <= 0 {
+			report.Reason = status.Channel
+		}
+		return report
+	}
+	report := status.Report{Forward: forward, Reason: f.Reason}
+	if f.Reason == status.None && !f.fill.ticket.Valid() {
+		report.Reason = status.Invalidated
+	}
+	if forward == status.ForwardStale || forward == status.ForwardRequest || f.revalidated {
+		report.OriginStatus = f.originStatus()
+	}
+	switch {
+	case !leader, f.source == fromPeer:
+		report.Outcome = status.Collapsed
+	case f.revalidated:
+		report.Outcome, report.Stored = status.Revalidated, f.Store
+	default:
+		report.Outcome, report.Stored = status.Miss, f.Store
+	}
+	return report
+}

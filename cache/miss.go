@@ -1,0 +1,280 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+)
+
+const (
+	// maxRangeLead is how far ahead of a fetch a range may start and still wait for it.
+	maxRangeLead = 8 << 20
+	// maxWaitOnStranger is how long a request waits on one with another credential, unless the key is known to be shared.
+	maxWaitOnStranger = 2 * time.Second
+)
+
+// miss is a request that needs the origin. It lasts through every flight that the request tries.
+type miss struct {
+	*request
+	sharing
+	arrived time.Time
+
+	seat *collapse.Seat[*fetched]
+	own  *fetch // that it leads from that seat
+
+	skipsValidators bool // a 304 has failed to confirm its stale copy
+}
+
+// obtainFromFlight takes a seat on a flight and waits on it, or finds that the request is better off without one.
+func obtainFromFlight(q *request) step {
+	if q.miss == nil {
+		q.miss = &miss{request: q, sharing: newSharing(q), arrived: q.now}
+	}
+	m := q.miss
+	m.chooseFlight(q)
+	stale, backoff := q.found.stale(), q.found.backoff()
+	q.response.report = status.Report{Forward: q.found.forward()}
+	switch {
+	case m.scope == shareNever && stale == nil && q.r.Method == http.MethodGet:
+		return stepPassAndStore
+	case q.found.inBackoff(q.Route.Patience.Delay):
+		return m.useStale("", 0)
+	}
+
+	switch reason := m.whyNotLead(); {
+	case reason != status.None:
+		if m.seat = q.cache.flights.Follow(m.flightKey); m.seat != nil {
+			break
+		}
+		if q.response.report.Reason = reason; reason == status.Precondition && stale == nil {
+			return stepPassAndStore
+		}
+		return stepPass
+	case m.flightKey == "":
+		m.seat = q.cache.flights.Alone(q.Route.Patience, 0)
+	case backoff != nil:
+		m.seat = q.cache.flights.Join(m.flightKey, q.Route.Patience, q.Route.Patience.Delay-time.Since(backoff.Last))
+	default:
+		m.seat = q.cache.flights.Join(m.flightKey, q.Route.Patience, 0)
+	}
+	// While the origin fails, only the request that tries it waits.
+	if backoff != nil && !m.seat.Leads() && q.found.mayHideFailure() {
+		return m.useStale("", 0)
+	}
+	m.own = nil
+	return m.wait()
+}
+
+// whyNotLead returns why the request may follow a fetch of the whole object, but not start one.
+func (m *miss) whyNotLead() status.Reason {
+	switch {
+	case m.r.Method == http.MethodHead:
+		return status.Head
+	case m.found.stale() == nil && rules.RangeStart(m.r.Header.Get("Range")) > maxRangeLead:
+		return status.Range
+	case m.needsConditions(m.r):
+		return status.Precondition
+	}
+	return status.None
+}
+
+// wait acts on each outcome of the seat until one ends the request's stay on the flight.
+func (m *miss) wait() step {
+	for {
+		result, onStranger := m.nextOutcome()
+		if onStranger {
+			m.debug("stops waiting on a request with another credential", nil)
+			m.keepToOwnCredential()
+			return stepLookup
+		}
+		switch result.Outcome {
+		case collapse.Lead:
+			if !m.lead() {
+				return stepLookup
+			}
+		case collapse.Interim:
+			writeInterim(m.w, result.Reply.Status, result.Reply.leaderOnly)
+		case collapse.Setback:
+			m.debug("the fetch failed or fell silent", result.Err)
+			if m.recordSilence(result.Err); m.found.mayHideFailure() {
+				return m.useStale(m.found.forward(), 0)
+			}
+		case collapse.Answered:
+			if next, settled := m.answered(result); settled {
+				return next
+			}
+		case collapse.Failed:
+			m.recordSilence(result.Err)
+			return m.fail(result.Err)
+		case collapse.Restart:
+			return stepLookup
+		case collapse.Gone:
+			m.response.report.Outcome, m.response.err = status.Gone, result.Err
+			m.recordOutcome()
+			return stepDone
+		}
+	}
+}
+
+// nextOutcome gives up once the request has waited long enough on a fetch with another credential.
+func (m *miss) nextOutcome() (result collapse.Result[*fetched], onStranger bool) {
+	client := m.r.Context()
+	if m.knownShared || m.own != nil || m.seat.Leads() {
+		return m.seat.Wait(client), false
+	}
+	for {
+		ctx, cancel := context.WithTimeout(client, maxWaitOnStranger)
+		result = m.seat.Wait(ctx)
+		if cancel(); result.Outcome != collapse.Gone || client.Err() != nil {
+			return result, false
+		}
+		if m.cache.fetches.credentialOn(m.flightKey) != m.credential {
+			return result, true
+		}
+	}
+}
+
+// lead starts the flight's fetch, unless one that ended since the last lookup has changed the picture.
+func (m *miss) lead() bool {
+	if flightKey, stale := m.flightKey, m.found.stale(); flightKey != "" {
+		m.now = time.Now()
+		m.found = lookup(m.request)
+		m.chooseFlight(m.request)
+		if m.found.freshness.servable() || m.flightKey != flightKey || m.needsConditions(m.r) ||
+			m.found.stale() == stale && m.found.inBackoff(m.Route.Patience.Delay) {
+			return false
+		}
+		m.response.report.Forward = m.found.forward()
+	}
+	m.debug("leading a fetch", nil)
+	m.own = startFetch(m.request, m.seat, fetchPlan{
+		sender: m.senderKeys, old: m.found.stale(), flightKey: m.flightKey, credential: m.credential,
+		usesFleet: m.flightKey != "" && m.scope == shareWidely, validates: !m.skipsValidators, guarded: m.guarded(),
+	})
+	return true
+}
+
+// answered decides what the flight's response does for the request. It is not settled if the request is to
+// wait on, for a fetch of its own that is still under way.
+func (m *miss) answered(result collapse.Result[*fetched]) (next step, settled bool) {
+	got := result.Reply
+	if result.Own {
+		got.origin.Adopt()
+	}
+	switch {
+	case (got.failed || broken(result.Body)) && m.found.mayHideFailure():
+		return m.useStale(m.found.forward(), got.originStatus()), true
+	case got.unconfirmed && (result.Own || !m.skipsValidators):
+		m.skipsValidators = true
+	case result.Own && rules.VariesByConditions(got.Vary, m.r.Header):
+		// The origin turns out to depend on what the fetch left out.
+		m.learnVary(m.request, got.Vary)
+	case result.Own || m.mayHave(got, result.Late):
+		return m.use(result), true
+	default:
+		m.debug("may not have the response", nil)
+		m.regroup(m.request, got, result.Late, m.arrived)
+	}
+	m.seat = m.seat.Decline()
+	return stepLookup, m.seat == nil
+}
+
+// mayHave decides whether a follower may have the response to another client's request.
+func (m *miss) mayHave(got *fetched, late bool) bool {
+	o := got.object
+	if got.fill.ticket.InvalidatedBy(m.epoch) || late && (!got.hasLifetime || o.TTL(lifetimeFor(m.request, o), m.arrived) <= 0) {
+		return false
+	}
+	sameVariant := string(m.withVariant(nil, got.Vary)) == got.variant
+	switch got.Audience {
+	case rules.Everyone:
+		return sameVariant || len(got.Vary) == 1 && got.Vary[0] == "Accept-Encoding" && o.Header.Get("Content-Encoding") == ""
+	case rules.Matching:
+		return sameVariant
+	case rules.Anonymous:
+		return sameVariant && !m.sender().Personal
+	case rules.Alike:
+		return sameVariant && m.likeness() == got.fill.likeness()
+	case rules.LeaderOnly:
+	}
+	return false
+}
+
+// use makes the flight's response the request's own.
+func (m *miss) use(result collapse.Result[*fetched]) step {
+	m.now = time.Now()
+	got, response := result.Reply, &m.response
+	if response.setFetched(result, m.found.forward(), m.now); !result.Own {
+		m.cache.counters.countWait(m.now.Sub(m.arrived))
+		if m.own != nil {
+			m.own.attempt.Fail(errLostRace)
+		}
+	}
+	if response.live == nil {
+		return stepDeliver
+	}
+
+	// A range or a HEAD needs the length, and HTTP/1.0 has no other way to show that a body broke off.
+	ranged := len(m.r.Header["Range"]) > 0 && got.object.Status == http.StatusOK && !sentWhole(m.request, got.object, nil)
+	if response.size < 0 && got.hasLifetime && (ranged || m.r.Method == http.MethodHead || !m.r.ProtoAtLeast(1, 1)) {
+		var err error
+		if response.size, err = response.live.AwaitLength(m.r.Context(), maxRangeLead); err != nil {
+			return m.fail(err)
+		}
+	}
+	// A leader takes what it has fetched, even if that means the whole body, and does not ask twice.
+	if ranged && !result.Own {
+		filled, _ := response.live.Filled()
+		spans, _ := rules.Spans(m.r.Header["Range"][0], response.size)
+		if response.size < 0 || len(spans) > 0 && spans[len(spans)-1].Start-filled > maxRangeLead {
+			m.leaveFlight()
+			response.report = status.Report{Forward: m.found.forward(), Reason: status.Range}
+			return stepPass
+		}
+	}
+	return stepDeliver
+}
+
+func (m *miss) useStale(forward status.Forward, code int) step {
+	m.leaveFlight()
+	m.response.setStale(&m.found, forward, code)
+	return stepDeliver
+}
+
+func (m *miss) fail(err error) step {
+	m.debug("no response from the origin", err)
+	var fields http.Header
+	if m.own != nil && m.own.failed.Load() {
+		if m.own.origin.Adopt(); !m.own.headed {
+			fields = m.own.header
+		}
+	}
+	if m.found.mayHideFailure() {
+		return m.useStale(m.found.forward(), 0)
+	}
+	m.leaveFlight()
+	m.response = response{err: err, ownFields: fields, report: status.Report{Outcome: status.Error, Reason: status.OriginError, Forward: m.found.forward()}}
+	if errors.Is(err, collapse.ErrSilent) {
+		m.response.report.Reason = status.Timeout
+	}
+	return stepDeliver
+}
+
+func (m *miss) recordSilence(err error) {
+	if stale := m.found.stale(); stale != nil && errors.Is(err, collapse.ErrSilent) && stale.Backoff() == nil {
+		stale.RecordFailure(time.Now(), 0)
+	}
+}
+
+func broken(body *collapse.Reader) bool {
+	if body == nil {
+		return false
+	}
+	_, err := body.Filled()
+	return err != nil
+}

@@ -1,0 +1,156 @@
+package cache
+
+import (
+	"hash/maphash"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+	"github.com/corral/corral/internal/store"
+)
+
+const (
+	predictionLifetime = 2 * time.Minute
+	// predictionsPerGeneration bounds the table at twice this many predictions.
+	predictionsPerGeneration = 16 << 10
+)
+
+var predictorSeed = maphash.MakeSeed()
+
+// topic is what a prediction is about. Kinds of sender are remembered apart, so that one logged-in user's
+// private page does not stop the collapsing of everyone else's.
+type topic uint8
+
+const (
+	guestScope topic = iota
+	cookieScope
+	credentialScope
+	ownScope     // of one personal sender
+	guestNoFleet // the response was not for the fleet
+	personalNoFleet
+	varyFields
+)
+
+// scope is how widely the last response for a key could be shared.
+type scope uint8
+
+const (
+	shareWidely scope = iota
+	shareAlike
+	shareNever
+)
+
+type prediction struct {
+	scope   scope
+	shared  bool // a response to this kind of sender was for everyone
+	vary    []string
+	expires time.Time
+}
+
+// predictionKey holds a hash: a collision costs a wait or a fetch, never a wrong response.
+type predictionKey struct {
+	hash  uint64
+	topic topic
+}
+
+// senderKeys are where the predictions for one sender and one cache key are kept. A guest's two are the same.
+type senderKeys struct{ kind, own predictionKey }
+
+func keysOf(key store.Key, sender *rules.Request, credential string) senderKeys {
+	hash := maphash.Bytes(predictorSeed, key)
+	if !sender.Personal {
+		return senderKeys{predictionKey{hash, guestScope}, predictionKey{hash, guestScope}}
+	}
+	keys := senderKeys{predictionKey{hash, cookieScope}, predictionKey{hash ^ maphash.String(predictorSeed, credential+sender.Cookies()), ownScope}}
+	if credential != "" {
+		keys.kind.topic = credentialScope
+	}
+	return keys
+}
+
+func (k senderKeys) vary() predictionKey { return predictionKey{k.kind.hash, varyFields} }
+
+func (k senderKeys) noFleet() predictionKey {
+	if k.kind.topic == guestScope {
+		return predictionKey{k.kind.hash, guestNoFleet}
+	}
+	return predictionKey{k.kind.hash, personalNoFleet}
+}
+
+// predictor remembers how recent responses could be shared, so that requests do not wait for one in vain.
+type predictor struct {
+	mu             sync.RWMutex // guards both generations
+	current, older map[predictionKey]prediction
+}
+
+// predict returns what is known of the responses to a sender, and their Vary.
+func (p *predictor) predict(keys senderKeys, now time.Time) (known prediction, vary []string) {
+	p.mu.RLock()
+	defer p.mu.RUnlock()
+	if known = p.getLocked(keys.kind, now); keys.own != keys.kind {
+		known.scope = max(known.scope, p.getLocked(keys.own, now).scope)
+	}
+	return known, p.getLocked(keys.vary(), now).vary
+}
+
+func (p *predictor) get(key predictionKey, now time.Time) (found prediction, known bool) {
+	p.mu.RLock()
+	defer p.mu.RUnlock()
+	found = p.getLocked(key, now)
+	return found, !found.expires.IsZero()
+}
+
+func (p *predictor) getLocked(key predictionKey, now time.Time) prediction {
+	found, known := p.current[key]
+	if !known {
+		found = p.older[key]
+	}
+	if now.After(found.expires) {
+		return prediction{}
+	}
+	return found
+}
+
+func (p *predictor) set(key predictionKey, value prediction, now time.Time) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.current == nil || len(p.current) >= predictionsPerGeneration {
+		p.older, p.current = p.current, make(map[predictionKey]prediction)
+	}
+	value.expires = now.Add(predictionLifetime)
+	p.current[key] = value
+}
+
+func (p *predictor) clear(keys ...predictionKey) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, key := range keys {
+		delete(p.current, key)
+		delete(p.older, key)
+	}
+}
+
+// record remembers what a response says about the next ones.
+func (p *predictor) record(keys senderKeys, got *fetched, now time.Time) {
+	switch got.Audience {
+	case rules.LeaderOnly:
+		// A failure, or the answer to one client's conditions, says nothing about the next response.
+		if got.Status < http.StatusInternalServerError && !rules.OriginFailure(got.Status) && got.Reason != status.Status {
+			p.set(got.concerns, prediction{scope: shareNever}, now)
+		}
+	case rules.Alike:
+		if known, _ := p.get(keys.kind, now); known.scope == shareNever && got.Status < http.StatusMultipleChoices {
+			p.set(keys.kind, prediction{scope: shareAlike}, now)
+		}
+	case rules.Anonymous, rules.Matching:
+		if p.clear(keys.vary(), keys.kind, keys.own); len(got.Vary) > 0 {
+			p.set(keys.vary(), prediction{vary: got.Vary}, now)
+		}
+		if keys.kind.topic == credentialScope {
+			p.set(keys.kind, prediction{shared: true}, now)
+		}
+	case rules.Everyone:
+	}
+}

@@ -1,0 +1,132 @@
+package cache
+
+import (
+	"net/http"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+	"github.com/corral/corral/internal/store"
+)
+
+// request is one client's request, with what the steps have found out about it.
+type request struct {
+	Request
+	cache *Cache
+	chain handlerChain
+	w     http.ResponseWriter
+	r     *http.Request
+	now   time.Time // of its last lookup, or of its flight's answer
+	epoch uint64    // the invalidations before it came
+
+	target     target
+	key        store.Key
+	facts      rules.Request // see sender
+	identified bool
+	recorded   bool // its outcome is counted
+
+	found    found
+	miss     *miss // nil until it needs the origin
+	response response
+	delivery delivery
+
+	keySpace [192]byte
+}
+
+func newRequest(c *Cache, w http.ResponseWriter, r *http.Request, settled *Request) *request {
+	q := new(request)
+	q.Request, q.cache, q.chain, q.w, q.r = *settled, c, chainOf(settled.Site), w, r
+	q.facts.Header, q.epoch = r.Header, c.store.Epoch()
+	q.target.secure, q.target.host, q.target.uri = r.TLS != nil, r.Host, settled.OriginalURI
+	q.target.Address = q.chain.Address()
+	return q
+}
+
+// sender returns the request's facts with who sent it, which most hits never need.
+func (q *request) sender() *rules.Request {
+	if !q.identified {
+		q.identified = true
+		q.chain.Identify(&q.facts)
+		q.facts.Personal = q.Route.Policy.Personal(&q.facts)
+	}
+	return &q.facts
+}
+
+// withVariant adds to a key the name of the variant that the request selects.
+func (q *request) withVariant(key store.Key, vary []string) store.Key {
+	if len(vary) == 0 {
+		return key
+	}
+	if rules.VariesBySender(vary) {
+		q.sender()
+	}
+	q.facts.Edits = q.chain.Edits(vary)
+	return rules.AppendVariant(key, vary, &q.facts)
+}
+
+// likeness returns a name that is equal for requests that look alike.
+func (q *request) likeness() string {
+	q.facts.Edits = q.chain.Edits(nil)
+	return rules.Likeness(q.sender())
+}
+
+func (q *request) hasCacheControl() bool {
+	return len(q.r.Header["Cache-Control"])+len(q.r.Header["Pragma"]) > 0
+}
+
+func (q *request) clientCacheControl() rules.Directives {
+	if lines := q.r.Header["Cache-Control"]; len(lines) > 0 {
+		return rules.ParseDirectives(lines)
+	}
+	directives := rules.ParseDirectives(nil)
+	directives.NoCache = rules.ParseDirectives(q.r.Header["Pragma"]).NoCache
+	return directives
+}
+
+func (q *request) onlyIfCached() bool {
+	return q.hasCacheControl() && q.clientCacheControl().OnlyIfCached
+}
+
+// leaveFlight gives up the request's seat, if it has one.
+func (q *request) leaveFlight() {
+	if m := q.miss; m != nil && m.seat != nil {
+		m.seat.Leave()
+		m.seat = nil
+	}
+}
+
+// recordOutcome counts the response's outcome, once, and tells the site.
+func (q *request) recordOutcome() {
+	if q.recorded {
+		return
+	}
+	q.recorded = true
+	q.cache.counters.count(&q.response.report)
+	q.Site.Note(q.response.report)
+	if q.Route.Log.Core().Enabled(zap.DebugLevel) {
+		q.debugOutcome(&q.response.report)
+	}
+}
+
+// setCacheStatus records the outcome of a response whose header is not an object's.
+func (q *request) setCacheStatus() {
+	q.recordOutcome()
+	header := q.w.Header()
+	header["Cache-Status"] = append(header["Cache-Status"], q.response.report.String())
+}
+
+func (q *request) debugOutcome(report *status.Report) {
+	q.Route.Log.Debug("answered", q.logFields(zap.Stringer("outcome", report.Outcome), zap.String("cache_status", report.String()))...)
+}
+
+func (q *request) debug(message string, err error) {
+	if line := q.Route.Log.Check(zap.DebugLevel, message); line != nil {
+		line.Write(q.logFields(zap.Error(err))...)
+	}
+}
+
+func (q *request) logFields(more ...zap.Field) []zap.Field {
+	return append(more, zap.String("url", q.target.url()), zap.String("client", q.r.RemoteAddr))
+}

@@ -1,0 +1,205 @@
+// Package store keeps responses by key, in memory and on disk. It knows nothing of requests in flight.
+//
+//   - An Object never changes once stored. A revalidation stores a new one that shares the body.
+//   - Lookup takes no lock that a write or an invalidation holds.
+//   - A write takes a Ticket before the origin is asked, so an invalidation finds either the ticket or its object.
+//   - Commit alone decides that an object is neither invalidated nor older than the one stored.
+//   - A key whose responses have Vary holds a marker, which names the fields that choose among its variants.
+//
+// Locks nest in the order memory stripe, index, write order. The disk tier's lock comes before the last.
+package store
+
+import (
+	"encoding/binary"
+	"sync/atomic"
+	"time"
+
+	"github.com/corral/corral/internal/purge"
+	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/store/disk"
+)
+
+// touchInterval is how often the disk tier hears that an object is still in use.
+const touchInterval = time.Second
+
+// Key names an object: parts that each carry their length, and after them the name of a variant, if any.
+type Key []byte
+
+// Append adds a part.
+func (k Key) Append(part string) Key {
+	return append(binary.AppendUvarint(k, uint64(len(part))), part...)
+}
+
+// Rest returns the key without its first part.
+func (k Key) Rest() Key {
+	length, prefix := binary.Uvarint(k)
+	return k[prefix+int(length):]
+}
+
+// Limits bound what a store holds, in bytes.
+type Limits struct {
+	Memory     int64
+	ObjectSize int64 // of a body in memory
+	FileSize   int64 // of a body on disk
+}
+
+// Store is the memory tier, with the disk tier beneath it if there is one.
+type Store struct {
+	limits   atomic.Pointer[Limits]
+	memory   *memory
+	index    *index
+	disk     atomic.Pointer[disk.Store]
+	turnover turnover
+
+	invalidations atomic.Int64 // in progress
+}
+
+// New returns an empty store.
+func New(limits Limits) (*Store, error) {
+	s := &Store{index: newIndex()}
+	var err error
+	if s.memory, err = newMemory(limits.Memory, s.index); err != nil {
+		return nil, err
+	}
+	s.Configure(limits)
+	return s, nil
+}
+
+// Configure changes the limits, and keeps as much as fits them.
+func (s *Store) Configure(limits Limits) {
+	s.limits.Store(&limits)
+	s.memory.resize(limits.Memory)
+}
+
+// SetDisk puts a tier below memory, or with nil takes it away.
+func (s *Store) SetDisk(tier *disk.Store) { s.disk.Store(tier) }
+
+// Close frees the memory tier, which from then on holds nothing.
+func (s *Store) Close() { s.memory.close() }
+
+// Limits returns the limits in force.
+func (s *Store) Limits() *Limits { return s.limits.Load() }
+
+// LargestBody returns the size of the largest body that some tier takes.
+func (s *Store) LargestBody() int64 {
+	limits := s.limits.Load()
+	if tier := s.disk.Load(); tier != nil {
+		return max(limits.ObjectSize, min(tier.Largest(), limits.FileSize))
+	}
+	return limits.ObjectSize
+}
+
+// Lookup returns the object under a key, or nil. If the key's responses vary, it returns the fields too, and
+// has withVariant add to the key the name of the variant that they select.
+func (s *Store) Lookup(key Key, now time.Time, withVariant func(key Key, vary []string) Key) (o *Object, vary []string) {
+	if o = s.find(key, now); o != nil && o.isMarker() {
+		return s.find(withVariant(key, o.Vary), now), o.Vary
+	}
+	return o, nil
+}
+
+func (s *Store) find(key Key, now time.Time) *Object {
+	o, tier := s.memory.get(key), s.disk.Load()
+	if tier == nil {
+		return o
+	}
+	if o == nil {
+		if o = s.load(tier, key); o == nil {
+			return nil
+		}
+	}
+	if now := now.UnixNano(); now-o.touchedAt.Load() > int64(touchInterval) {
+		o.touchedAt.Store(now)
+		tier.Touch(o.key)
+	}
+	return o
+}
+
+// load brings an object's head into memory, where it lives like any other. It stays out if an invalidation
+// may have passed memory and not yet the disk.
+func (s *Store) load(tier *disk.Store, key Key) *Object {
+	epoch := s.Epoch()
+	quiet := s.invalidations.Load() == 0
+	r, bytes := tier.Get(string(key))
+	if r == nil {
+		return nil
+	}
+	o := FromRecord(r)
+	o.body, o.file = bytes, tier.BodyOf(r)
+	s.memory.admit(o, admission{ifAbsent: true, valid: func() bool { return quiet && s.Epoch() == epoch }})
+	// Clients that load it side by side share one object, and so one check of its file.
+	if first := s.memory.get(key); first != nil {
+		return first
+	}
+	return o
+}
+
+// Begin must come before the origin is asked. The old object is the copy being renewed, or nil.
+func (s *Store) Begin(key Key, locators []string, old *Object, watcher Watcher) *Ticket {
+	t := &Ticket{store: s, key: string(key), locators: locators, old: old, watcher: watcher}
+	s.index.addTicket(t)
+	return t
+}
+
+// Current returns an object as memory now holds it, with any copies added since, or nil if it is gone.
+func (s *Store) Current(o *Object) *Object { return s.memory.current(o) }
+
+// NoteHit counts a use of an object towards its staying in memory.
+func (s *Store) NoteHit(o *Object) { s.memory.noteHit(o) }
+
+// Drop removes an object from every tier, but not one that has taken its place.
+func (s *Store) Drop(o *Object) {
+	if tier := s.disk.Load(); tier != nil {
+		tier.Drop(o.key, o.Asked)
+	}
+	o.purged.Store(true)
+	s.memory.remove(o)
+}
+
+// Epoch counts the invalidations that have begun.
+func (s *Store) Epoch() uint64 { return s.index.epoch.Load() }
+
+// Invalidate applies a selector to every object and ticket. It returns how many stored responses it reached.
+func (s *Store) Invalidate(selector *purge.Selector) int {
+	s.invalidations.Add(1)
+	defer s.invalidations.Add(-1)
+	now := time.Now()
+	for _, t := range s.index.invalidateTickets(selector) {
+		t.watcher.Invalidated()
+	}
+	reached := s.index.invalidateObjects(selector, now)
+	onDisk, tier := map[disk.ID]bool{}, s.disk.Load()
+	if tier != nil {
+		tier.Invalidate(selector, now, func(id disk.ID) { onDisk[id] = true })
+	}
+	count := len(onDisk)
+	for _, o := range reached {
+		if !selector.Soft {
+			s.memory.remove(o)
+		}
+		if !o.isMarker() && (tier == nil || !onDisk[disk.IDOf(o.key)]) {
+			count++
+		}
+	}
+	return count
+}
+
+// UsesFeed reports whether an object in memory belongs to the feed.
+func (s *Store) UsesFeed(feed string) bool { return s.index.usesFeed(feed) }
+
+// Usage is what a store holds.
+type Usage struct {
+	Objects, Bytes, Evictions int64 // in memory
+	Groups, Tickets           int
+	Disk                      *report.Disk
+}
+
+// Usage returns the sizes and counters as they are now.
+func (s *Store) Usage() Usage {
+	u := s.index.usage()
+	u.Evictions = s.memory.evictions.Load()
+	if tier := s.disk.Load(); tier != nil {
+		u.Disk = tier.Stats()
+	}
+	return u
+}

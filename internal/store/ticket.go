@@ -1,0 +1,134 @@
+package store
+
+import (
+	"sync/atomic"
+
+	"github.com/corral/corral/internal/purge"
+	"github.com/corral/corral/internal/store/record"
+)
+
+const (
+	// maxPending bounds the group invalidations that a ticket notes before it knows its groups.
+	// One more counts as a match.
+	maxPending = 256
+)
+
+// Watcher is told, with no lock held, when an invalidation reaches its ticket.
+type Watcher interface{ Invalidated() }
+
+// Ticket is the right to store one response under a key. It lasts until Abort, which must follow Commit too.
+type Ticket struct {
+	store    *Store
+	key      string
+	locators []string
+	old      *Object
+	watcher  Watcher
+	order    *writeOrder
+	number   uint64 // of its beginning, among all tickets
+
+	invalidatedAt atomic.Uint64 // the epoch of the first invalidation that applies
+
+	// Guarded by the index.
+	groups      []string
+	feed        string
+	groupsKnown bool
+	pending     []invalidation
+}
+
+// invalidation is a selector with its epoch.
+type invalidation struct {
+	*purge.Selector
+	epoch uint64
+}
+
+// Old returns the copy being renewed. It is nil if that was purged before Begin, so a 304 cannot bring it back.
+func (t *Ticket) Old() *Object { return t.old }
+
+// Valid reports whether no invalidation has reached the ticket.
+func (t *Ticket) Valid() bool { return t.invalidatedAt.Load() == 0 }
+
+// InvalidatedBy reports whether one of the invalidations up to an epoch has reached the ticket.
+func (t *Ticket) InvalidatedBy(epoch uint64) bool {
+	at := t.invalidatedAt.Load()
+	return at != 0 && at <= epoch
+}
+
+// NewObject returns an object for one variant of the ticket's key. Its header is names and values in turn.
+func (t *Ticket) NewObject(variant string, header []string) *Object {
+	return newObject(t.key+variant, t.locators, header)
+}
+
+// Import is NewObject for another node's record, whose key is the name of its variant.
+func (t *Ticket) Import(r record.Record) *Object {
+	r.Key, r.Locators, r.Feed = t.key+r.Key, t.locators, ""
+	return FromRecord(&r)
+}
+
+// SetGroups settles the invalidations that came while the ticket's groups were not known.
+func (t *Ticket) SetGroups(groups []string, feed string) {
+	if t.store.index.setGroups(t, groups, feed) {
+		t.watcher.Invalidated()
+	}
+}
+
+// consider reports whether an invalidation newly applies to the ticket. The caller holds the index's lock.
+func (t *Ticket) consider(i invalidation) bool {
+	switch {
+	case !t.Valid():
+	case i.CoversFeed(t.feed) && i.Matches(t.locators, t.groups):
+		t.invalidatedAt.Store(i.epoch)
+		return true
+	case t.groupsKnown || !i.CoversHost(t.locators):
+	case len(t.pending) == maxPending:
+		t.invalidatedAt.Store(t.pending[0].epoch)
+		return true
+	default:
+		t.pending = append(t.pending, i)
+	}
+	return false
+}
+
+// Commit stores an object in every tier, unless it is invalidated or a later ticket has stored its variant.
+// A popular object is one that several clients want already. Commit reports whether any tier took it.
+func (t *Ticket) Commit(o *Object, popular bool) bool {
+	s, variant := t.store, o.key[len(t.key):]
+	t.order.stores(t.number, variant)
+	// Each tier asks under its own lock, so that nothing comes between the answer and the write.
+	valid := func() bool { return t.Valid() && !t.order.outdated(t.number, variant) }
+	var marker *Object
+	if len(o.Vary) > 0 {
+		marker = newObject(t.key, o.Locators, nil)
+		marker.Vary = o.Vary
+	}
+	if t.old == nil || len(o.body) > 0 && (len(t.old.body) == 0 || &o.body[0] != &t.old.body[0]) {
+		s.turnover.add(int64(len(o.body)), s.limits.Load().Memory)
+	}
+	onDisk := t.putOnDisk(o, valid) && (marker == nil || t.putOnDisk(marker, valid))
+	if o.OnlyOnDisk() && !onDisk {
+		return false
+	}
+	m, terms := s.memory, admission{valid: valid, popular: popular}
+	inMemory := m.admit(o, terms) && (marker == nil || m.addVariant(t.key, o) || m.admit(marker, terms) && m.addVariant(t.key, o))
+	return inMemory || onDisk
+}
+
+// putOnDisk reports whether the tier took the object. It may set the object's file, so it comes before memory.
+func (t *Ticket) putOnDisk(o *Object, valid func() bool) bool {
+	tier := t.store.disk.Load()
+	if tier == nil {
+		return false
+	}
+	r := o.Record()
+	r.Size, r.Trailer = o.Size, flatten(o.Trailer)
+	if o.Size > 0 && (o.file == nil || !o.file.Describe(tier, r)) {
+		if o.OnlyOnDisk() {
+			return false
+		}
+		o.file = tier.NewBody(o.body)
+		o.file.Describe(tier, r)
+	}
+	return tier.Put(r, o.body, valid)
+}
+
+// Abort ends the ticket. What it has committed stays.
+func (t *Ticket) Abort() { t.store.index.removeTicket(t) }
