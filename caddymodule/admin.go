@@ -72,13 +72,9 @@ func readJSON[T any](w http.ResponseWriter, r *http.Request, accepted string) (v
 	return value, nil
 }
 
-func labelJSON(header http.Header) {
-	header.Set("Content-Type", "application/json")
-	header.Set("X-Content-Type-Options", "nosniff")
-}
-
 func writeJSON[T any](w http.ResponseWriter, value T) error {
-	labelJSON(w.Header())
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
 	return json.NewEncoder(w).Encode(value)
 }
 

@@ -1,5 +1,5 @@
-// Package caddymodule is everything in Corral that knows Caddy: directives, handlers, the app, the admin
-// API, commands and metrics. Its interface is the config; it exports nothing.
+// Package caddymodule connects Corral to Caddy: directives, handlers, the app, the admin API and
+// metrics. Its interface is the config; it exports nothing.
 //
 //   - The store, the flights and the counters belong to the process, and outlive any one config.
 //   - A config takes charge of them only once the one before it is gone, so a failed load changes nothing.
@@ -12,6 +12,8 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/redis/go-redis/v9"
+
+	"github.com/corral/corral/internal/cli"
 )
 
 func init() {
@@ -21,7 +23,7 @@ func init() {
 	caddy.RegisterModule(new(feed))
 	caddy.RegisterModule(new(adminAPI))
 	redis.SetLogger(redisLog{})
-	caddycmd.RegisterCommand(corralCommand)
+	caddycmd.RegisterCommand(cli.Command)
 	httpcaddyfile.RegisterGlobalOption("corral", parseGlobalOption)
 
 	// Before the cache, which comes next, so that a poll can be held.

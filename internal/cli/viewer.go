@@ -1,7 +1,8 @@
-package caddymodule
+package cli
 
 import (
 	"crypto/rand"
+	"encoding/json"
 	"io"
 	"net"
 	"net/http"
@@ -47,11 +48,12 @@ func pageCommand() *cobra.Command {
 
 func (a adminClient) relay(path string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		labelJSON(w.Header())
+		w.Header().Set("Content-Type", "application/json")
+		w.Header().Set("X-Content-Type-Options", "nosniff")
 		reply, err := a.call(http.MethodGet, path+"?"+r.URL.Query().Encode(), nil)
 		if err != nil {
 			w.WriteHeader(http.StatusBadGateway)
-			_ = writeJSON(w, map[string]string{"error": err.Error()})
+			_ = json.NewEncoder(w).Encode(map[string]string{"error": err.Error()})
 			return
 		}
 		_, _ = w.Write(reply)

@@ -1,4 +1,6 @@
-package caddymodule
+// Package cli holds the caddy corral commands. They reach a running Caddy only over HTTP: probe through the
+// site itself, and the others through the admin API.
+package cli
 
 import (
 	"context"
@@ -24,7 +26,8 @@ const (
 	probeTimeout  = 2 * time.Minute
 )
 
-var corralCommand = caddycmd.Command{
+// Command is caddy corral, with its subcommands.
+var Command = caddycmd.Command{
 	Name:  "corral",
 	Usage: "<command>",
 	Short: "Shows what the cache does, and purges it",
