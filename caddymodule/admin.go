@@ -12,9 +12,12 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 
+	"github.com/corral/corral/cache"
+	"github.com/corral/corral/channel"
 	"github.com/corral/corral/internal/page"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/rules"
 )
 
 const maxRequestBody = 4 << 20
@@ -30,17 +33,17 @@ func (*adminAPI) CaddyModule() caddy.ModuleInfo {
 // Routes implements caddy.AdminRouter.
 func (*adminAPI) Routes() []caddy.AdminRoute {
 	return []caddy.AdminRoute{
-		adminRoute(http.MethodGet, "/corral/{$}", (*app).servePage),
-		adminRoute(http.MethodGet, "/corral/entries", (*app).serveEntries),
-		adminRoute(http.MethodGet, "/corral/stats", (*app).serveStats),
-		adminRoute(http.MethodGet, "/corral/channels", (*app).serveChannels),
-		adminRoute(http.MethodPost, "/corral/purge", (*app).servePurge),
-		adminRoute(http.MethodPost, "/corral/feeds/{name}/events", (*app).serveEvents),
+		adminRoute(http.MethodGet, "/corral/{$}", adminHandlers.servePage),
+		adminRoute(http.MethodGet, "/corral/entries", adminHandlers.serveEntries),
+		adminRoute(http.MethodGet, "/corral/stats", adminHandlers.serveStats),
+		adminRoute(http.MethodGet, "/corral/channels", adminHandlers.serveChannels),
+		adminRoute(http.MethodPost, "/corral/purge", adminHandlers.servePurge),
+		adminRoute(http.MethodPost, "/corral/feeds/{name}/events", adminHandlers.serveEvents),
 	}
 }
 
 // adminRoute finds the app on each call, because admin routes are set up before any app.
-func adminRoute(method, pattern string, serve func(*app, http.ResponseWriter, *http.Request) error) caddy.AdminRoute {
+func adminRoute(method, pattern string, serve func(adminHandlers, http.ResponseWriter, *http.Request) error) caddy.AdminRoute {
 	return caddy.AdminRoute{Pattern: pattern, Handler: caddy.AdminHandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
 		if r.Method != method {
 			w.Header().Set("Allow", method)
@@ -52,7 +55,7 @@ func adminRoute(method, pattern string, serve func(*app, http.ResponseWriter, *h
 			return caddy.APIError{HTTPStatus: http.StatusNotFound, Err: errors.New("the running config has no collapsed_forwarding")}
 		}
 		_ = a.begin() // Start reports it
-		return serve(a, w, r)
+		return serve(adminHandlers{cache: a.shared.cache, channels: &a.shared.channels, shapes: a.shapes, publishers: a.publishers}, w, r)
 	})}
 }
 
@@ -78,12 +81,20 @@ func writeJSON[T any](w http.ResponseWriter, value T) error {
 	return json.NewEncoder(w).Encode(value)
 }
 
-func (*app) servePage(w http.ResponseWriter, r *http.Request) error {
+// adminHandlers answers the admin API's requests for the running config.
+type adminHandlers struct {
+	cache      *cache.Cache
+	channels   *channel.Hub
+	shapes     []rules.QueryShape
+	publishers map[string]*channel.Publisher
+}
+
+func (adminHandlers) servePage(w http.ResponseWriter, r *http.Request) error {
 	page.Serve(w, r)
 	return nil
 }
 
-func (a *app) serveEntries(w http.ResponseWriter, r *http.Request) error {
+func (h adminHandlers) serveEntries(w http.ResponseWriter, r *http.Request) error {
 	query := r.URL.Query()
 	if !query.Has("url") && !query.Has("prefix") {
 		return badRequest(errors.New("nothing to look up; accepted: ?url=<URL> or ?prefix=<URL>, with limit and after"))
@@ -94,18 +105,18 @@ func (a *app) serveEntries(w http.ResponseWriter, r *http.Request) error {
 	if err := cmp.Or(c.err, err); err != nil {
 		return badRequest(err)
 	}
-	return writeJSON(w, a.shared.cache.Entries(selector.Widen(a.shapes), query.Get("after"), limit))
+	return writeJSON(w, h.cache.Entries(selector.Widen(h.shapes), query.Get("after"), limit))
 }
 
-func (a *app) serveStats(w http.ResponseWriter, _ *http.Request) error {
-	return writeJSON(w, a.shared.cache.Stats())
+func (h adminHandlers) serveStats(w http.ResponseWriter, _ *http.Request) error {
+	return writeJSON(w, h.cache.Stats())
 }
 
-func (a *app) serveChannels(w http.ResponseWriter, _ *http.Request) error {
-	return writeJSON(w, a.shared.channels.Report())
+func (h adminHandlers) serveChannels(w http.ResponseWriter, _ *http.Request) error {
+	return writeJSON(w, h.channels.Report())
 }
 
-func (a *app) servePurge(w http.ResponseWriter, r *http.Request) error {
+func (h adminHandlers) servePurge(w http.ResponseWriter, r *http.Request) error {
 	request, err := readJSON[report.PurgeRequest](w, r, `{"urls": [], "prefixes": [], "groups": [], "host": "", "all": false, "soft": false}`)
 	if err != nil {
 		return err
@@ -114,14 +125,14 @@ func (a *app) servePurge(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return badRequest(err)
 	}
-	return writeJSON(w, a.shared.cache.Purge(selector.Widen(a.shapes)))
+	return writeJSON(w, h.cache.Purge(selector.Widen(h.shapes)))
 }
 
-func (a *app) serveEvents(w http.ResponseWriter, r *http.Request) error {
-	publisher := a.publishers[r.PathValue("name")]
+func (h adminHandlers) serveEvents(w http.ResponseWriter, r *http.Request) error {
+	publisher := h.publishers[r.PathValue("name")]
 	if publisher == nil {
 		return caddy.APIError{HTTPStatus: http.StatusNotFound, Err: fmt.Errorf(
-			"no cache_channel_feed is named %q; the running config has %q", r.PathValue("name"), slices.Sorted(maps.Keys(a.publishers)))}
+			"no cache_channel_feed is named %q; the running config has %q", r.PathValue("name"), slices.Sorted(maps.Keys(h.publishers)))}
 	}
 	return publish(publisher, w, r)
 }

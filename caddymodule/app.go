@@ -64,7 +64,7 @@ type app struct {
 	maps       []*maphandler.Handler
 	mapOutputs []string
 	shapes     []rules.QueryShape
-	gateways   map[string]gateway
+	gateways   gateways
 	pinned     []channel.Source
 }
 
@@ -117,7 +117,7 @@ func (a *app) Provision(ctx caddy.Context) (err error) {
 	if err := a.resolve(); err != nil {
 		return err
 	}
-	a.publishers, a.gateways = map[string]*channel.Publisher{}, map[string]gateway{}
+	a.publishers, a.gateways = map[string]*channel.Publisher{}, gateways{}
 	a.recorders = map[*caddyhttp.Server]*recorder{}
 	a.stopping, a.stop = context.WithCancel(context.Background())
 	if err := a.subscribeToStopping(ctx); err != nil {
@@ -170,7 +170,10 @@ func (a *app) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"max_object_size": one(sizeForm, &a.MaxObjectSize),
 		"max_spool":       one(sizeForm, &a.MaxSpool),
 		"max_channels":    one("<n>", &a.MaxChannels),
-		"redis":           {parse: a.parseRedis},
+		"redis": {parse: func(d *caddyfile.Dispenser) error {
+			a.Redis = new(redisConfig)
+			return a.Redis.parse(d, a.resolve)
+		}},
 		"disk": {form: "<directory> " + sizeForm, least: 2, most: 2, set: func(args []string) {
 			a.Disk = &diskConfig{Directory: args[0], Size: size(args[1])}
 		}},

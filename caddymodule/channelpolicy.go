@@ -41,9 +41,9 @@ func (p *channelPolicy) place(a *app, web *caddyhttp.App, server *caddyhttp.Serv
 		return
 	}
 	p.app, p.refusals.Interval = a, time.Second
-	p.siteVia, p.dialsVia = a.addGateway(p, server), a.addGateway(p, nil)
+	p.siteVia, p.dialsVia = a.gateways.add(p, server), a.gateways.add(p, nil)
 	if p.feed != "" {
-		p.feedVia = a.addGateway(p, serverOf(web, p.allowed[0]))
+		p.feedVia = a.gateways.add(p, serverOf(web, p.allowed[0]))
 		a.pinned = append(a.pinned, channel.Source{URL: p.feed, Via: p.feedVia})
 	}
 }
@@ -75,7 +75,7 @@ func (p *channelPolicy) Follow(terms *rules.ChannelTerms) (cache.Channel, string
 }
 
 func (p *channelPolicy) admits(source channel.Source) bool {
-	if p.app.transport(source) != nil {
+	if p.app.gateways.transport(source) != nil {
 		return true
 	}
 	p.refusals.Do(func() {

@@ -24,18 +24,21 @@ type gateway struct {
 	host   string
 }
 
-func (a *app) addGateway(p *channelPolicy, server *caddyhttp.Server) (via string) {
+// gateways holds those of one config, by the Via of a channel.Source.
+type gateways map[string]gateway
+
+func (all gateways) add(p *channelPolicy, server *caddyhttp.Server) (via string) {
 	via = digest(p.name)
 	if server != nil {
 		via += addresses(server)
 	}
-	a.gateways[via] = gateway{policy: p, server: server}
+	all[via] = gateway{policy: p, server: server}
 	return via
 }
 
 // transport returns nil for a source that this config does not allow.
-func (a *app) transport(source channel.Source) http.RoundTripper {
-	g, known := a.gateways[source.Via]
+func (all gateways) transport(source channel.Source) http.RoundTripper {
+	g, known := all[source.Via]
 	feed, err := url.Parse(source.URL)
 	if !known || err != nil || !pollable(feed) || g.server == nil && !g.policy.allows(feed) {
 		return nil

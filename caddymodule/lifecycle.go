@@ -14,6 +14,7 @@ import (
 
 	"github.com/corral/corral/internal/boltfile"
 	"github.com/corral/corral/internal/feedlog"
+	"github.com/corral/corral/internal/fleet"
 	"github.com/corral/corral/internal/report"
 	"github.com/corral/corral/internal/store/disk"
 )
@@ -22,7 +23,7 @@ import (
 // beside a running Caddy. Apps start in no fixed order, so the first request may get here before Start.
 func (a *app) begin() error {
 	a.begun.Do(func() {
-		a.survey()
+		survey(a)
 		if a.beginErr = errors.Join(a.openDisk(), a.openFleet(), a.openFeedLogs()); a.beginErr == nil {
 			a.shared.enlist(a)
 		}
@@ -118,6 +119,18 @@ func (a *app) openDisk() error {
 		a.log.Error("cannot use the disk tier, so only memory serves until the next reload", zap.String("directory", dir), zap.Error(err))
 	}
 	return nil
+}
+
+// openFleet connects to nothing yet. The disk is in the key because it records how far the purges have been read.
+func (a *app) openFleet() error {
+	if a.Redis == nil {
+		return nil
+	}
+	o := a.fleetOptions
+	key := digest(fmt.Sprint(*a.Redis, o.Redis.Addrs, o.Redis.Username, o.Redis.Password, o.Redis.DB, o.Redis.SentinelPassword))
+	var err error
+	a.fleet, err = hold(a, fmt.Sprintf("redis %s %p", key, a.disk), func() (*fleet.Fleet, error) { return fleet.New(o), nil })
+	return err
 }
 
 func (a *app) openFeedLogs() error {

@@ -9,7 +9,6 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp/fileserver"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
@@ -19,23 +18,8 @@ import (
 	"github.com/corral/corral/internal/rules"
 )
 
-var (
-	// bystanders change neither what the origin is asked nor what it is seen to answer.
-	bystanders = []string{
-		"collapsed_forwarding", "corral_settings", "cache_channel_feed", "subroute", "invoke", "encode", "request_body",
-		"log_append", "tracing", "push", "timeouts",
-	}
-	// middleware names the handlers that answer no request themselves. Any other may be an origin.
-	middleware = append([]string{"headers", "rewrite", "vars", "map", "templates", "intercept", "copy_response_headers"}, bystanders...)
-	// addressFields say which site is meant, whether or not the origin names them in Vary.
-	addressFields = []string{"Host", "X-Forwarded-Host", "X-Forwarded-Proto"}
-)
-
-// neighbour is a handler that a request can meet before or after a cache.
-type neighbour struct {
-	step
-	shared int // how many of its routes lead to the cache too
-}
+// addressFields say which site is meant, whether or not the origin names them in Vary.
+var addressFields = []string{"Host", "X-Forwarded-Host", "X-Forwarded-Proto"}
 
 // neighbours is what the survey has found of the handlers round one cache.
 type neighbours struct {
@@ -65,50 +49,6 @@ type neighbours struct {
 type fieldEdit struct {
 	inputs, personal  []string // placeholders
 	replaces, unknown bool
-}
-
-func before(steps []step, at step) (way []neighbour) {
-	for _, earlier := range steps {
-		if shared, reached := earlier.reaches(at); reached {
-			way = append(way, neighbour{earlier, shared})
-		}
-	}
-	return way
-}
-
-// after stops at the first handler that is sure to answer.
-func after(at step, steps []step) (way []neighbour) {
-	for _, later := range steps {
-		shared, reached := at.reaches(later)
-		if !reached {
-			continue
-		}
-		way = append(way, neighbour{later, shared})
-		if later.responses <= at.responses && later.conditions(shared) == "" && answers(later.handler) {
-			break
-		}
-	}
-	return way
-}
-
-func isOrigin(h caddyhttp.MiddlewareHandler) bool {
-	return !slices.Contains(middleware, caddy.GetModuleName(h)) && !isAuthentication(h)
-}
-
-func answers(h caddyhttp.MiddlewareHandler) bool {
-	switch h := h.(type) {
-	case *reverseproxy.Handler:
-		return !slices.ContainsFunc(h.HandleResponse, func(response caddyhttp.ResponseHandler) bool { return len(response.Routes) > 0 })
-	case *fileserver.FileServer:
-		return !h.PassThru
-	}
-	return isOrigin(h) && isStandard(h)
-}
-
-func isStandard(h caddyhttp.MiddlewareHandler) bool {
-	name := caddy.GetModuleName(h)
-	return slices.Contains(middleware, name) ||
-		slices.Contains([]string{"reverse_proxy", "file_server", "static_response", "error", "authentication", "copy_response", "metrics", "acme_server"}, name)
 }
 
 // study adds one of the cache's places. A cache in a named route has several.

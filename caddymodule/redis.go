@@ -3,7 +3,6 @@ package caddymodule
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"net"
 	"regexp"
 	"strings"
@@ -14,7 +13,6 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/corral/corral/internal/fleet"
-	"github.com/corral/corral/internal/purge"
 )
 
 // redisConfig is the JSON form of redis. Its URL, addresses and password take {env.*} and {file.*}.
@@ -47,7 +45,7 @@ type redisConfig struct {
 // keyPrefix has no character that means anything to SCAN or to a cluster.
 var keyPrefix = regexp.MustCompile(`^[A-Za-z0-9._:/-]{1,64}$`)
 
-// parseRedis reads:
+// parse reads:
 //
 //	redis <URL> {
 //		prefix <text>
@@ -57,12 +55,11 @@ var keyPrefix = regexp.MustCompile(`^[A-Za-z0-9._:/-]{1,64}$`)
 //		timeout <duration>
 //		max_object_size <size>
 //	}
-func (a *app) parseRedis(d *caddyfile.Dispenser) error {
-	config := new(redisConfig)
-	if a.Redis = config; !d.AllArgs(&config.URL) {
+func (config *redisConfig) parse(d *caddyfile.Dispenser, check func() error) error {
+	if !d.AllArgs(&config.URL) {
 		return d.Err("redis: wrong arguments; accepted: redis <URL>, such as redis://localhost:6379")
 	}
-	if err := a.resolve(); err != nil {
+	if err := check(); err != nil {
 		return d.WrapErr(err)
 	}
 	return grammar{
@@ -74,7 +71,7 @@ func (a *app) parseRedis(d *caddyfile.Dispenser) error {
 		"sentinel_password": one("<text>", &config.SentinelPassword),
 		"timeout":           one("<duration>", &config.Timeout),
 		"max_object_size":   one(sizeForm, &config.MaxObjectSize),
-	}.parseBlock(d, a.resolve)
+	}.parseBlock(d, check)
 }
 
 // resolve leaves placeholders alone unless told to fill them, since a Caddyfile may be adapted where they are unset.
@@ -124,29 +121,6 @@ func (config *redisConfig) resolve(c *checker, fill bool) fleet.Options {
 }
 
 var placeholder = regexp.MustCompile(`\{[^{}]+\}`)
-
-// openFleet connects to nothing yet. The disk is in the key because it records how far the purges have been read.
-func (a *app) openFleet() error {
-	if a.Redis == nil {
-		return nil
-	}
-	o := a.fleetOptions
-	key := digest(fmt.Sprint(*a.Redis, o.Redis.Addrs, o.Redis.Username, o.Redis.Password, o.Redis.DB, o.Redis.SentinelPassword))
-	var err error
-	a.fleet, err = hold(a, fmt.Sprintf("redis %s %p", key, a.disk), func() (*fleet.Fleet, error) { return fleet.New(o), nil })
-	return err
-}
-
-func (s *shared) startFleet(a *app) {
-	if s.cache.SetFleet(a.fleet); a.fleet == nil {
-		return
-	}
-	listener := fleet.Listener{Apply: func(selector *purge.Selector) { s.cache.Invalidate(selector.Widen(a.shapes)) }, Moved: func(string) {}}
-	if a.disk != nil {
-		listener.Position, listener.Moved = a.disk.Note(), a.disk.SetNote
-	}
-	a.fleet.Start(listener, a.log)
-}
 
 // redisLog takes go-redis's own lines, which would otherwise go to standard error at every attempt to connect.
 type redisLog struct{}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/channel"
+	"github.com/corral/corral/internal/fleet"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/store/memfile"
 )
@@ -79,12 +80,23 @@ func (s *shared) obey(a *app) {
 	s.cache.SetDisk(a.disk)
 	s.startFleet(a)
 	s.channels.Configure(channel.Config{
-		MaxChannels: a.maxChannels, Pinned: a.pinned, Transport: a.transport, InUse: s.cache.UsesFeed,
+		MaxChannels: a.maxChannels, Pinned: a.pinned, Transport: a.gateways.transport, InUse: s.cache.UsesFeed,
 		Shapes: a.shapes, OnState: a.announceChannel, Log: a.log,
 		OnEvents: func(feed string, locators, groups []string) {
 			s.cache.Invalidate(&purge.Selector{URLs: locators, Groups: groups, Feed: feed, Soft: true})
 		},
 	})
+}
+
+func (s *shared) startFleet(a *app) {
+	if s.cache.SetFleet(a.fleet); a.fleet == nil {
+		return
+	}
+	listener := fleet.Listener{Apply: func(selector *purge.Selector) { s.cache.Invalidate(selector.Widen(a.shapes)) }, Moved: func(string) {}}
+	if a.disk != nil {
+		listener.Position, listener.Moved = a.disk.Note(), a.disk.SetNote
+	}
+	a.fleet.Start(listener, a.log)
 }
 
 // Destruct implements caddy.Destructor.

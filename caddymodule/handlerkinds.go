@@ -1,0 +1,48 @@
+package caddymodule
+
+import (
+	"slices"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/fileserver"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+)
+
+var (
+	// bystanders change neither what the origin is asked nor what it is seen to answer.
+	bystanders = []string{
+		"collapsed_forwarding", "corral_settings", "cache_channel_feed", "subroute", "invoke", "encode", "request_body",
+		"log_append", "tracing", "push", "timeouts",
+	}
+	// middleware names the handlers that answer no request themselves. Any other may be an origin.
+	middleware = append([]string{"headers", "rewrite", "vars", "map", "templates", "intercept", "copy_response_headers"}, bystanders...)
+)
+
+func isOrigin(h caddyhttp.MiddlewareHandler) bool {
+	return !slices.Contains(middleware, caddy.GetModuleName(h)) && !isAuthentication(h)
+}
+
+func answers(h caddyhttp.MiddlewareHandler) bool {
+	switch h := h.(type) {
+	case *reverseproxy.Handler:
+		return !slices.ContainsFunc(h.HandleResponse, func(response caddyhttp.ResponseHandler) bool { return len(response.Routes) > 0 })
+	case *fileserver.FileServer:
+		return !h.PassThru
+	}
+	return isOrigin(h) && isStandard(h)
+}
+
+func isStandard(h caddyhttp.MiddlewareHandler) bool {
+	name := caddy.GetModuleName(h)
+	return slices.Contains(middleware, name) ||
+		slices.Contains([]string{"reverse_proxy", "file_server", "static_response", "error", "authentication", "copy_response", "metrics", "acme_server"}, name)
+}
+
+func isAuthentication(h caddyhttp.MiddlewareHandler) bool {
+	// forward_auth adapts to a proxy that rewrites the request and handles the reply itself.
+	if proxy, ok := h.(*reverseproxy.Handler); ok {
+		return proxy.Rewrite != nil && len(proxy.HandleResponse) > 0
+	}
+	return caddy.GetModuleName(h) == "authentication"
+}
