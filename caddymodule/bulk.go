@@ -10,17 +10,30 @@ import (
 	"syscall"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/corral/corral/internal/store/memfile"
 )
 
 // copyShare is the part of max_memory that the copies of popular bodies may take beside it.
 const copyShare = 16
 
+// bulkSender writes a large body to one client, in as few system calls as is safe.
+type bulkSender struct {
+	w      http.ResponseWriter
+	socket *socket                      // nil unless the connection is plain TCP
+	idle   *caddyhttp.IdleTimeoutWriter // nil without Caddy's guard against stalled clients
+}
+
+func newBulkSender(w http.ResponseWriter, r *http.Request) bulkSender {
+	_, idle := caddyhttp.IdleTimeoutsFromContext(r.Context())
+	return bulkSender{w: w, socket: socketOf(r), idle: idle}
+}
+
 // sendInPieces has write send n bytes. Caddy guards against stalled clients by cutting writes into pieces of
 // 64 KiB, each with a timeout of its own. Linux wakes a blocked writer only when a third of the send buffer is
 // free, so a piece of that size asks no more of a slow client. The limit is Caddy's own, or nil without that guard.
-func (s *site) sendInPieces(n int64, write func(sent, piece int64, limit *int) (int64, error)) (sent int64, err error) {
-	sock := s.socket()
-	_, idle := caddyhttp.IdleTimeoutsFromContext(s.r.Context())
+func (b *bulkSender) sendInPieces(n int64, write func(sent, piece int64, limit *int) (int64, error)) (sent int64, err error) {
+	sock, idle := b.socket, b.idle
 	if sock != nil && n >= minBulk {
 		defer sock.endBulk(sock.beginBulk(idle))
 	}
@@ -48,44 +61,32 @@ func (s *site) sendInPieces(n int64, write func(sent, piece int64, limit *int) (
 	return sent, err
 }
 
-// SendBytes implements cache.Site.
-func (s *site) SendBytes(p []byte) (int, error) {
-	if len(p) <= caddyhttp.DefaultMaxWriteChunk {
-		return s.w.Write(p)
-	}
-	sent, err := s.sendInPieces(int64(len(p)), func(sent, piece int64, _ *int) (int64, error) {
-		n, err := s.w.Write(p[sent:][:piece])
+func (b *bulkSender) sendBytes(p []byte) (int, error) {
+	sent, err := b.sendInPieces(int64(len(p)), func(sent, piece int64, _ *int) (int64, error) {
+		n, err := b.w.Write(p[sent:][:piece])
 		return int64(n), err
 	})
 	return int(sent), err
 }
 
-// SendBody is what the cache calls in place of SendBytes for a whole body that it may send again.
-func (s *site) SendBody(body []byte) (int, error) {
-	if len(body) <= caddyhttp.DefaultMaxWriteChunk {
-		return s.w.Write(body)
+// sendBody sends a popular body from its copy in a memory file, where sendfile can take it.
+func (b *bulkSender) sendBody(body []byte, copies *memfile.Shelf) (int, error) {
+	if b.socket == nil || !passesFiles(b.w) {
+		return b.sendBytes(body)
 	}
-	return s.sendLargeBody(body)
-}
-
-func (s *site) sendLargeBody(body []byte) (int, error) {
-	if s.socket() == nil || !passesFiles(s.w) {
-		return s.SendBytes(body)
-	}
-	copies := &s.handler.app.shared.copies
 	loan, lent := copies.Borrow(body)
 	if !lent {
-		return s.SendBytes(body)
+		return b.sendBytes(body)
 	}
 	defer copies.Return(loan)
 	size := int64(len(body))
-	sent, err := s.sendInPieces(size, func(sent, piece int64, limit *int) (int64, error) {
+	sent, err := b.sendInPieces(size, func(sent, piece int64, limit *int) (int64, error) {
 		if limit != nil && sent+piece == size {
 			// The file ends here. Caddy would follow a read that fills its limit with another.
 			*limit++
-			return io.Copy(s.w, loan.File)
+			return io.Copy(b.w, loan.File)
 		}
-		return s.sendPiece(loan.File, sent, piece, limit)
+		return b.sendPiece(loan.File, sent, piece, limit)
 	})
 	return int(sent), err
 }
@@ -107,22 +108,21 @@ func passesFiles(w http.ResponseWriter) bool {
 	}
 }
 
-// SendFile implements cache.Site.
-func (s *site) SendFile(file *os.File, n int64) (int64, error) {
+func (b *bulkSender) sendFile(file *os.File, n int64) (int64, error) {
 	offset, err := file.Seek(0, io.SeekCurrent)
 	if err != nil {
 		return 0, err
 	}
-	return s.sendInPieces(n, func(sent, piece int64, limit *int) (int64, error) {
-		return s.sendPiece(file, offset+sent, piece, limit)
+	return b.sendInPieces(n, func(sent, piece int64, limit *int) (int64, error) {
+		return b.sendPiece(file, offset+sent, piece, limit)
 	})
 }
 
-func (s *site) sendPiece(file *os.File, offset, piece int64, limit *int) (int64, error) {
+func (b *bulkSender) sendPiece(file *os.File, offset, piece int64, limit *int) (int64, error) {
 	if limit == nil {
-		return io.CopyN(s.w, file, piece)
+		return io.CopyN(b.w, file, piece)
 	}
-	return io.Copy(s.w, fileUntil{file, offset + piece, limit})
+	return io.Copy(b.w, fileUntil{file, offset + piece, limit})
 }
 
 // fileUntil is a file that ends early. Caddy puts a limit of MaxChunk around each reader, and Go uses sendfile

@@ -56,7 +56,7 @@ func (s *site) appendLabels(choices []byte) []byte {
 			choices = appendValue(appendValue(choices, field), line)
 		}
 	}
-	s.eachDeferred(func(d deferredOps) { choices = append(choices, s.handler.neighbours.personalLabels[d.ops]...) })
+	eachDeferred(s.w, func(d deferredOps) { choices = append(choices, s.handler.neighbours.personalLabels[d.ops]...) })
 	return choices
 }
 
@@ -170,7 +170,7 @@ func (s *site) StripsETags() bool { return s.handler.neighbours.encodes }
 // Label describes the response to a request that was passed on.
 func (s *site) Label(x *rules.Exchange) {
 	s.handler.neighbours.labelReplaced(x, s.vars, s.replacer)
-	outer := s.outerLabels()
+	outer := readOuterLabels(s.w, &s.handler.neighbours)
 	outer.label(x, s.replacer)
 }
 

@@ -48,7 +48,7 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 	replacer := caddy.NewReplacer()
 	r := caddyhttp.PrepareRequest(template.WithContext(caddyhttp.ContextWithIdleTimeouts(ctx, nil, nil)), replacer, w, s.server())
 	r.URL, r.RequestURI, r.RemoteAddr = new(*s.r.URL), s.r.RequestURI, s.r.RemoteAddr
-	d := &detached{leader: s, w: w, r: r, outer: s.outerLabels(), replacer: replacer, own: *replacer}
+	d := &detached{leader: s, w: w, r: r, outer: readOuterLabels(s.w, &s.handler.neighbours), replacer: replacer, own: *replacer}
 
 	if s.vars[uuidVar] != nil {
 		// The id is made on first use; after that both requests only read it.

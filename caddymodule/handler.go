@@ -12,7 +12,6 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/corral/corral/cache"
-	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -108,26 +107,6 @@ func (h *handler) describe(s *site, request *cache.Request) (err error) {
 	}
 	if request.Bypass = ambiguous; len(h.bypass) > 0 && !ambiguous {
 		request.Bypass, err = h.bypass.AnyMatchWithError(s.r)
-	}
-	return err
-}
-
-// conclude turns the cache's errors into Caddy's.
-func (s *site) conclude(err error) error {
-	switch {
-	case err == nil:
-		return nil
-	case errors.Is(err, cache.ErrBroken), errors.Is(err, http.ErrAbortHandler):
-		// Returning would let the server end the reply as if it were whole.
-		panic(http.ErrAbortHandler)
-	case errors.Is(err, cache.ErrUnhandled):
-		s.vars["unhandled"] = true
-		return nil
-	case errors.Is(err, collapse.ErrSilent):
-		return caddyhttp.Error(http.StatusGatewayTimeout, err)
-	case s.gone:
-		s.w.WriteHeader(statusClientGone)
-		return nil
 	}
 	return err
 }

@@ -26,19 +26,19 @@ type outerLabels struct {
 	unreadable bool
 }
 
-// outerLabels must run before the origin's handlers do, on the client's goroutine.
-func (s *site) outerLabels() (outer outerLabels) {
+// readOuterLabels must run before the origin's handlers do, on the client's goroutine.
+func readOuterLabels(w http.ResponseWriter, n *neighbours) (outer outerLabels) {
 	matters := false
-	seenAll := s.eachDeferred(func(d deferredOps) {
+	seenAll := eachDeferred(w, func(d deferredOps) {
 		outer.deferred = append(outer.deferred, d)
 		outer.unreadable = outer.unreadable || d.ops == nil
 		matters = matters || touchesLabels(d.ops)
 	})
-	outer.unreadable = (outer.unreadable || !seenAll) && s.handler.neighbours.defersLabels
+	outer.unreadable = (outer.unreadable || !seenAll) && n.defersLabels
 	if !matters {
 		outer.deferred = nil
 	}
-	if header := s.w.Header(); matters || len(header["Cache-Control"])+len(header["Vary"]) > 0 {
+	if header := w.Header(); matters || len(header["Cache-Control"])+len(header["Vary"]) > 0 {
 		outer.immediate = header.Clone()
 	}
 	return outer
@@ -85,8 +85,8 @@ func addedMembers(final, origin http.Header, field string) []string {
 }
 
 // eachDeferred visits the deferred header directives, and reports whether no writer has hidden any.
-func (s *site) eachDeferred(visit func(deferredOps)) (seenAll bool) {
-	for w := s.w; ; {
+func eachDeferred(w http.ResponseWriter, visit func(deferredOps)) (seenAll bool) {
+	for {
 		writer := reflect.Indirect(reflect.ValueOf(w))
 		from := writer.Type().PkgPath()
 		if writer.Kind() == reflect.Struct && from == reflect.TypeFor[headers.Handler]().PkgPath() {

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"net/http"
+	"os"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
@@ -11,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/cache"
+	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/status"
 )
 
@@ -67,6 +69,55 @@ func withStatus(err error) (int, error) {
 		return handlerErr.StatusCode, err
 	}
 	return http.StatusInternalServerError, err
+}
+
+// conclude turns the cache's errors into Caddy's.
+func (s *site) conclude(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, cache.ErrBroken), errors.Is(err, http.ErrAbortHandler):
+		// Returning would let the server end the reply as if it were whole.
+		panic(http.ErrAbortHandler)
+	case errors.Is(err, cache.ErrUnhandled):
+		s.vars["unhandled"] = true
+		return nil
+	case errors.Is(err, collapse.ErrSilent):
+		return caddyhttp.Error(http.StatusGatewayTimeout, err)
+	case s.gone:
+		s.w.WriteHeader(statusClientGone)
+		return nil
+	}
+	return err
+}
+
+// SendBytes implements cache.Site.
+func (s *site) SendBytes(p []byte) (int, error) {
+	if len(p) <= caddyhttp.DefaultMaxWriteChunk {
+		return s.w.Write(p)
+	}
+	sender := newBulkSender(s.w, s.r)
+	return sender.sendBytes(p)
+}
+
+// SendBody is what the cache calls in place of SendBytes for a whole body that it may send again.
+func (s *site) SendBody(body []byte) (int, error) {
+	if len(body) <= caddyhttp.DefaultMaxWriteChunk {
+		return s.w.Write(body)
+	}
+	return s.sendLargeBody(body)
+}
+
+// sendLargeBody is apart from SendBody so that a small hit needs no stack for the sender.
+func (s *site) sendLargeBody(body []byte) (int, error) {
+	sender := newBulkSender(s.w, s.r)
+	return sender.sendBody(body, &s.handler.app.shared.copies)
+}
+
+// SendFile implements cache.Site.
+func (s *site) SendFile(file *os.File, n int64) (int64, error) {
+	sender := newBulkSender(s.w, s.r)
+	return sender.sendFile(file, n)
 }
 
 // Note implements cache.Site.

@@ -3,6 +3,7 @@ package caddymodule
 import (
 	"context"
 	"net"
+	"net/http"
 	"time"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -37,12 +38,12 @@ func exposeConns(server *caddyhttp.Server) {
 	})
 }
 
-// socket returns nil unless the reply goes to a TCP connection as it is.
-func (s *site) socket() *socket {
-	if s.r.ProtoMajor != 1 {
+// socketOf returns nil unless the reply goes to a TCP connection as it is.
+func socketOf(r *http.Request) *socket {
+	if r.ProtoMajor != 1 {
 		return nil
 	}
-	sock, _ := s.r.Context().Value(socketKey{}).(*socket)
+	sock, _ := r.Context().Value(socketKey{}).(*socket)
 	return sock
 }
 
