@@ -54,7 +54,7 @@ func adminRoute(method, pattern string, serve func(adminHandlers, http.ResponseW
 		if !running {
 			return caddy.APIError{HTTPStatus: http.StatusNotFound, Err: errors.New("the running config has no collapsed_forwarding")}
 		}
-		_ = a.begin() // Start reports it
+		_ = a.ensureStarted() // Start reports it
 		return serve(adminHandlers{cache: a.shared.cache, channels: &a.shared.channels, shapes: a.shapes, publishers: a.publishers}, w, r)
 	})}
 }

@@ -29,7 +29,7 @@ type app struct {
 	// The largest body held in memory. A larger one is spooled to a file. Default: 32MiB.
 	MaxObjectSize size `json:"max_object_size,omitempty"`
 
-	// The room for all spool files together. Default: 4GiB.
+	// The disk space for all spool files together. Default: 4GiB.
 	MaxSpool size `json:"max_spool,omitempty"`
 
 	// How many cache channels may be followed at once. Default: 64.
@@ -38,7 +38,7 @@ type app struct {
 	// A tier below memory, which also survives a restart. Default: none.
 	Disk *diskConfig `json:"disk,omitempty"`
 
-	// Makes this node one of a fleet that shares fetches, copies and purges. Default: none.
+	// Makes this node one of a fleet (cluster) that shares fetches, stored responses and purges. Default: none.
 	Redis *redisConfig `json:"redis,omitempty"`
 
 	ctx          caddy.Context
@@ -54,24 +54,23 @@ type app struct {
 	stopping     context.Context
 	stop         context.CancelFunc
 
-	// Set by begin.
-	begun      sync.Once
-	beginErr   error
-	held       []string // keys in the pool
-	disk       *disk.Store
-	fleet      *fleet.Fleet
-	places     map[string][]*handler
-	maps       []*maphandler.Handler
-	mapOutputs []string
-	shapes     []rules.QueryShape
-	gateways   gateways
-	pinned     []channel.Source
+	// Set by ensureStarted.
+	startOnce      sync.Once
+	startErr       error
+	poolKeys       []string // to release at Cleanup
+	disk           *disk.Store
+	fleet          *fleet.Fleet
+	maps           []*maphandler.Handler
+	mapOutputs     []string
+	shapes         []rules.QueryShape
+	pollTransports pollTransports
+	pinned         []channel.Source
 }
 
 type diskConfig struct {
 	// Made if it does not exist. Only one Caddy may use it. Required.
 	Directory string `json:"directory"`
-	// The room for bodies and their index. Required.
+	// The disk space for bodies and their index. Required.
 	Size size `json:"size"`
 }
 
@@ -117,7 +116,7 @@ func (a *app) Provision(ctx caddy.Context) (err error) {
 	if err := a.resolve(); err != nil {
 		return err
 	}
-	a.publishers, a.gateways = map[string]*channel.Publisher{}, gateways{}
+	a.publishers, a.pollTransports = map[string]*channel.Publisher{}, pollTransports{}
 	a.recorders = map[*caddyhttp.Server]*recorder{}
 	a.stopping, a.stop = context.WithCancel(context.Background())
 	if err := a.subscribeToStopping(ctx); err != nil {
@@ -129,8 +128,8 @@ func (a *app) Provision(ctx caddy.Context) (err error) {
 	return ctx.GetMetricsRegistry().Register(collector{a.shared})
 }
 
-// attach prepares the server that is being provisioned for a cache, once.
-func (a *app) attach(ctx caddy.Context) {
+// prepareServer hooks into the server that is being provisioned, once however many caches it has.
+func (a *app) prepareServer(ctx caddy.Context) {
 	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && a.recorders[server] == nil {
 		a.recorders[server] = &recorder{app: a}
 		a.recorders[server].install(server)

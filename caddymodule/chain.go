@@ -35,12 +35,12 @@ func (s *site) values(names []string) (text []byte) {
 // Address is empty where the request as the cache sees it says everything.
 func (s *site) Address() (address rules.Address) {
 	n := &s.handler.neighbours
-	if sent, recorded := s.vars[arrivalVar].(*arrival); recorded && !strings.EqualFold(sent.host, s.r.Host) {
+	if sent, recorded := s.vars[originalHeadersVar].(*originalHeaders); recorded && !strings.EqualFold(sent.host, s.r.Host) {
 		address.Host = sent.host
 	}
-	choices := s.values(n.choices)
-	if n.personalLabels != nil {
-		choices = s.appendLabels(choices)
+	choices := s.values(n.keyPlaceholders)
+	if n.personalHeaders != nil {
+		choices = s.appendOuterHeaders(choices)
 	}
 	if len(s.r.Header["X-Forwarded-Proto"])+len(s.r.Header["X-Forwarded-Host"]) > 0 {
 		choices = s.addForwarded(&address, choices)
@@ -49,14 +49,14 @@ func (s *site) Address() (address rules.Address) {
 	return address
 }
 
-// appendLabels keeps apart the clients whom header directives give another Cache-Control or Vary.
-func (s *site) appendLabels(choices []byte) []byte {
+// appendOuterHeaders keeps apart the clients whom header directives give another Cache-Control or Vary.
+func (s *site) appendOuterHeaders(choices []byte) []byte {
 	for _, field := range [...]string{"Cache-Control", "Vary"} {
 		for _, line := range s.w.Header()[field] {
 			choices = appendValue(appendValue(choices, field), line)
 		}
 	}
-	eachDeferred(s.w, func(d deferredOps) { choices = append(choices, s.handler.neighbours.personalLabels[d.ops]...) })
+	eachDeferred(s.w, func(d deferredOps) { choices = append(choices, s.handler.neighbours.personalHeaders[d.ops]...) })
 	return choices
 }
 
@@ -109,7 +109,7 @@ func (s *site) Identify(r *rules.Request) {
 	if user, authenticated := s.replacer.GetString(userPlaceholder); authenticated && len(r.Header["Authorization"]) == 0 {
 		hide("Authorization", user)
 	}
-	if sent, recorded := s.vars[arrivalVar].(*arrival); recorded {
+	if sent, recorded := s.vars[originalHeadersVar].(*originalHeaders); recorded {
 		for name, lines := range sent.credentials {
 			if !slices.Equal(lines, r.Header[name]) {
 				hide(name, lines...)
@@ -169,9 +169,9 @@ func (s *site) StripsETags() bool { return s.handler.neighbours.encodes }
 
 // Label describes the response to a request that was passed on.
 func (s *site) Label(x *rules.Exchange) {
-	s.handler.neighbours.labelReplaced(x, s.vars, s.replacer)
-	outer := readOuterLabels(s.w, &s.handler.neighbours)
-	outer.label(x, s.replacer)
+	s.handler.neighbours.addReplaced(x, s.vars, s.replacer)
+	outer := readOuterHeaders(s.w, &s.handler.neighbours)
+	outer.apply(x, s.replacer)
 }
 
 // Outer implements cache.Site. Label says the same and more, so the cache has no need of it.

@@ -14,19 +14,20 @@ import (
 	"github.com/corral/corral/internal/rules"
 )
 
-// channelConfig is the JSON form of cache_channel. Empty, it follows the channels that replies advertise
+// channelConfig is the JSON form of cache_channel. Empty, it follows the channels that responses advertise
 // on their own site.
 type channelConfig struct {
 	// Follow no channel here, whatever an outer block says. Default: false.
 	Off bool `json:"off,omitempty"`
 
-	// A feed to follow from the start. Replies that name no channel are tied to it. Default: none.
+	// A feed to follow from the start. Responses that name no channel use this one. Default: none.
 	URL string `json:"url,omitempty"`
 
 	// URL prefixes of feeds elsewhere that may be polled. Default: none.
 	Allow []string `json:"allow,omitempty"`
 
-	// As if tied replies had said channel-maxage: a duration, or "unlimited". Default: none.
+	// The channel-maxage of responses that state none: a duration, or "unlimited". With a URL, it applies
+	// only to responses that use that feed. Default: none.
 	MaxAge duration `json:"maxage,omitempty"`
 
 	// Sent with polls of the feed URL and of allowed feeds. Values take {env.*}. Default: none.

@@ -32,18 +32,19 @@ type channelPolicy struct {
 	// Set by the survey.
 	app                        *app
 	feedVia, siteVia, dialsVia string
-	refusals                   rate.Sometimes
+	warnLimit                  rate.Sometimes
 }
 
-// place names the policy's ways to a feed. The names survive a reload, and so do the subscriptions.
-func (p *channelPolicy) place(a *app, web *caddyhttp.App, server *caddyhttp.Server) {
+// addTransports registers the ways that the policy can poll a feed. Their names survive a reload,
+// and so do the subscriptions.
+func (p *channelPolicy) addTransports(a *app, web *caddyhttp.App, server *caddyhttp.Server) {
 	if p == nil || p.app != nil {
 		return
 	}
-	p.app, p.refusals.Interval = a, time.Second
-	p.siteVia, p.dialsVia = a.gateways.add(p, server), a.gateways.add(p, nil)
+	p.app, p.warnLimit.Interval = a, time.Second
+	p.siteVia, p.dialsVia = a.pollTransports.add(p, server), a.pollTransports.add(p, nil)
 	if p.feed != "" {
-		p.feedVia = a.gateways.add(p, serverOf(web, p.allowed[0]))
+		p.feedVia = a.pollTransports.add(p, serverOf(web, p.allowed[0]))
 		a.pinned = append(a.pinned, channel.Source{URL: p.feed, Via: p.feedVia})
 	}
 }
@@ -75,11 +76,11 @@ func (p *channelPolicy) Follow(terms *rules.ChannelTerms) (cache.Channel, string
 }
 
 func (p *channelPolicy) admits(source channel.Source) bool {
-	if p.app.gateways.transport(source) != nil {
+	if p.app.pollTransports.transport(source) != nil {
 		return true
 	}
-	p.refusals.Do(func() {
-		p.app.log.Warn("a reply names a channel that is not allowed", zap.String("feed", source.URL),
+	p.warnLimit.Do(func() {
+		p.app.log.Warn("a response names a channel that is not allowed", zap.String("feed", source.URL),
 			zap.String("cure", "list it under allow in cache_channel"))
 	})
 	return false

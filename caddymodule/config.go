@@ -19,29 +19,29 @@ type handlerConfig struct {
 	// Whether simultaneous requests share one fetch. With false the cache still stores. Default: true.
 	Collapse *bool `json:"collapse,omitempty"`
 
-	// How long a fetch may stay silent before another client's request is tried beside it. A client gives up
+	// How long the origin may stay silent before another client's request is tried beside it. A client gives up
 	// after retries + 1 times this. Default: 30s.
 	Timeout duration `json:"timeout,omitempty"`
 
-	// How many successor fetches a follower waits through before it gets the error. Default: 5.
+	// How many times a failed fetch is retried for the clients that wait on it. Default: 5.
 	Retries number `json:"retries,omitempty"`
 
-	// The pause between a failed fetch and its successor. Default: 500ms.
+	// The pause between a failed fetch and its retry. Default: 500ms.
 	Delay duration `json:"delay,omitempty"`
 
-	// The route's share of the store; routes with one name share entries.
+	// The route's namespace in the store; routes with one name share entries.
 	// Default: derived from the server's addresses and the matchers that lead to the handler.
 	Name string `json:"name,omitempty"`
 
 	// Requests that match any of these sets neither read nor fill the cache. Default: none.
 	BypassRaw caddyhttp.RawMatcherSets `json:"bypass,omitempty" caddy:"namespace=http.matchers"`
 
-	// Whether a reply with Set-Cookie and a stated lifetime is stored without the cookie ("strip"),
+	// Whether a response with Set-Cookie and a stated lifetime is stored without the cookie ("strip"),
 	// or not at all ("pass"). Default: "strip".
 	SetCookie string `json:"set_cookie,omitempty"`
 
-	// Whether requests that look alike share a reply that says nothing about caching ("share"), or each makes
-	// its own fetch ("pass"), as an origin that decides by client IP needs. Default: "share".
+	// Whether requests that look alike share a response that says nothing about caching ("share"), or each
+	// makes its own fetch ("pass"), as an origin that decides by client IP needs. Default: "share".
 	Unmarked string `json:"unmarked,omitempty"`
 
 	// How long a stale copy is served during its refresh, where the origin names no window. Default: 0.
@@ -50,10 +50,10 @@ type handlerConfig struct {
 	// Lifetimes where the origin states none; the first match wins. Default: ". 0 10% 1d".
 	RefreshPatterns []refreshPattern `json:"refresh_pattern,omitempty"`
 
-	// The lifetime where the origin states none and no refresh_pattern matches. Default: none.
+	// The lifetime (TTL) where the origin states none and no refresh_pattern matches. Default: none.
 	DefaultTTL duration `json:"default_ttl,omitempty"`
 
-	// A ceiling on every lifetime. Default: none.
+	// The longest lifetime (TTL) of any response. Default: none.
 	MaxTTL duration `json:"max_ttl,omitempty"`
 
 	// A lifetime that replaces the origin's, except with private, no-store or no-cache. Default: none.
@@ -68,10 +68,10 @@ type handlerConfig struct {
 	// Globs for the names of cookies that do not make a request personal. Default: none.
 	IgnoreCookies []string `json:"ignore_cookies,omitempty"`
 
-	// Whether to obey a client's no-cache, no-store, max-age, min-fresh and max-stale. Default: false.
+	// Whether to honor a client's no-cache, no-store, max-age, min-fresh and max-stale. Default: false.
 	HonorClientCacheControl bool `json:"honor_client_cache_control,omitempty"`
 
-	// Changes to what the key holds. Default: none.
+	// Changes to the cache key. Default: none.
 	Key keyConfig `json:"key,omitzero"`
 
 	// The encoders that compress a stored body, by preference. An empty list means zstd and gzip. Default: off.

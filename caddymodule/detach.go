@@ -26,7 +26,7 @@ type detached struct {
 	w        http.ResponseWriter
 	r        *http.Request
 	vars     map[string]any
-	outer    outerLabels
+	outer    outerHeaders
 	replacer *caddy.Replacer
 	own      caddy.Replacer // the placeholders that the fetch itself has set
 	view     caddy.Replacer // the fetch's placeholders, safe to read while it runs
@@ -48,7 +48,7 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 	replacer := caddy.NewReplacer()
 	r := caddyhttp.PrepareRequest(template.WithContext(caddyhttp.ContextWithIdleTimeouts(ctx, nil, nil)), replacer, w, s.server())
 	r.URL, r.RequestURI, r.RemoteAddr = new(*s.r.URL), s.r.RequestURI, s.r.RemoteAddr
-	d := &detached{leader: s, w: w, r: r, outer: readOuterLabels(s.w, &s.handler.neighbours), replacer: replacer, own: *replacer}
+	d := &detached{leader: s, w: w, r: r, outer: readOuterHeaders(s.w, &s.handler.neighbours), replacer: replacer, own: *replacer}
 
 	if s.vars[uuidVar] != nil {
 		// The id is made on first use; after that both requests only read it.
@@ -61,12 +61,12 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 	groups, _ := r.Context().Value(routeGroupKey).(map[string]struct{})
 	maps.Copy(groups, usedGroups)
 
-	s.carryMaps(r, replacer)
+	s.copyMapOutputs(r, replacer)
 	earlier := s.replacer.WithoutFile()
 	replacer.Map(func(key string) (any, bool) {
 		// The client's map outputs would read the client's request.
-		// Once the origin has answered, forward_auth's reply is forgotten, as it is without the cache.
-		if slices.Contains(s.handler.app.mapOutputs, key) || isProxys(key) && proxyWitness.status(&d.own) != 0 {
+		// Once the origin has answered, forward_auth's response is forgotten, as it is without the cache.
+		if slices.Contains(s.handler.app.mapOutputs, key) || isProxyPlaceholder(key) && proxyCapture.status(&d.own) != 0 {
 			return nil, false
 		}
 		return earlier.Get(key)
@@ -75,8 +75,8 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 	return d
 }
 
-// carryMaps gives the fetch the outputs of the map directives that the client has passed.
-func (s *site) carryMaps(r *http.Request, replacer *caddy.Replacer) {
+// copyMapOutputs gives the fetch the outputs of the map directives that the client has passed.
+func (s *site) copyMapOutputs(r *http.Request, replacer *caddy.Replacer) {
 	for _, m := range s.handler.app.maps {
 		for _, output := range m.Destinations {
 			value, passed := s.replacer.Get(output)
@@ -98,8 +98,8 @@ func (d *detached) Run() (int, error) { return withStatus(d.leader.next.ServeHTT
 
 // Label describes the fetch's response.
 func (d *detached) Label(x *rules.Exchange) {
-	d.leader.handler.neighbours.labelReplaced(x, d.vars, d.replacer)
-	d.outer.label(x, d.replacer)
+	d.leader.handler.neighbours.addReplaced(x, d.vars, d.replacer)
+	d.outer.apply(x, d.replacer)
 }
 
 // Answered implements cache.Fetch.
@@ -113,7 +113,7 @@ func (d *detached) Adopt() {
 		s.replacer.DeleteByPrefix(proxyPrefix)
 	}
 	s.replacer.Map(func(key string) (any, bool) {
-		if isProxys(key) {
+		if isProxyPlaceholder(key) {
 			return d.view.Get(key)
 		}
 		return nil, false

@@ -32,7 +32,7 @@ type feed struct {
 	// How soon a subscriber must learn of an event, in whole seconds. Default: 30s.
 	Precision duration `json:"precision,omitempty"`
 
-	// How long events are kept, and so the longest that a copy is extended. Default: 7d.
+	// How long events are kept, and so the longest that a stored response is kept fresh. Default: 7d.
 	Lifetime duration `json:"lifetime,omitempty"`
 
 	// The bearer token for a POST to the feed. Takes {env.*} and {file.*}.
@@ -75,11 +75,11 @@ func (f *feed) Provision(ctx caddy.Context) (err error) {
 	if f.app, err = loadApp(ctx); err != nil {
 		return err
 	}
-	if twin := f.app.publishers[f.Name]; twin != nil {
-		if twin.Precision != f.publisher.Precision || twin.Lifetime != f.publisher.Lifetime {
+	if existing := f.app.publishers[f.Name]; existing != nil {
+		if existing.Precision != f.publisher.Precision || existing.Lifetime != f.publisher.Lifetime {
 			return fmt.Errorf("the feed %s is given twice, differently; accepted: one precision and lifetime for a name", f.Name)
 		}
-		f.publisher = twin
+		f.publisher = existing
 	}
 	f.app.publishers[f.Name] = f.publisher
 	return nil
@@ -87,12 +87,12 @@ func (f *feed) Provision(ctx caddy.Context) (err error) {
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (f *feed) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.Handler) error {
-	if err := f.app.begin(); err != nil {
+	if err := f.app.ensureStarted(); err != nil {
 		return caddyhttp.Error(http.StatusServiceUnavailable, err)
 	}
 	switch r.Method {
 	case http.MethodGet, http.MethodHead:
-		if err := f.publisher.ServeFeed(w, r, askedURL(r)); err != nil {
+		if err := f.publisher.ServeFeed(w, r, requestURL(r)); err != nil {
 			return caddyhttp.Error(http.StatusServiceUnavailable, err)
 		}
 	case http.MethodPost:
@@ -102,10 +102,10 @@ func (f *feed) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.Han
 			return nil
 		}
 		err := publish(f.publisher, w, r)
-		if refusal, ok := errors.AsType[caddy.APIError](err); ok && refusal.HTTPStatus < http.StatusInternalServerError {
-			http.Error(w, refusal.Error(), refusal.HTTPStatus)
+		if apiErr, ok := errors.AsType[caddy.APIError](err); ok && apiErr.HTTPStatus < http.StatusInternalServerError {
+			http.Error(w, apiErr.Error(), apiErr.HTTPStatus)
 		} else if ok {
-			return caddyhttp.Error(refusal.HTTPStatus, refusal.Err)
+			return caddyhttp.Error(apiErr.HTTPStatus, apiErr.Err)
 		}
 	default:
 		w.Header().Set("Allow", "GET, HEAD, POST")
@@ -114,17 +114,17 @@ func (f *feed) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.Han
 	return nil
 }
 
-func askedURL(r *http.Request) url.URL {
-	asked, err := url.ParseRequestURI(originalURI(r))
+func requestURL(r *http.Request) url.URL {
+	u, err := url.ParseRequestURI(originalURI(r))
 	if err != nil {
-		asked = new(*r.URL)
+		u = new(*r.URL)
 	}
-	asked.Scheme, asked.Host = "http", r.Host
+	u.Scheme, u.Host = "http", r.Host
 	trusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
 	if r.TLS != nil || trusted && r.Header.Get("X-Forwarded-Proto") == "https" {
-		asked.Scheme = "https"
+		u.Scheme = "https"
 	}
-	return *asked
+	return *u
 }
 
 func (f *feed) authorizes(r *http.Request) bool {

@@ -18,11 +18,11 @@ import (
 const (
 	// insideVar marks a request that has passed one cache, so that a second lets it through.
 	insideVar = "corral.inside"
-	// statusClientGone is what Caddy logs for a client that left before its reply.
+	// statusClientGone is what Caddy logs for a client that left before its response.
 	statusClientGone = 499
 )
 
-// handler caches replies, and turns simultaneous requests into one fetch.
+// handler caches responses, and turns simultaneous requests into one fetch.
 type handler struct {
 	handlerConfig
 
@@ -67,7 +67,7 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 		}
 	}
 	if h.app, err = loadApp(ctx); err == nil {
-		h.app.attach(ctx)
+		h.app.prepareServer(ctx)
 	}
 	return err
 }
@@ -79,23 +79,23 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	if s.vars[insideVar] != nil || r.RemoteAddr == pollerAddress || r.Context().Value(caddyhttp.ErrorCtxKey) != nil {
 		return next.ServeHTTP(w, r)
 	}
-	_ = h.app.begin() // Start reports it
+	_ = h.app.ensureStarted() // Start reports it
 	var request cache.Request
 	if err := h.describe(s, &request); err != nil {
 		return err
 	}
-	return s.conclude(h.app.shared.cache.Serve(w, r, request))
+	return s.caddyError(h.app.shared.cache.Serve(w, r, request))
 }
 
 // describe fills in what the route and the handlers before it decide about a request.
 func (h *handler) describe(s *site, request *cache.Request) (err error) {
-	ambiguous := h.neighbours.useConnectionFields(s.r.Header)
+	ambiguous := h.neighbours.usesConnectionFields(s.r.Header)
 	if method := s.r.Method; !ambiguous && (method == http.MethodGet || method == http.MethodHead) {
 		rules.DropConnectionFields(s.r.Header) // before bypass and the key read them
 	}
 	nearest := h.resolved.settings
 	if passed, set := s.vars[settingsVar].(*settings); set {
-		nearest = nearest.unless(passed)
+		nearest = nearest.overriddenBy(passed)
 	}
 	*request = cache.Request{
 		Route: &h.resolved.route, Site: s, OriginalURI: originalURI(s.r), KeyExtra: h.keyExtra(s),

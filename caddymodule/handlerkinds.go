@@ -10,20 +10,20 @@ import (
 )
 
 var (
-	// bystanders change neither what the origin is asked nor what it is seen to answer.
-	bystanders = []string{
+	// transparentHandlers change neither what the origin is asked nor what it is seen to answer.
+	transparentHandlers = []string{
 		"collapsed_forwarding", "corral_settings", "cache_channel_feed", "subroute", "invoke", "encode", "request_body",
 		"log_append", "tracing", "push", "timeouts",
 	}
 	// middleware names the handlers that answer no request themselves. Any other may be an origin.
-	middleware = append([]string{"headers", "rewrite", "vars", "map", "templates", "intercept", "copy_response_headers"}, bystanders...)
+	middleware = append([]string{"headers", "rewrite", "vars", "map", "templates", "intercept", "copy_response_headers"}, transparentHandlers...)
 )
 
 func isOrigin(h caddyhttp.MiddlewareHandler) bool {
 	return !slices.Contains(middleware, caddy.GetModuleName(h)) && !isAuthentication(h)
 }
 
-func answers(h caddyhttp.MiddlewareHandler) bool {
+func alwaysResponds(h caddyhttp.MiddlewareHandler) bool {
 	switch h := h.(type) {
 	case *reverseproxy.Handler:
 		return !slices.ContainsFunc(h.HandleResponse, func(response caddyhttp.ResponseHandler) bool { return len(response.Routes) > 0 })
@@ -40,7 +40,7 @@ func isStandard(h caddyhttp.MiddlewareHandler) bool {
 }
 
 func isAuthentication(h caddyhttp.MiddlewareHandler) bool {
-	// forward_auth adapts to a proxy that rewrites the request and handles the reply itself.
+	// forward_auth adapts to a proxy that rewrites the request and handles the response itself.
 	if proxy, ok := h.(*reverseproxy.Handler); ok {
 		return proxy.Rewrite != nil && len(proxy.HandleResponse) > 0
 	}

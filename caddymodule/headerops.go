@@ -25,12 +25,14 @@ func fieldsOf(ops *headers.HeaderOps) []string {
 // isPattern reports whether a name has a wildcard or a placeholder.
 func isPattern(field string) bool { return strings.ContainsAny(field, "*{") }
 
-// isLabel reports whether a name may stand for Cache-Control or Vary.
-func isLabel(field string) bool {
+// isCacheHeader reports whether a name may stand for Cache-Control or Vary.
+func isCacheHeader(field string) bool {
 	return field == "Cache-Control" || field == "Vary" || isPattern(field)
 }
 
-func touchesLabels(ops *headers.HeaderOps) bool { return slices.ContainsFunc(fieldsOf(ops), isLabel) }
+func touchesCacheHeaders(ops *headers.HeaderOps) bool {
+	return slices.ContainsFunc(fieldsOf(ops), isCacheHeader)
+}
 
 // inputsOf returns the placeholders that the operations on one field read.
 func inputsOf(ops *headers.HeaderOps, field string) (inputs []string) {

@@ -19,23 +19,23 @@ import (
 	"github.com/corral/corral/internal/store/disk"
 )
 
-// begin does what Provision must not: the config is not whole by then, and caddy validate provisions one
+// ensureStarted does what Provision must not: the config is not whole by then, and caddy validate provisions one
 // beside a running Caddy. Apps start in no fixed order, so the first request may get here before Start.
-func (a *app) begin() error {
-	a.begun.Do(func() {
+func (a *app) ensureStarted() error {
+	a.startOnce.Do(func() {
 		survey(a)
-		if a.beginErr = errors.Join(a.openDisk(), a.openFleet(), a.openFeedLogs()); a.beginErr == nil {
-			a.shared.enlist(a)
+		if a.startErr = errors.Join(a.openDisk(), a.openFleet(), a.openFeedLogs()); a.startErr == nil {
+			a.shared.register(a)
 		}
 	})
-	return a.beginErr
+	return a.startErr
 }
 
 // Start implements caddy.App.
 func (a *app) Start() error {
-	err := a.begin()
+	err := a.ensureStarted()
 	// So that a node which says that it has started is in its fleet, if it can be. No request waits for this.
-	if err == nil && a.fleet != nil && a.shared.inCharge(a) {
+	if err == nil && a.fleet != nil && a.shared.isActive(a) {
 		a.fleet.AwaitFirstTry(time.Second)
 	}
 	return err
@@ -46,20 +46,20 @@ func (*app) Stop() error { return nil }
 
 // Cleanup implements caddy.CleanerUpper.
 func (a *app) Cleanup() error {
-	a.begun.Do(func() { a.beginErr = errors.New("this config was never started") })
+	a.startOnce.Do(func() { a.startErr = errors.New("this config was never started") })
 	if a.shared == nil {
 		return nil
 	}
 	a.stop()
 	err := a.shared.release(a)
-	for _, key := range a.held {
+	for _, key := range a.poolKeys {
 		_, closeErr := pool.Delete(key)
 		err = errors.Join(err, closeErr)
 	}
 	return err
 }
 
-// Handle implements caddyevents.Handler. It hears of the end before the HTTP server waits for held polls.
+// Handle implements caddyevents.Handler. It learns of the shutdown before the HTTP server waits for held polls.
 func (a *app) Handle(context.Context, caddy.Event) error {
 	a.stop()
 	return nil
@@ -74,7 +74,7 @@ func (a *app) subscribeToStopping(ctx caddy.Context) error {
 	return a.events.On("stopping", a)
 }
 
-func (a *app) announceChannel(c report.Channel) {
+func (a *app) emitChannelState(c report.Channel) {
 	if c.State == report.ChannelConnected {
 		a.log.Info("channel connected", zap.String("feed", c.URL))
 		a.events.Emit(a.ctx, "channel_connected", map[string]any{"url": c.URL})
@@ -88,14 +88,14 @@ type pooled[T io.Closer] struct{ value T }
 
 func (p pooled[T]) Destruct() error { return p.value.Close() }
 
-// hold opens something that the next config may take over, or takes it over from the one before.
-func hold[T io.Closer](a *app, key string, open func() (T, error)) (T, error) {
+// openPooled opens something that the next config may take over, or takes it over from the one before.
+func openPooled[T io.Closer](a *app, key string, open func() (T, error)) (T, error) {
 	loaded, _, err := pool.LoadOrNew(key, func() (caddy.Destructor, error) {
 		value, err := open()
 		return pooled[T]{value}, err
 	})
 	if err == nil {
-		a.held = append(a.held, key)
+		a.poolKeys = append(a.poolKeys, key)
 	}
 	held, _ := loaded.(pooled[T])
 	return held.value, err
@@ -108,7 +108,7 @@ func (a *app) openDisk() error {
 	}
 	dir, err := filepath.Abs(caddy.NewReplacer().ReplaceKnown(a.Disk.Directory, ""))
 	if err == nil {
-		a.disk, err = hold(a, "disk "+dir, func() (*disk.Store, error) { return disk.Open(dir, a.diskSize, a.log) })
+		a.disk, err = openPooled(a, "disk "+dir, func() (*disk.Store, error) { return disk.Open(dir, a.diskSize, a.log) })
 	}
 	switch {
 	case errors.Is(err, boltfile.ErrLocked):
@@ -129,7 +129,7 @@ func (a *app) openFleet() error {
 	o := a.fleetOptions
 	key := digest(fmt.Sprint(*a.Redis, o.Redis.Addrs, o.Redis.Username, o.Redis.Password, o.Redis.DB, o.Redis.SentinelPassword))
 	var err error
-	a.fleet, err = hold(a, fmt.Sprintf("redis %s %p", key, a.disk), func() (*fleet.Fleet, error) { return fleet.New(o), nil })
+	a.fleet, err = openPooled(a, fmt.Sprintf("redis %s %p", key, a.disk), func() (*fleet.Fleet, error) { return fleet.New(o), nil })
 	return err
 }
 
@@ -140,7 +140,7 @@ func (a *app) openFeedLogs() error {
 			continue
 		}
 		path := filepath.Join(caddy.AppDataDir(), "corral", "feeds", name+".db")
-		log, err := hold(a, "feed "+path, func() (*feedlog.File, error) { return feedlog.Open(path) })
+		log, err := openPooled(a, "feed "+path, func() (*feedlog.File, error) { return feedlog.Open(path) })
 		if err != nil {
 			return fmt.Errorf("cache_channel_feed %s: %w", name, err)
 		}

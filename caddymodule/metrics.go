@@ -40,30 +40,30 @@ func (s scrape) counters(name, help, label string, values map[string]int64) {
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	s, stats := scrape(out), c.shared.cache.Stats()
 	s.counters("requests_total", "Client requests, by how they were answered.", "outcome", stats.Outcomes)
-	s.counters("not_cached_total", "Requests whose reply was not stored or shared.", "reason", stats.NotCached)
-	s.counters("past_lifetime_total", "Copies served past their lifetime.", "reason", stats.PastLifetime)
+	s.counters("not_cached_total", "Requests whose response was not stored or shared.", "reason", stats.NotCached)
+	s.counters("past_lifetime_total", "Responses served past their lifetime (TTL).", "reason", stats.PastLifetime)
 	s.counters("origin_requests_total", "Requests sent to the origin.", "kind", stats.OriginKinds)
-	s.counter("origin_failures_total", "Fetches that got no reply, a broken one, or a 429, 500, 502, 503 or 504.", stats.OriginFailures)
+	s.counter("origin_failures_total", "Fetches that got no response, a broken one, or a 429, 500, 502, 503 or 504.", stats.OriginFailures)
 	s.counter("origin_bytes_total", "Body bytes fetched.", stats.OriginBytes)
 	s.counter("saved_bytes_total", "Body bytes sent that the origin did not have to send.", stats.SavedBytes)
-	s.counter("evictions_total", "Replies evicted from memory.", stats.Evictions)
-	s.counter("invalidated_total", "Stored replies that a purge or an event reached.", stats.Invalidated)
-	s.gauge("entries", "Replies in memory.", stats.Entries)
+	s.counter("evictions_total", "Responses evicted from memory.", stats.Evictions)
+	s.counter("invalidated_total", "Stored responses that a purge or an event reached.", stats.Invalidated)
+	s.gauge("entries", "Responses in memory.", stats.Entries)
 	s.gauge("memory_bytes", "What the store holds.", stats.MemoryBytes)
 	s.gauge("max_memory_bytes", "What the store may hold.", stats.MaxMemoryBytes)
 	s.gauge("spool_bytes", "Bodies in progress, in files.", stats.SpoolBytes)
 	s.gauge("fetches_in_progress", "Fetches in progress.", int64(stats.FetchesInProgress))
 	if disk := stats.Disk; disk != nil {
-		s.gauge("disk_entries", "Replies on disk.", disk.Entries)
+		s.gauge("disk_entries", "Responses on disk.", disk.Entries)
 		s.gauge("disk_bytes", "What the disk tier holds.", disk.Bytes)
 		s.gauge("disk_max_bytes", "What the disk tier may hold.", disk.MaxBytes)
-		s.counter("disk_reads_total", "Replies found on disk and not in memory.", disk.Reads)
-		s.counter("disk_evictions_total", "Replies evicted from disk.", disk.Evictions)
+		s.counter("disk_reads_total", "Responses found on disk and not in memory.", disk.Reads)
+		s.counter("disk_evictions_total", "Responses evicted from disk.", disk.Evictions)
 		s.counter("disk_damaged_total", "Files dropped as damaged or missing.", disk.Damaged)
-		s.counter("disk_skipped_writes_total", "Replies that the disk was too slow or unable to take.", disk.SkippedWrites)
+		s.counter("disk_skipped_writes_total", "Responses that the disk was too slow or unable to take.", disk.SkippedWrites)
 	}
 	if fleet := stats.Fleet; fleet != nil {
-		s.gauge("fleet_connected", "Whether the node is in touch with Redis.", oneIf(fleet.Connected))
+		s.gauge("fleet_connected", "Whether the node is connected to Redis.", oneIf(fleet.Connected))
 		s.gauge("fleet_unsent_purges", "Purges that wait for Redis to come back.", int64(fleet.UnsentPurges))
 		s.counter("fleet_failures_total", "Times that Redis failed or was too slow.", fleet.Failures)
 		s.counters("fleet_fetches_total", "The node's part in fetches through Redis.", "role",
@@ -81,12 +81,12 @@ func (s scrape) followerWaits(stats *report.Stats) {
 			buckets[report.WaitBounds[i]] = count
 		}
 	}
-	desc := describeMetric("follower_wait_seconds", "How long followers waited for the headers.")
+	desc := describeMetric("follower_wait_seconds", "How long collapsed requests waited for the response headers.")
 	s <- prometheus.MustNewConstHistogram(desc, count, stats.FollowerWaitSeconds, buckets)
 }
 
 func (s scrape) channels(channels []report.Channel) {
-	connected := describeMetric("channel_connected", "Whether a channel may extend copies now.", "feed")
+	connected := describeMetric("channel_connected", "Whether a channel may keep responses fresh now.", "feed")
 	lag := describeMetric("channel_lag_seconds", "The time since a channel's last good poll began.", "feed")
 	// Two routes can follow one feed apart. The label shows the one that is worse off.
 	worst := map[string]report.Channel{}

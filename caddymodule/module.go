@@ -2,7 +2,7 @@
 // metrics. Its interface is the config; it exports nothing.
 //
 //   - The store, the flights and the counters belong to the process, and outlive any one config.
-//   - A config takes charge of them only once the one before it is gone, so a failed load changes nothing.
+//   - A config is applied to them only once the one before it is gone, so a failed load changes nothing.
 //   - A Caddyfile value and its JSON form go through the same check.
 //   - A detached fetch shares nothing mutable with the client's request.
 package caddymodule
@@ -19,7 +19,7 @@ import (
 func init() {
 	caddy.RegisterModule(new(app))
 	caddy.RegisterModule(new(handler))
-	caddy.RegisterModule(new(setter))
+	caddy.RegisterModule(new(settingsHandler))
 	caddy.RegisterModule(new(feed))
 	caddy.RegisterModule(new(adminAPI))
 	redis.SetLogger(redisLog{})
@@ -35,7 +35,7 @@ func init() {
 	httpcaddyfile.RegisterDirectiveOrder("collapsed_forwarding", httpcaddyfile.Before, "reverse_proxy")
 
 	for _, directive := range []string{"refresh_stale_window", "max_stale", "cache_channel"} {
-		httpcaddyfile.RegisterHandlerDirective(directive, parseSetter)
+		httpcaddyfile.RegisterHandlerDirective(directive, parseSettings)
 		httpcaddyfile.RegisterDirectiveOrder(directive, httpcaddyfile.After, "root")
 	}
 }

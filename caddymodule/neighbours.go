@@ -21,28 +21,28 @@ import (
 // addressFields say which site is meant, whether or not the origin names them in Vary.
 var addressFields = []string{"Host", "X-Forwarded-Host", "X-Forwarded-Proto"}
 
-// neighbours is what the survey has found of the handlers round one cache.
+// neighbours is what the survey has found of the handlers around one cache.
 type neighbours struct {
 	places int
 	read   []string // every placeholder that any of them reads
 
 	// Before it.
-	changesRequest bool     // one may change the Host or a credential
-	copiedFields   []string // from the reply to forward_auth
-	intercepts     []*caddyhttp.ResponseMatcher
-	templates      []*templates.Templates
-	encodes        bool
-	defersLabels   bool
-	readsProxy     bool                          // one reads the placeholders of reverse_proxy
-	personalLabels map[*headers.HeaderOps]string // header directives whose Cache-Control or Vary goes by the client
+	changesRequest     bool     // one may change the Host or a credential
+	copiedFields       []string // from the response to forward_auth
+	intercepts         []*caddyhttp.ResponseMatcher
+	templates          []*templates.Templates
+	encodes            bool
+	defersCacheHeaders bool
+	readsProxy         bool                          // one reads the placeholders of reverse_proxy
+	personalHeaders    map[*headers.HeaderOps]string // header directives whose Cache-Control or Vary goes by the client
 
 	// After it.
-	choices        []string // placeholders that the key must hold
-	edits          map[string]*fieldEdit
-	trusted        [][]netip.Prefix // by each reverse_proxy that has a list of its own
-	proxies        bool
-	replacesStatus bool
-	choosesUnseen  bool // by something that the key cannot hold
+	keyPlaceholders   []string // placeholders that the key must hold
+	edits             map[string]*fieldEdit
+	trusted           [][]netip.Prefix // by each reverse_proxy that has a list of its own
+	proxies           bool
+	replacesStatus    bool
+	choosesOutsideKey bool // by something that the key cannot hold
 }
 
 // fieldEdit is what later handlers do to one request header.
@@ -51,18 +51,18 @@ type fieldEdit struct {
 	replaces, unknown bool
 }
 
-// study adds one of the cache's places. A cache in a named route has several.
-func (n *neighbours) study(at step, earlier, later []neighbour) {
-	defined := defineAlong(slices.Concat(earlier, later))
+// analyze adds one of the cache's places. A cache in a named route has several.
+func (n *neighbours) analyze(at step, earlier, later []neighbour) {
+	defined := collectDefinitions(slices.Concat(earlier, later))
 	for _, one := range earlier {
-		n.studyEarlier(one, defined)
+		n.analyzeEarlier(one, defined)
 	}
 	for _, one := range slices.Concat(earlier, later) {
 		n.read = slices.Concat(n.read, placeholdersIn(one.handler), one.matchedPlaceholders(0), one.matchedFields())
 	}
 	for i, one := range later {
 		first := !slices.ContainsFunc(later[:i], func(other neighbour) bool { return isOrigin(other.handler) })
-		n.studyLater(one, laterContext{
+		n.analyzeLater(one, laterContext{
 			defined: defined, onResponse: one.responses > at.responses,
 			certain: first && one.conditions(one.shared) == "",
 		})
@@ -72,11 +72,11 @@ func (n *neighbours) study(at step, earlier, later []neighbour) {
 			edit.replaces = false
 		}
 	}
-	slices.Sort(n.choices)
-	n.choices = slices.Compact(n.choices)
+	slices.Sort(n.keyPlaceholders)
+	n.keyPlaceholders = slices.Compact(n.keyPlaceholders)
 }
 
-func (n *neighbours) studyEarlier(one neighbour, defined definitions) {
+func (n *neighbours) analyzeEarlier(one neighbour, defined definitions) {
 	n.changesRequest = n.changesRequest || !isStandard(one.handler)
 	n.encodes = n.encodes || caddy.GetModuleName(one.handler) == "encode"
 	switch h := one.handler.(type) {
@@ -94,37 +94,37 @@ func (n *neighbours) studyEarlier(one neighbour, defined definitions) {
 			}
 		}
 		if h.Response != nil {
-			n.studyOuterHeader(one, h.Response, defined)
+			n.analyzeOuterHeader(one, h.Response, defined)
 		}
 	}
 }
 
-func (n *neighbours) studyOuterHeader(one neighbour, response *headers.RespHeaderOps, defined definitions) {
+func (n *neighbours) analyzeOuterHeader(one neighbour, response *headers.RespHeaderOps, defined definitions) {
 	deferred := response.Deferred || response.Require != nil
-	n.readsProxy = n.readsProxy || deferred && slices.ContainsFunc(placeholdersIn(response), isProxys)
-	if !touchesLabels(response.HeaderOps) {
+	n.readsProxy = n.readsProxy || deferred && slices.ContainsFunc(placeholdersIn(response), isProxyPlaceholder)
+	if !touchesCacheHeaders(response.HeaderOps) {
 		return
 	}
-	n.defersLabels = n.defersLabels || deferred
+	n.defersCacheHeaders = n.defersCacheHeaders || deferred
 	var inputs []string
 	for _, field := range fieldsOf(response.HeaderOps) {
-		if isLabel(field) {
+		if isCacheHeader(field) {
 			inputs = append(inputs, defined.personal(inputsOf(response.HeaderOps, field))...)
 		}
 	}
 	if deferred {
-		n.choices = append(n.choices, slices.DeleteFunc(slices.Clone(inputs), isProxys)...)
+		n.keyPlaceholders = append(n.keyPlaceholders, slices.DeleteFunc(slices.Clone(inputs), isProxyPlaceholder)...)
 	}
 	if len(inputs) > 0 && !deferred || defined.conditional(one) {
-		if n.personalLabels == nil {
-			n.personalLabels = map[*headers.HeaderOps]string{}
+		if n.personalHeaders == nil {
+			n.personalHeaders = map[*headers.HeaderOps]string{}
 		}
 		config, _ := json.Marshal(response)
-		n.personalLabels[response.HeaderOps] = digest(string(config))
+		n.personalHeaders[response.HeaderOps] = digest(string(config))
 	}
 }
 
-func isProxys(name string) bool { return strings.HasPrefix(name, proxyPrefix) }
+func isProxyPlaceholder(name string) bool { return strings.HasPrefix(name, proxyPrefix) }
 
 type laterContext struct {
 	defined    definitions
@@ -132,19 +132,19 @@ type laterContext struct {
 	certain    bool // every request that passes the cache meets it
 }
 
-func (n *neighbours) studyLater(one neighbour, c laterContext) {
-	if slices.Contains(bystanders, caddy.GetModuleName(one.handler)) {
+func (n *neighbours) analyzeLater(one neighbour, c laterContext) {
+	if slices.Contains(transparentHandlers, caddy.GetModuleName(one.handler)) {
 		return
 	}
 	var inputs []string
 	decides := true
 	switch h := one.handler.(type) {
 	case *reverseproxy.Handler:
-		inputs = n.studyProxy(h, c)
+		inputs = n.analyzeProxy(h, c)
 	case *intercept.Intercept:
 		n.replacesStatus = n.replacesStatus || replacesStatus(h.HandleResponse)
 	case *headers.Handler:
-		inputs, decides = n.studyEdits(h.Request, c, true, c.defined.conditional(one))
+		inputs, decides = n.analyzeEdits(h.Request, c, true, c.defined.conditional(one))
 		if h.Response != nil {
 			inputs, decides = append(inputs, responseInputs(h.Response.HeaderOps)...), true
 		}
@@ -154,17 +154,17 @@ func (n *neighbours) studyLater(one neighbour, c laterContext) {
 	switch {
 	case !decides:
 	case one.matchesClients(one.shared):
-		n.choosesUnseen = n.choosesUnseen || !isAuthentication(one.handler)
+		n.choosesOutsideKey = n.choosesOutsideKey || !isAuthentication(one.handler)
 	default:
 		inputs = append(inputs, one.matchedPlaceholders(one.shared)...)
 	}
 	if c.onResponse {
-		inputs = slices.DeleteFunc(inputs, isProxys)
+		inputs = slices.DeleteFunc(inputs, isProxyPlaceholder)
 	}
-	n.choices = append(n.choices, c.defined.personal(inputs)...)
+	n.keyPlaceholders = append(n.keyPlaceholders, c.defined.personal(inputs)...)
 }
 
-func (n *neighbours) studyProxy(proxy *reverseproxy.Handler, c laterContext) (inputs []string) {
+func (n *neighbours) analyzeProxy(proxy *reverseproxy.Handler, c laterContext) (inputs []string) {
 	n.proxies = true
 	n.replacesStatus = n.replacesStatus || replacesStatus(proxy.HandleResponse)
 	inputs = slices.Concat(placeholdersIn(proxy.Upstreams), placeholdersIn(proxy.DynamicUpstreams), placeholdersIn(proxy.Rewrite))
@@ -175,14 +175,14 @@ func (n *neighbours) studyProxy(proxy *reverseproxy.Handler, c laterContext) (in
 		inputs = append(inputs, placeholdersIn(proxy.Transport)...)
 	}
 	if proxy.Headers != nil {
-		edited, _ := n.studyEdits(proxy.Headers.Request, c, false, false)
+		edited, _ := n.analyzeEdits(proxy.Headers.Request, c, false, false)
 		if inputs = append(inputs, edited...); proxy.Headers.Response != nil {
-			inputs = append(inputs, slices.DeleteFunc(responseInputs(proxy.Headers.Response.HeaderOps), isProxys)...)
+			inputs = append(inputs, slices.DeleteFunc(responseInputs(proxy.Headers.Response.HeaderOps), isProxyPlaceholder)...)
 		}
 	}
 	if len(proxy.Upstreams) > 1 || proxy.DynamicUpstreams != nil {
 		policy := caddy.GetModuleName(proxy.LoadBalancing.SelectionPolicy)
-		n.choosesUnseen = n.choosesUnseen || slices.Contains([]string{"header", "cookie", "ip_hash", "client_ip_hash"}, policy)
+		n.choosesOutsideKey = n.choosesOutsideKey || slices.Contains([]string{"header", "cookie", "ip_hash", "client_ip_hash"}, policy)
 	}
 	var trusted []netip.Prefix
 	for _, text := range proxy.TrustedProxies {
@@ -196,9 +196,9 @@ func (n *neighbours) studyProxy(proxy *reverseproxy.Handler, c laterContext) (in
 	return inputs
 }
 
-// studyEdits notes what request_header or header_up does. It returns the inputs of the fields that matter
-// without a Vary, and whether there are any such fields.
-func (n *neighbours) studyEdits(ops *headers.HeaderOps, c laterContext, seenByHandlers, conditional bool) (inputs []string, decides bool) {
+// analyzeEdits records what request_header or header_up does. It returns the inputs of the fields that
+// matter without a Vary, and whether there are any such fields.
+func (n *neighbours) analyzeEdits(ops *headers.HeaderOps, c laterContext, seenByHandlers, conditional bool) (inputs []string, decides bool) {
 	for _, field := range fieldsOf(ops) {
 		own, read := inputsOf(ops, field), readsField(n.read, field)
 		if strings.Contains(field, "{") {
@@ -208,7 +208,7 @@ func (n *neighbours) studyEdits(ops *headers.HeaderOps, c laterContext, seenByHa
 			inputs, decides = append(inputs, own...), true
 			continue
 		}
-		unknown := conditional || slices.ContainsFunc(own, func(name string) bool { return changesEachTime(name) || c.onResponse && isProxys(name) })
+		unknown := conditional || slices.ContainsFunc(own, func(name string) bool { return changesEachTime(name) || c.onResponse && isProxyPlaceholder(name) })
 		own = slices.DeleteFunc(own, func(name string) bool {
 			return changesEachTime(name) || strings.HasPrefix(name, proxyPrefix+"upstream.")
 		})
@@ -232,9 +232,9 @@ func (n *neighbours) studyEdits(ops *headers.HeaderOps, c laterContext, seenByHa
 	return inputs, decides
 }
 
-// useConnectionFields reports whether a request's Connection names a field that a handler reads or sets. That
+// usesConnectionFields reports whether a request's Connection names a field that a handler reads or sets. That
 // handler and the origin would then see different requests.
-func (n *neighbours) useConnectionFields(header http.Header) bool {
+func (n *neighbours) usesConnectionFields(header http.Header) bool {
 	for named := range rules.Members(header["Connection"]) {
 		if !namesFields(named) || strings.EqualFold(named, "upgrade") {
 			continue

@@ -19,22 +19,22 @@ type deferredOps struct {
 	require *caddyhttp.ResponseMatcher
 }
 
-// outerLabels is what the header directives before the cache do to Cache-Control and Vary.
-type outerLabels struct {
+// outerHeaders is what the header directives before the cache do to Cache-Control and Vary.
+type outerHeaders struct {
 	immediate  http.Header
 	deferred   []deferredOps // innermost first
 	unreadable bool
 }
 
-// readOuterLabels must run before the origin's handlers do, on the client's goroutine.
-func readOuterLabels(w http.ResponseWriter, n *neighbours) (outer outerLabels) {
+// readOuterHeaders must run before the origin's handlers do, on the client's goroutine.
+func readOuterHeaders(w http.ResponseWriter, n *neighbours) (outer outerHeaders) {
 	matters := false
 	seenAll := eachDeferred(w, func(d deferredOps) {
 		outer.deferred = append(outer.deferred, d)
 		outer.unreadable = outer.unreadable || d.ops == nil
-		matters = matters || touchesLabels(d.ops)
+		matters = matters || touchesCacheHeaders(d.ops)
 	})
-	outer.unreadable = (outer.unreadable || !seenAll) && n.defersLabels
+	outer.unreadable = (outer.unreadable || !seenAll) && n.defersCacheHeaders
 	if !matters {
 		outer.deferred = nil
 	}
@@ -44,8 +44,8 @@ func readOuterLabels(w http.ResponseWriter, n *neighbours) (outer outerLabels) {
 	return outer
 }
 
-// label works out the header that the client would get, and adds to the exchange what the origin did not send.
-func (outer *outerLabels) label(x *rules.Exchange, replacer *caddy.Replacer) {
+// apply works out the header that the client would get, and adds to the exchange what the origin did not send.
+func (outer *outerHeaders) apply(x *rules.Exchange, replacer *caddy.Replacer) {
 	if outer.immediate != nil {
 		final := outer.immediate.Clone()
 		for name, lines := range x.Header {

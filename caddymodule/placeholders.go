@@ -123,8 +123,8 @@ func (s step) matchedFields() (names []string) {
 // definitions says of each placeholder that the config defines whether two clients of one URL can differ in it.
 type definitions map[string]bool
 
-// defineAlong reads the vars, maps and regular expressions on the way to a cache and after it.
-func defineAlong(way []neighbour) definitions {
+// collectDefinitions reads the vars, maps and regular expressions on the way to a cache and after it.
+func collectDefinitions(way []neighbour) definitions {
 	d := definitions{"http.vars.fs": false, "http.regexp.": false}
 	for _, n := range way {
 		var names []string

@@ -15,40 +15,40 @@ import (
 // replacedVar holds the responses that handlers after the cache have replaced.
 const replacedVar = "corral.replaced"
 
-// witness is a matcher that never matches. First among the routes that replace a response, it notes that
-// response, which a second reverse_proxy would wipe from the placeholders. It is their prefix.
-type witness string
+// responseCapture is a matcher that never matches. First among the routes that replace a response, it
+// records that response, which a second reverse_proxy would wipe from the placeholders. Its value is their prefix.
+type responseCapture string
 
 const (
-	proxyWitness     witness = proxyPrefix
-	interceptWitness witness = "http.intercept."
-	errorWitness     witness = "http.error."
+	proxyCapture     responseCapture = proxyPrefix
+	interceptCapture responseCapture = "http.intercept."
+	errorCapture     responseCapture = "http.error."
 )
 
-// addWitnesses may be called more than once for a handler.
-func addWitnesses(h caddyhttp.MiddlewareHandler) {
+// addCaptures may be called more than once for a handler.
+func addCaptures(h caddyhttp.MiddlewareHandler) {
 	switch h := h.(type) {
 	case *reverseproxy.Handler:
 		for i := range h.HandleResponse {
-			proxyWitness.precede(&h.HandleResponse[i].Routes)
+			proxyCapture.prependTo(&h.HandleResponse[i].Routes)
 		}
 	case *intercept.Intercept:
 		for i := range h.HandleResponse {
-			interceptWitness.precede(&h.HandleResponse[i].Routes)
+			interceptCapture.prependTo(&h.HandleResponse[i].Routes)
 		}
 	case *caddyhttp.Subroute:
 		if h.Errors != nil {
-			errorWitness.precede(&h.Errors.Routes)
+			errorCapture.prependTo(&h.Errors.Routes)
 		}
 	}
 }
 
-func (w witness) precede(routes *caddyhttp.RouteList) {
+func (w responseCapture) prependTo(routes *caddyhttp.RouteList) {
 	if len(*routes) == 0 {
 		return
 	}
 	if sets := (*routes)[0].MatcherSets; len(sets) == 1 && len(sets[0]) == 1 {
-		if _, present := sets[0][0].(witness); present {
+		if _, present := sets[0][0].(responseCapture); present {
 			return
 		}
 	}
@@ -56,7 +56,7 @@ func (w witness) precede(routes *caddyhttp.RouteList) {
 }
 
 // MatchWithError implements caddyhttp.RequestMatcherWithError.
-func (w witness) MatchWithError(r *http.Request) (bool, error) {
+func (w responseCapture) MatchWithError(r *http.Request) (bool, error) {
 	vars, _ := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
 	if vars[insideVar] == nil {
 		return false, nil
@@ -76,24 +76,24 @@ func (w witness) MatchWithError(r *http.Request) (bool, error) {
 	return false, nil
 }
 
-func (w witness) status(replacer *caddy.Replacer) int {
+func (w responseCapture) status(replacer *caddy.Replacer) int {
 	value, _ := replacer.Get(string(w) + "status_code")
 	code, _ := value.(int)
 	return code
 }
 
-// labelReplaced adds to an exchange the responses that its own has taken the place of.
-func (n *neighbours) labelReplaced(x *rules.Exchange, vars map[string]any, replacer *caddy.Replacer) {
+// addReplaced adds to an exchange the responses that its own has taken the place of.
+func (n *neighbours) addReplaced(x *rules.Exchange, vars map[string]any, replacer *caddy.Replacer) {
 	replaced, _ := vars[replacedVar].([]rules.Head)
 	x.Replaced = slices.Clone(replaced)
 	if !n.replacesStatus || len(replaced) > 0 {
 		return
 	}
-	for _, w := range []witness{proxyWitness, interceptWitness} {
+	for _, w := range []responseCapture{proxyCapture, interceptCapture} {
 		if code := w.status(replacer); code != 0 && code != x.Status {
 			x.Replaced = append(x.Replaced, rules.Head{Status: code, Header: x.Header})
 		}
 	}
 }
 
-var _ caddyhttp.RequestMatcherWithError = proxyWitness
+var _ caddyhttp.RequestMatcherWithError = proxyCapture

@@ -21,7 +21,7 @@ type settingsConfig struct {
 	// How long before expiry a hit starts a background refresh; at most half the lifetime. Default: 0.
 	RefreshStaleWindow duration `json:"refresh_stale_window,omitempty"`
 
-	// How stale a copy may be served; 0 is never. Default: 1h while the origin fails, and no cap on
+	// How stale a response may be served; 0 is never. Default: 1h while the origin fails, and no cap on
 	// the windows that the origin names.
 	MaxStale duration `json:"max_stale,omitempty"`
 
@@ -54,8 +54,8 @@ type rank struct {
 	pathLength int // of its matcher, if that is one path
 }
 
-// beats follows Caddy's own order of directives: two matchers compare only if both are paths.
-func (r rank) beats(other rank) bool {
+// outranks follows Caddy's own order of directives: two matchers compare only if both are paths.
+func (r rank) outranks(other rank) bool {
 	switch {
 	case r.depth != other.depth:
 		return r.depth > other.depth
@@ -71,9 +71,9 @@ type setting[T any] struct {
 	rank  rank
 }
 
-// unless returns s, unless other is given and nearer.
-func (s setting[T]) unless(other setting[T]) setting[T] {
-	if other.given && (!s.given || other.rank.beats(s.rank)) {
+// overriddenBy returns other if it is given and nearer, and otherwise s.
+func (s setting[T]) overriddenBy(other setting[T]) setting[T] {
+	if other.given && (!s.given || other.rank.outranks(s.rank)) {
 		return other
 	}
 	return s
@@ -84,14 +84,14 @@ type settings struct {
 	channels                setting[*channelPolicy]
 }
 
-func (s *settings) place(r rank) { s.refreshWindow.rank, s.maxStale.rank, s.channels.rank = r, r, r }
+func (s *settings) setRank(r rank) { s.refreshWindow.rank, s.maxStale.rank, s.channels.rank = r, r, r }
 
-func (s *settings) unless(other *settings) settings {
-	return settings{s.refreshWindow.unless(other.refreshWindow), s.maxStale.unless(other.maxStale), s.channels.unless(other.channels)}
+func (s *settings) overriddenBy(other *settings) settings {
+	return settings{s.refreshWindow.overriddenBy(other.refreshWindow), s.maxStale.overriddenBy(other.maxStale), s.channels.overriddenBy(other.channels)}
 }
 
-// setter is a stand-alone directive. It leaves its values on the request for the cache to read.
-type setter struct {
+// settingsHandler is a stand-alone directive. It leaves its values on the request for the cache to read.
+type settingsHandler struct {
 	settingsConfig
 
 	app    *app
@@ -99,12 +99,12 @@ type setter struct {
 }
 
 // CaddyModule implements caddy.Module.
-func (*setter) CaddyModule() caddy.ModuleInfo {
-	return caddy.ModuleInfo{ID: "http.handlers.corral_settings", New: func() caddy.Module { return new(setter) }}
+func (*settingsHandler) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.corral_settings", New: func() caddy.Module { return new(settingsHandler) }}
 }
 
 // Provision implements caddy.Provisioner.
-func (s *setter) Provision(ctx caddy.Context) (err error) {
+func (s *settingsHandler) Provision(ctx caddy.Context) (err error) {
 	var c checker
 	if s.values = s.settings(&c); c.err != nil {
 		return c.err
@@ -117,18 +117,18 @@ func (s *setter) Provision(ctx caddy.Context) (err error) {
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
-func (s *setter) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	_ = s.app.begin() // Start reports it
+func (s *settingsHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	_ = s.app.ensureStarted() // Start reports it
 	values := &s.values
 	if earlier, set := caddyhttp.GetVar(r.Context(), settingsVar).(*settings); set {
-		values = new(earlier.unless(values))
+		values = new(earlier.overriddenBy(values))
 	}
 	caddyhttp.SetVar(r.Context(), settingsVar, values)
 	return next.ServeHTTP(w, r)
 }
 
-func parseSetter(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
-	parsed := new(setter)
+func parseSettings(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+	parsed := new(settingsHandler)
 	return parsed, parsed.UnmarshalCaddyfile(h.Dispenser)
 }
 
@@ -137,7 +137,7 @@ func parseSetter(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //	refresh_stale_window [<matcher>] <duration>
 //	max_stale [<matcher>] <duration>
 //	cache_channel [<matcher>] [<feed URL>|off] { ... }
-func (s *setter) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+func (s *settingsHandler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
 	return s.settingsGrammar().parseLine(d, func() error {
 		var c checker
@@ -147,7 +147,7 @@ func (s *setter) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 }
 
 var (
-	_ caddy.Provisioner           = (*setter)(nil)
-	_ caddyhttp.MiddlewareHandler = (*setter)(nil)
-	_ caddyfile.Unmarshaler       = (*setter)(nil)
+	_ caddy.Provisioner           = (*settingsHandler)(nil)
+	_ caddyhttp.MiddlewareHandler = (*settingsHandler)(nil)
+	_ caddyfile.Unmarshaler       = (*settingsHandler)(nil)
 )

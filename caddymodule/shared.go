@@ -21,19 +21,19 @@ var pool = caddy.NewUsagePool()
 
 // shared is the state that outlives a reload.
 type shared struct {
-	cache    *cache.Cache
-	channels channel.Hub
-	copies   memfile.Shelf
-	dialer   *http.Transport // for feeds elsewhere
+	cache         *cache.Cache
+	channels      channel.Hub
+	copies        memfile.Shelf
+	feedTransport *http.Transport // for feeds elsewhere
 
 	mu   sync.Mutex // guards apps
-	apps []*app     // started, oldest first; the first is in charge
+	apps []*app     // started, oldest first; the first is active
 }
 
 func acquireShared(a *app) (*shared, error) {
 	value, _, err := pool.LoadOrNew(sharedKey, func() (caddy.Destructor, error) {
 		c, err := cache.New(a.limits, a.log)
-		return &shared{cache: c, dialer: &http.Transport{
+		return &shared{cache: c, feedTransport: &http.Transport{
 			Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true, IdleConnTimeout: 2 * time.Minute, MaxResponseHeaderBytes: 128 << 10,
 		}}, err
 	})
@@ -44,16 +44,16 @@ func acquireShared(a *app) (*shared, error) {
 	return s, nil
 }
 
-// enlist adds a started app. It takes charge when its elders are gone, as until then its load may still fail.
-func (s *shared) enlist(a *app) {
+// register adds a started app. It becomes active when the older ones are gone, as until then its load may still fail.
+func (s *shared) register(a *app) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.apps = append(s.apps, a); len(s.apps) == 1 {
-		s.obey(a)
+		s.applyConfig(a)
 	}
 }
 
-func (s *shared) inCharge(a *app) bool {
+func (s *shared) isActive(a *app) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return slices.Index(s.apps, a) == 0
@@ -63,7 +63,7 @@ func (s *shared) release(a *app) error {
 	s.mu.Lock()
 	if i := slices.Index(s.apps, a); i >= 0 {
 		if s.apps = slices.Delete(s.apps, i, i+1); i == 0 && len(s.apps) > 0 {
-			s.obey(s.apps[0])
+			s.applyConfig(s.apps[0])
 		}
 	}
 	s.mu.Unlock()
@@ -71,7 +71,7 @@ func (s *shared) release(a *app) error {
 	return err
 }
 
-func (s *shared) obey(a *app) {
+func (s *shared) applyConfig(a *app) {
 	s.cache.Configure(a.limits, a.log)
 	s.copies.Resize(a.limits.MaxMemory / copyShare)
 	if a.disk != nil {
@@ -80,8 +80,8 @@ func (s *shared) obey(a *app) {
 	s.cache.SetDisk(a.disk)
 	s.startFleet(a)
 	s.channels.Configure(channel.Config{
-		MaxChannels: a.maxChannels, Pinned: a.pinned, Transport: a.gateways.transport, InUse: s.cache.UsesFeed,
-		Shapes: a.shapes, OnState: a.announceChannel, Log: a.log,
+		MaxChannels: a.maxChannels, Pinned: a.pinned, Transport: a.pollTransports.transport, InUse: s.cache.UsesFeed,
+		Shapes: a.shapes, OnState: a.emitChannelState, Log: a.log,
 		OnEvents: func(feed string, locators, groups []string) {
 			s.cache.Invalidate(&purge.Selector{URLs: locators, Groups: groups, Feed: feed, Soft: true})
 		},
@@ -102,7 +102,7 @@ func (s *shared) startFleet(a *app) {
 // Destruct implements caddy.Destructor.
 func (s *shared) Destruct() error {
 	s.channels.Close()
-	s.dialer.CloseIdleConnections()
+	s.feedTransport.CloseIdleConnections()
 	s.cache.Close()
 	s.copies.Resize(0)
 	return nil

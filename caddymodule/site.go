@@ -71,13 +71,13 @@ func withStatus(err error) (int, error) {
 	return http.StatusInternalServerError, err
 }
 
-// conclude turns the cache's errors into Caddy's.
-func (s *site) conclude(err error) error {
+// caddyError turns the cache's errors into Caddy's.
+func (s *site) caddyError(err error) error {
 	switch {
 	case err == nil:
 		return nil
 	case errors.Is(err, cache.ErrBroken), errors.Is(err, http.ErrAbortHandler):
-		// Returning would let the server end the reply as if it were whole.
+		// Returning would let the server end the response as if it were whole.
 		panic(http.ErrAbortHandler)
 	case errors.Is(err, cache.ErrUnhandled):
 		s.vars["unhandled"] = true
@@ -125,7 +125,7 @@ func (s *site) Note(report status.Report) {
 	s.gone = report.Outcome == status.Gone
 	s.replacer.Map(placeholders[report.Outcome][report.Reason])
 	if n := &s.handler.neighbours; n.readsProxy && n.proxies && !s.reachedOrigin {
-		s.standInForProxy()
+		s.setProxyPlaceholders()
 	}
 	if server := s.server(); server == nil || server.Logs == nil {
 		return
@@ -138,13 +138,13 @@ func (s *site) Note(report status.Report) {
 	}
 }
 
-// standInForProxy gives a deferred header directive the response's own fields, and not those of forward_auth.
-func (s *site) standInForProxy() {
+// setProxyPlaceholders gives a deferred header directive the response's own fields, and not those of forward_auth.
+func (s *site) setProxyPlaceholders() {
 	s.replacer.DeleteByPrefix(proxyPrefix)
 	s.replacer.Map(func(key string) (any, bool) {
 		field, isField := strings.CutPrefix(key, proxyPrefix+"header.")
 		if !isField {
-			return "", isProxys(key)
+			return "", isProxyPlaceholder(key)
 		}
 		lines := s.w.Header()[field]
 		return strings.Join(lines, ","), len(lines) > 0

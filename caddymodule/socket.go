@@ -38,7 +38,7 @@ func exposeConns(server *caddyhttp.Server) {
 	})
 }
 
-// socketOf returns nil unless the reply goes to a TCP connection as it is.
+// socketOf returns nil unless the response goes to a TCP connection as it is.
 func socketOf(r *http.Request) *socket {
 	if r.ProtoMajor != 1 {
 		return nil
@@ -49,18 +49,18 @@ func socketOf(r *http.Request) *socket {
 
 // beginBulk asks for full packets and a short queue. A slow client gets the whole send buffer back early in
 // its timeout, since without it each piece would have to reach the client in time, and not just the kernel.
-func (s *socket) beginBulk(idle *caddyhttp.IdleTimeoutWriter) (relent *time.Timer) {
-	patience := fastClient
+func (s *socket) beginBulk(idle *caddyhttp.IdleTimeoutWriter) (liftLimit *time.Timer) {
+	wait := fastClient
 	if idle != nil {
-		patience = min(patience, idle.Deadline.Timeout/10)
+		wait = min(wait, idle.Deadline.Timeout/10)
 	}
 	s.cork(true)
 	s.limitUnsent(maxUnsent)
-	return time.AfterFunc(patience, func() { s.limitUnsent(0) })
+	return time.AfterFunc(wait, func() { s.limitUnsent(0) })
 }
 
-func (s *socket) endBulk(relent *time.Timer) {
-	relent.Stop()
+func (s *socket) endBulk(liftLimit *time.Timer) {
+	liftLimit.Stop()
 	s.limitUnsent(0)
 	s.cork(false)
 }

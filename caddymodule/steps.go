@@ -69,21 +69,21 @@ func (s step) conditions(from int) string {
 	var text strings.Builder
 	for _, route := range s.routes[from:] {
 		for _, set := range matcherSets(route) {
-			text.WriteString(describe(set))
+			text.WriteString(describeMatchers(set))
 		}
 	}
 	return text.String()
 }
 
-// describe is stable across loads, though Caddy provisions a set's matchers in random order.
-func describe(set caddyhttp.MatcherSet) string {
+// describeMatchers is stable across loads, though Caddy provisions a set's matchers in random order.
+func describeMatchers(set caddyhttp.MatcherSet) string {
 	var matchers []string
 	for _, matcher := range set {
 		config, _ := json.Marshal(matcher)
 		if not, ok := matcher.(*caddyhttp.MatchNot); ok {
 			config = nil
 			for _, negated := range not.MatcherSets {
-				config = append(config, describe(negated)...)
+				config = append(config, describeMatchers(negated)...)
 			}
 		}
 		matchers = append(matchers, caddy.GetModuleName(matcher)+" "+string(config))
@@ -141,7 +141,7 @@ func after(at step, steps []step) (way []neighbour) {
 			continue
 		}
 		way = append(way, neighbour{later, shared})
-		if later.responses <= at.responses && later.conditions(shared) == "" && answers(later.handler) {
+		if later.responses <= at.responses && later.conditions(shared) == "" && alwaysResponds(later.handler) {
 			break
 		}
 	}

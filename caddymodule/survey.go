@@ -14,7 +14,7 @@ import (
 	"github.com/corral/corral/internal/rules"
 )
 
-// surveyor reads a finished config: where each of our handlers stands, and what is amiss around it.
+// surveyor reads a finished config: where each of our handlers stands, and what is wrong around it.
 type surveyor struct {
 	app    *app
 	web    *caddyhttp.App
@@ -49,7 +49,7 @@ func survey(a *app) {
 func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.RouteList, kind string) {
 	steps := flatten(server, routes, nil, 0)
 	placed := map[caddyhttp.MiddlewareHandler]bool{}
-	twins := map[string]int{}
+	seen := map[string]int{}
 	for i, s := range steps {
 		// A named route stands wherever it is invoked; its first place counts.
 		switch h := s.handler.(type) {
@@ -57,19 +57,19 @@ func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.Route
 			first := !placed[h]
 			if placed[h] = true; first {
 				place := kind + s.conditions(0)
-				twins[place]++
-				v.settle(server, h, fmt.Sprint(place, twins[place]), s.rank())
-				h.resolved.settings.channels.value.place(v.app, v.web, server)
+				seen[place]++
+				v.assignID(server, h, fmt.Sprint(place, seen[place]), s.rank())
+				h.resolved.settings.channels.value.addTransports(v.app, v.web, server)
 			}
 			if kind == "" {
 				v.surveyCache(server, h, s, steps[:i], steps[i+1:])
 			}
-		case *setter:
+		case *settingsHandler:
 			if !placed[h] {
 				placed[h] = true
-				h.values.place(s.rank())
-				h.values.channels.value.place(v.app, v.web, server)
-				linter{v.app.log, server}.reviewSetter(h, steps)
+				h.values.setRank(s.rank())
+				h.values.channels.value.addTransports(v.app, v.web, server)
+				linter{v.app.log, server}.checkSettings(h, steps)
 			}
 		case *maphandler.Handler:
 			v.app.maps = append(v.app.maps, h)
@@ -80,9 +80,9 @@ func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.Route
 
 func (v *surveyor) surveyCache(server *caddyhttp.Server, h *handler, at step, earlier, later []step) {
 	next := after(at, later)
-	h.neighbours.study(at, before(earlier, at), next)
+	h.neighbours.analyze(at, before(earlier, at), next)
 	for _, n := range next {
-		addWitnesses(n.handler)
+		addCaptures(n.handler)
 	}
 	if recorder := v.app.recorders[server]; recorder != nil && h.neighbours.changesRequest {
 		recorder.needed = true
@@ -90,12 +90,12 @@ func (v *surveyor) surveyCache(server *caddyhttp.Server, h *handler, at step, ea
 	if shape := h.resolved.route.Query; !shape.Equal(rules.QueryShape{}) && !slices.ContainsFunc(v.app.shapes, shape.Equal) {
 		v.app.shapes = append(v.app.shapes, shape)
 	}
-	linter{v.app.log, server}.reviewCache(at, &h.neighbours, next)
+	linter{v.app.log, server}.checkCache(at, &h.neighbours, next)
 }
 
-// settle gives the handler an identity that depends on its place, and on none of its settings.
-func (v *surveyor) settle(server *caddyhttp.Server, h *handler, place string, r rank) {
-	h.resolved.settings.place(r)
+// assignID gives the handler an identity that depends on its place, and on none of its settings.
+func (v *surveyor) assignID(server *caddyhttp.Server, h *handler, place string, r rank) {
+	h.resolved.settings.setRank(r)
 	if h.Name == "" {
 		h.resolved.route.ID = digest(addresses(server) + place)
 		v.places[place] = append(v.places[place], h)

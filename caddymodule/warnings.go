@@ -18,8 +18,8 @@ func (l linter) warn(at step, problem, cure string) {
 	l.log.Warn(problem, zap.String("cure", cure), zap.Strings("listen", l.server.Listen), zap.String("route", at.conditions(0)))
 }
 
-// reviewCache warns of set-ups around a cache that would silently do the wrong thing.
-func (l linter) reviewCache(at step, found *neighbours, later []neighbour) {
+// checkCache warns of set-ups around a cache that would silently do the wrong thing.
+func (l linter) checkCache(at step, found *neighbours, later []neighbour) {
 	follows := func(is func(caddyhttp.MiddlewareHandler) bool) bool {
 		return slices.ContainsFunc(later, func(n neighbour) bool { return is(n.handler) })
 	}
@@ -35,21 +35,21 @@ func (l linter) reviewCache(at step, found *neighbours, later []neighbour) {
 		l.warn(at, "templates run after collapsed_forwarding, so what they render for one client may go to another",
 			"put templates before collapsed_forwarding, or send Cache-Control: private for pages that read the request")
 	}
-	if found.choosesUnseen || found.places > 1 && at.matchesClients(0) {
-		l.warn(at, "the origin is chosen after the cache by client IP, cookie or header, so one client may get another's copy",
+	if found.choosesOutsideKey || found.places > 1 && at.matchesClients(0) {
+		l.warn(at, "the origin is chosen after the cache by client IP, cookie or header, so one client may get another's response",
 			"give each origin its own handle block with its own collapsed_forwarding, or add the deciding value with key { include }")
 	}
-	if len(found.choices) > 0 {
-		l.log.Info("handlers round the cache use these placeholders, so each value has its own copies",
-			zap.Strings("placeholders", found.choices), zap.String("route", at.conditions(0)))
+	if len(found.keyPlaceholders) > 0 {
+		l.log.Info("handlers around the cache use these placeholders, so each value has its own copies",
+			zap.Strings("placeholders", found.keyPlaceholders), zap.String("route", at.conditions(0)))
 	}
 }
 
-// reviewSetter warns of a stand-alone directive that has no effect.
-func (l linter) reviewSetter(s *setter, steps []step) {
+// checkSettings warns of a stand-alone directive that has no effect.
+func (l linter) checkSettings(s *settingsHandler, steps []step) {
 	var place step
 	for i, at := range steps {
-		if candidate, _ := at.handler.(*setter); candidate != s {
+		if candidate, _ := at.handler.(*settingsHandler); candidate != s {
 			continue
 		}
 		place = at

@@ -31,7 +31,7 @@ func withAdmin(cmd *cobra.Command, run func(admin adminClient, args []string) er
 	return cmd
 }
 
-// call returns a successful reply's body, or an error of one line.
+// call returns a successful response's body, or an error of one line.
 func (a adminClient) call(method, uri string, body io.Reader) ([]byte, error) {
 	response, err := caddycmd.AdminAPIRequest(string(a), method, uri, nil, body)
 	if err != nil {
@@ -44,11 +44,11 @@ func (a adminClient) call(method, uri string, body io.Reader) ([]byte, error) {
 // explain works on the text, because AdminAPIRequest wraps nothing.
 func (a adminClient) explain(err error) error {
 	text := strings.TrimSpace(err.Error())
-	var refusal struct {
+	var apiErr struct {
 		Error string `json:"error"`
 	}
-	if start := strings.Index(text, "{"); start >= 0 && json.Unmarshal([]byte(text[start:]), &refusal) == nil && refusal.Error != "" {
-		return errors.New(printable(refusal.Error))
+	if start := strings.Index(text, "{"); start >= 0 && json.Unmarshal([]byte(text[start:]), &apiErr) == nil && apiErr.Error != "" {
+		return errors.New(printable(apiErr.Error))
 	}
 	if _, cause, dialled := strings.Cut(text, "dial "); dialled {
 		return fmt.Errorf("cannot reach Caddy's admin endpoint at %s; is Caddy running? (%s)", a, cause)
@@ -56,10 +56,10 @@ func (a adminClient) explain(err error) error {
 	return fmt.Errorf("the admin endpoint at %s gave no result; is it a Caddy built with Corral? (%.200s)", a, printable(text))
 }
 
-func decodeAdmin[T any](reply []byte, err error) (result T, _ error) {
+func decodeAdmin[T any](body []byte, err error) (result T, _ error) {
 	if err == nil {
-		if err = json.Unmarshal(reply, &result); err != nil {
-			err = fmt.Errorf("the reply is not from Caddy's admin endpoint: %w", err)
+		if err = json.Unmarshal(body, &result); err != nil {
+			err = fmt.Errorf("the response is not from Caddy's admin endpoint: %w", err)
 		}
 	}
 	return result, err

@@ -87,10 +87,10 @@ func channelsCommand() *cobra.Command {
 }
 
 func purgeCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "purge [--prefix|--group|--all] [--soft] <target>...", Short: "Removes stored replies, or marks them stale"}
+	cmd := &cobra.Command{Use: "purge [--prefix|--group|--all] [--soft] <target>...", Short: "Removes stored responses, or marks them stale"}
 	var request report.PurgeRequest
 	prefix := cmd.Flags().Bool("prefix", false, "The targets are URL prefixes")
-	group := cmd.Flags().Bool("group", false, "The targets are groups")
+	group := cmd.Flags().Bool("group", false, "The targets are groups (tags)")
 	cmd.Flags().StringVar(&request.Host, "host", "", "With --group: only on this host")
 	cmd.Flags().BoolVar(&request.All, "all", false, "Purge everything")
 	cmd.Flags().BoolVar(&request.Soft, "soft", false, "Mark stale rather than remove")
@@ -135,7 +135,7 @@ func staleCommand() *cobra.Command {
 
 func probeCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "probe [-n 20] <URL>", Short: "Tells whether a URL is cached, and if not, why", Args: takes(1, 1)}
-	herd := cmd.Flags().IntP("requests", "n", 20, "The size of the herd")
+	herd := cmd.Flags().IntP("requests", "n", 20, "How many requests to send at once")
 	headers := cmd.Flags().StringArrayP("header", "H", nil, "A header to send, as Name: value")
 	insecure := cmd.Flags().BoolP("insecure", "k", false, "Do not check the site's certificate")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {

@@ -50,12 +50,12 @@ func (a adminClient) relay(path string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
 		w.Header().Set("X-Content-Type-Options", "nosniff")
-		reply, err := a.call(http.MethodGet, path+"?"+r.URL.Query().Encode(), nil)
+		body, err := a.call(http.MethodGet, path+"?"+r.URL.Query().Encode(), nil)
 		if err != nil {
 			w.WriteHeader(http.StatusBadGateway)
 			_ = json.NewEncoder(w).Encode(map[string]string{"error": err.Error()})
 			return
 		}
-		_, _ = w.Write(reply)
+		_, _ = w.Write(body)
 	}
 }

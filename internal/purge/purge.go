@@ -1,4 +1,4 @@
-// Package purge says which stored replies an invalidation applies to. Every tier matches by it.
+// Package purge says which stored responses an invalidation applies to. Every tier matches by it.
 package purge
 
 import (
@@ -8,7 +8,7 @@ import (
 	"github.com/corral/corral/internal/rules"
 )
 
-// Selector names replies by locator (see rules.Locator), locator prefix or group.
+// Selector names responses by locator (see rules.Locator), locator prefix or group (tag).
 type Selector struct {
 	URLs     []string `json:"urls,omitempty"`
 	Prefixes []string `json:"prefixes,omitempty"`
@@ -16,10 +16,10 @@ type Selector struct {
 	Host     string   `json:"host,omitempty"` // narrows Groups
 	All      bool     `json:"all,omitempty"`
 	Soft     bool     `json:"soft,omitempty"` // mark stale rather than remove
-	Feed     string   `json:"-"`              // narrows all of it to one channel's replies
+	Feed     string   `json:"-"`              // narrows all of it to one channel's responses
 }
 
-// Widen adds the other names that the selected replies may be stored under: URLs as routes with these shapes
+// Widen adds the other names that the selected responses may be stored under: URLs as routes with these shapes
 // key them, and groups with the comma that earlier releases kept from a Surrogate-Key of "a, b".
 func (s *Selector) Widen(shapes []rules.QueryShape) *Selector {
 	wide := *s
@@ -43,19 +43,19 @@ func (s *Selector) MatchesPrefix(locator string) bool {
 	return s.All || slices.ContainsFunc(s.Prefixes, func(prefix string) bool { return strings.HasPrefix(locator, prefix) })
 }
 
-// MatchesURL reports whether a reply is selected whatever its groups.
+// MatchesURL reports whether a response is selected whatever its groups.
 func (s *Selector) MatchesURL(locators []string) bool {
 	return slices.ContainsFunc(locators, func(locator string) bool {
 		return s.MatchesPrefix(locator) || slices.Contains(s.URLs, locator)
 	})
 }
 
-// CoversHost reports whether the selector's groups apply to a reply with these locators.
+// CoversHost reports whether the selector's groups apply to a response with these locators.
 func (s *Selector) CoversHost(locators []string) bool {
 	return len(s.Groups) > 0 && (s.Host == "" || slices.ContainsFunc(locators, func(locator string) bool { return s.Host == rules.HostOf(locator) }))
 }
 
-// Matches reports whether a reply with these locators and sorted groups is selected.
+// Matches reports whether a response with these locators and sorted groups is selected.
 func (s *Selector) Matches(locators, groups []string) bool {
 	return s.MatchesURL(locators) || s.CoversHost(locators) && slices.ContainsFunc(s.Groups, func(group string) bool {
 		_, member := slices.BinarySearch(groups, group)
@@ -63,5 +63,5 @@ func (s *Selector) Matches(locators, groups []string) bool {
 	})
 }
 
-// CoversFeed reports whether the selector applies to the replies of a channel, or with "" to those of none.
+// CoversFeed reports whether the selector applies to the responses of a channel, or with "" to those of none.
 func (s *Selector) CoversFeed(feed string) bool { return s.Feed == "" || s.Feed == feed }

@@ -3,7 +3,7 @@ package report
 
 import "time"
 
-// WaitBounds are the upper bounds, in seconds, of the buckets that followers' waits are counted in.
+// WaitBounds are the upper bounds, in seconds, of the buckets that collapsed requests' waits are counted in.
 var WaitBounds = [...]float64{0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10, 30}
 
 // Stats is the result of GET /corral/stats. Counters run from the start of the process.
@@ -38,7 +38,7 @@ type Stats struct {
 	Fleet *Fleet `json:"fleet,omitempty"`
 }
 
-// Fleet is the node's state in its fleet.
+// Fleet is the node's state in its fleet (cluster).
 type Fleet struct {
 	Connected    bool   `json:"connected"`
 	Leases       int64  `json:"leases"`  // fetches made for the fleet
@@ -56,7 +56,7 @@ type Disk struct {
 	MaxBytes      int64 `json:"max_bytes"`
 	PendingWrites int   `json:"pending_writes"`
 	SkippedWrites int64 `json:"skipped_writes"`
-	Reads         int64 `json:"reads"` // replies found there and not in memory
+	Reads         int64 `json:"reads"` // responses found there and not in memory
 	Evictions     int64 `json:"evictions"`
 	Damaged       int64 `json:"damaged"`
 }

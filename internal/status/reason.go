@@ -1,6 +1,6 @@
 package status
 
-// Reason says why a reply was not stored or shared, or why a copy past its lifetime was served.
+// Reason says why a response was not stored or shared, or why a copy past its lifetime was served.
 // One value feeds Cache-Status, the logs, the metrics and the probe.
 type Reason uint8
 
@@ -44,24 +44,24 @@ type explanation struct{ word, meaning, cure string }
 var explanations = [Reasons]explanation{
 	Private: {"private", "the reply says Cache-Control: private",
 		"if it is the same for everyone, send Cache-Control: public, max-age=N"},
-	NoStore: {"no-store", "the reply says Cache-Control: no-store",
+	NoStore: {"no-store", "the response says Cache-Control: no-store",
 		"if it may be kept, send Cache-Control: max-age=N instead"},
-	NoCache: {"no-cache", "the reply says Cache-Control: no-cache, so each use needs the origin",
+	NoCache: {"no-cache", "the response says Cache-Control: no-cache, so each use needs the origin",
 		"send Cache-Control: max-age=N instead"},
-	VaryStar: {"vary-star", "the reply's Vary is *, cannot be read, or names a header that changes with each request",
-		"name in Vary the request headers that the reply depends on"},
-	EventStream: {"event-stream", "the reply is an event stream", "none: each client needs its own stream"},
+	VaryStar: {"vary-star", "the response's Vary is *, cannot be read, or names a header that changes with each request",
+		"name in Vary the request headers that the response depends on"},
+	EventStream: {"event-stream", "the response is an event stream", "none: each client needs its own stream"},
 	Authorization: {"authorization", "the request has an Authorization header",
-		"if the reply is the same for everyone, add public or s-maxage=N to its Cache-Control"},
-	SetCookie: {"set-cookie", "the reply has a Set-Cookie header",
+		"if the response is the same for everyone, add public or s-maxage=N to its Cache-Control"},
+	SetCookie: {"set-cookie", "the response has a Set-Cookie header",
 		"drop the cookie, or send Cache-Control: max-age=N and keep set_cookie strip"},
-	ZeroLifetime: {"zero-lifetime", "the reply's max-age or Expires is zero, past or unreadable",
+	ZeroLifetime: {"zero-lifetime", "the response's max-age or Expires is zero, past or unreadable",
 		"send Cache-Control: max-age=N, or set force_ttl"},
-	NoLifetime: {"no-lifetime", "the reply states no lifetime",
+	NoLifetime: {"no-lifetime", "the response states no lifetime",
 		"send Cache-Control: max-age=N, or set default_ttl (negative_ttl for errors)"},
-	Personal: {"personal", "the reply states no lifetime, and the request has a cookie or credentials",
+	Personal: {"personal", "the response states no lifetime, and the request has a cookie or credentials",
 		"send Cache-Control: max-age=N, or list harmless cookies in ignore_cookies"},
-	Status: {"status", "replies with this status are not stored, nor is a redirect to its own URL",
+	Status: {"status", "responses with this status are not stored, nor is a redirect to its own URL",
 		"for an error, send Cache-Control: max-age=N or set negative_ttl"},
 	TooLarge: {"too-large", "the body, the headers or the list of groups is over its limit",
 		"raise max_object_size, or add a disk tier"},
@@ -76,14 +76,14 @@ var explanations = [Reasons]explanation{
 	Head:         {"head", "a HEAD request never fills the cache", "request it once with GET"},
 	LongURL:      {"long-url", "the cache key is over 16 KiB", "shorten the URL, or use key { ignore_query }"},
 	OnlyIfCached: {"only-if-cached", "the client said only-if-cached and no copy is usable", "drop only-if-cached"},
-	OriginError:  {"origin-error", "the origin gave no reply, or an error", "see Caddy's error log"},
+	OriginError:  {"origin-error", "the origin gave no response, or an error", "see Caddy's error log"},
 	Timeout:      {"timeout", "the origin stayed silent through every retry", "raise timeout or retries"},
 	Unhandled: {"unhandled", "no handler after the cache answered",
 		"put collapsed_forwarding in the same block as the origin"},
 	StaleWhileRevalidate: {"stale-while-revalidate", "a stale copy was served while it is refreshed",
 		"set refresh_stale_window to refresh before expiry"},
 	StaleIfError: {"stale-if-error", "a stale copy was served because the origin is failing",
-		"mend the origin; max_stale 0 forbids stale copies"},
+		"fix the origin; max_stale 0 forbids stale copies"},
 	MaxStale: {"max-stale", "the client's max-stale allowed a stale copy", "remove honor_client_cache_control"},
 	Channel:  {"channel", "a connected cache channel keeps the copy fresh", "publish an event to end it"},
 }

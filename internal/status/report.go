@@ -17,8 +17,8 @@ const (
 	Miss                       // its own fetch
 	Revalidated                // its own fetch, answered 304
 	Collapsed                  // another request's fetch
-	Error                      // no reply from the origin, and no copy
-	Gone                       // the client left before any reply
+	Error                      // no response from the origin, and no copy
+	Gone                       // the client left before any response
 	Outcomes                   // how many there are
 )
 
@@ -39,7 +39,7 @@ const (
 	ForwardRequest  Forward = "request"
 )
 
-// Report is the story of one request.
+// Report is what the cache did with one request.
 type Report struct {
 	Outcome      Outcome
 	Reason       Reason

@@ -36,8 +36,8 @@ type Result struct {
 	Advice          string `json:"advice,omitempty"`
 }
 
-// answer is what one reply tells.
-type answer struct {
+// observation is what one response shows.
+type observation struct {
 	seen, hit, collapsed, stored bool
 	code                         int
 	ttl, age                     int64
@@ -47,69 +47,69 @@ type answer struct {
 
 // Run sends a herd of the given size, then one more request.
 func Run(ctx context.Context, transport http.RoundTripper, request *http.Request, herd int) (Result, error) {
-	answers := make([]answer, herd+1)
+	observations := make([]observation, herd+1)
 	var clients errgroup.Group
 	for i := range herd {
 		clients.Go(func() (err error) {
-			answers[i], err = ask(ctx, transport, request)
+			observations[i], err = send(ctx, transport, request)
 			return err
 		})
 	}
 	err := clients.Wait()
 	if err == nil {
-		answers[herd], err = ask(ctx, transport, request)
+		observations[herd], err = send(ctx, transport, request)
 	}
 	if err != nil {
 		return Result{}, fmt.Errorf("no answer from %s: %w", request.URL.Redacted(), err)
 	}
-	return conclude(request.URL.Redacted(), answers), nil
+	return summarize(request.URL.Redacted(), observations), nil
 }
 
-func ask(ctx context.Context, transport http.RoundTripper, request *http.Request) (answer, error) {
+func send(ctx context.Context, transport http.RoundTripper, request *http.Request) (observation, error) {
 	response, err := transport.RoundTrip(request.Clone(ctx))
 	if err != nil {
-		return answer{}, err
+		return observation{}, err
 	}
 	defer func() { _ = response.Body.Close() }()
-	a := read(response)
+	o := read(response)
 	if !strings.HasPrefix(response.Header.Get("Content-Type"), "text/event-stream") {
 		_, err = io.Copy(io.Discard, response.Body)
 	}
-	return a, err
+	return o, err
 }
 
 // read takes the last Corral in Cache-Status, which is the nearest.
-func read(response *http.Response) answer {
-	a := answer{code: response.StatusCode, age: int64(rules.StatedAge(response.Header) / time.Second)}
+func read(response *http.Response) observation {
+	o := observation{code: response.StatusCode, age: int64(rules.StatedAge(response.Header) / time.Second)}
 	for _, member := range slices.Backward(slices.Collect(rules.Members(response.Header["Cache-Status"]))) {
 		item, err := httpsfv.UnmarshalItem([]string{member})
 		if err != nil || item.Value != httpsfv.Token("corral") {
 			continue
 		}
-		a.seen = true
-		_, a.hit = item.Params.Get("hit")
-		_, a.collapsed = item.Params.Get("collapsed")
-		_, a.stored = item.Params.Get("stored")
+		o.seen = true
+		_, o.hit = item.Params.Get("hit")
+		_, o.collapsed = item.Params.Get("collapsed")
+		_, o.stored = item.Params.Get("stored")
 		ttl, _ := item.Params.Get("ttl")
-		a.ttl, _ = ttl.(int64)
+		o.ttl, _ = ttl.(int64)
 		detail, _ := item.Params.Get("detail")
 		word, _ := detail.(httpsfv.Token)
-		a.reason = status.ParseReason(string(word))
+		o.reason = status.ParseReason(string(word))
 		break
 	}
 	// A hit knows its length, unless something outside the cache codes it on the way.
-	a.recompressed = a.hit && response.Header.Get("Content-Encoding") != "" && response.ContentLength < 0
-	return a
+	o.recompressed = o.hit && response.Header.Get("Content-Encoding") != "" && response.ContentLength < 0
+	return o
 }
 
-func conclude(url string, answers []answer) Result {
-	last := answers[len(answers)-1]
-	r := Result{URL: url, Status: last.code, Requests: len(answers), Stored: last.hit}
-	for _, a := range answers {
+func summarize(url string, observations []observation) Result {
+	last := observations[len(observations)-1]
+	r := Result{URL: url, Status: last.code, Requests: len(observations), Stored: last.hit}
+	for _, o := range observations {
 		switch {
-		case a.hit:
+		case o.hit:
 			r.Hits++
-		case a.collapsed:
+		case o.collapsed:
 			r.Collapsed++
 		default:
 			r.ReachedOrigin++
@@ -119,22 +119,22 @@ func conclude(url string, answers []answer) Result {
 		r.TTLSeconds, r.LifetimeSeconds = last.ttl, last.ttl+last.age
 	}
 	if last.recompressed {
-		r.Advice = "encode compresses this reply again for every hit; add compress to collapsed_forwarding to do it once"
+		r.Advice = "encode compresses this response again for every hit; add compress to collapsed_forwarding to do it once"
 	}
 	switch {
 	case !last.seen:
-		r.Reason, r.Meaning = "not-seen", "the cache never sees this URL: the reply has no Cache-Status from Corral"
+		r.Reason, r.Meaning = "not-seen", "the cache never sees this URL: the response has no Cache-Status from Corral"
 		r.Cure = "put collapsed_forwarding in the block that serves this URL, and check its matcher and what answers before it, such as basic_auth, redir or respond"
 	case last.reason != status.None:
 		r.Reason, r.Meaning, r.Cure = last.reason.String(), last.reason.Meaning(), last.reason.Cure()
 	case !last.hit:
-		r.Reason, r.Meaning = "not-kept", "the reply may be stored, but the next request did not find it fresh"
-		r.Cure = "send a max-age above the reply's Age, or raise max_memory and max_object_size"
+		r.Reason, r.Meaning = "not-kept", "the response may be stored, but the next request did not find it fresh"
+		r.Cure = "send a max-age above the response's Age, or raise max_memory and max_object_size"
 	}
 	return r
 }
 
-// String tells the result in plain words.
+// String gives the result in plain words.
 func (r Result) String() string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "%s answered %d.\n", r.URL, r.Status)

@@ -11,10 +11,10 @@ import (
 	"github.com/corral/corral/internal/rules"
 )
 
-const arrivalVar = "corral.arrival"
+const originalHeadersVar = "corral.arrival"
 
-// arrival is what a client sent that handlers before the cache may change. Caddy keeps no copy.
-type arrival struct {
+// originalHeaders is what a client sent that handlers before the cache may change. Caddy keeps no copy.
+type originalHeaders struct {
 	host        string
 	credentials http.Header // Cookie too
 }
@@ -62,11 +62,11 @@ func (rec *recorder) MatchWithError(r *http.Request) (bool, error) {
 }
 
 func (rec *recorder) record(r *http.Request) {
-	_ = rec.app.begin() // Start reports it
+	_ = rec.app.ensureStarted() // Start reports it
 	if !rec.needed && !slices.ContainsFunc(r.Header["Connection"], namesFields) {
 		return
 	}
-	sent := &arrival{host: r.Host}
+	sent := &originalHeaders{host: r.Host}
 	for name, lines := range r.Header {
 		if name == "Cookie" || rules.IsCredential(name) {
 			if sent.credentials == nil {
@@ -75,7 +75,7 @@ func (rec *recorder) record(r *http.Request) {
 			sent.credentials[name] = slices.Clone(lines)
 		}
 	}
-	caddyhttp.SetVar(r.Context(), arrivalVar, sent)
+	caddyhttp.SetVar(r.Context(), originalHeadersVar, sent)
 }
 
 func namesFields(connection string) bool {

@@ -17,27 +17,27 @@ import (
 // pollerAddress is the remote address of a poll through our own handlers. No connection has port 0.
 const pollerAddress = "127.0.0.1:0"
 
-// gateway carries the polls of one feed. Every request passes its check, redirects and archives too.
-type gateway struct {
+// pollTransport carries the polls of one feed. Every request passes its check, redirects and archives too.
+type pollTransport struct {
 	policy *channelPolicy
 	server *caddyhttp.Server // whose handlers serve the feed's host; nil if the feed is elsewhere
 	host   string
 }
 
-// gateways holds those of one config, by the Via of a channel.Source.
-type gateways map[string]gateway
+// pollTransports holds the transports of one config, by the Via of a channel.Source.
+type pollTransports map[string]pollTransport
 
-func (all gateways) add(p *channelPolicy, server *caddyhttp.Server) (via string) {
+func (all pollTransports) add(p *channelPolicy, server *caddyhttp.Server) (via string) {
 	via = digest(p.name)
 	if server != nil {
 		via += addresses(server)
 	}
-	all[via] = gateway{policy: p, server: server}
+	all[via] = pollTransport{policy: p, server: server}
 	return via
 }
 
 // transport returns nil for a source that this config does not allow.
-func (all gateways) transport(source channel.Source) http.RoundTripper {
+func (all pollTransports) transport(source channel.Source) http.RoundTripper {
 	g, known := all[source.Via]
 	feed, err := url.Parse(source.URL)
 	if !known || err != nil || !pollable(feed) || g.server == nil && !g.policy.allows(feed) {
@@ -48,7 +48,7 @@ func (all gateways) transport(source channel.Source) http.RoundTripper {
 }
 
 // RoundTrip implements http.RoundTripper.
-func (g gateway) RoundTrip(r *http.Request) (*http.Response, error) {
+func (g pollTransport) RoundTrip(r *http.Request) (*http.Response, error) {
 	allowed := g.policy.allows(r.URL)
 	if r = r.Clone(r.Context()); allowed {
 		for name, values := range g.policy.header {
@@ -59,7 +59,7 @@ func (g gateway) RoundTrip(r *http.Request) (*http.Response, error) {
 	case g.server != nil && pollable(r.URL) && rules.NormalHost(r.URL.Host) == g.host:
 		return serveInProcess(g.server, r)
 	case allowed:
-		return g.policy.app.shared.dialer.RoundTrip(r)
+		return g.policy.app.shared.feedTransport.RoundTrip(r)
 	}
 	return nil, errNotAllowed
 }
@@ -76,7 +76,7 @@ func serveInProcess(server *caddyhttp.Server, request *http.Request) (*http.Resp
 	r.URL.Scheme, r.URL.Host = "", ""
 
 	body, pipe := io.Pipe()
-	w := &pipedReply{header: http.Header{}, pipe: pipe, head: make(chan *http.Response, 1)}
+	w := &pipeWriter{header: http.Header{}, pipe: pipe, head: make(chan *http.Response, 1)}
 	// FastCGI, for one, does not return when its context ends.
 	context.AfterFunc(ctx, func() { _ = pipe.CloseWithError(context.Cause(ctx)) })
 	go func() {
@@ -100,29 +100,29 @@ func serveInProcess(server *caddyhttp.Server, request *http.Request) (*http.Resp
 	}
 }
 
-// pipedReply turns what a handler writes into a response.
-type pipedReply struct {
-	header http.Header
-	pipe   *io.PipeWriter
-	head   chan *http.Response
-	headed bool
+// pipeWriter turns what a handler writes into a response.
+type pipeWriter struct {
+	header      http.Header
+	pipe        *io.PipeWriter
+	head        chan *http.Response
+	wroteHeader bool
 }
 
-func (w *pipedReply) Header() http.Header { return w.header }
+func (w *pipeWriter) Header() http.Header { return w.header }
 
-func (w *pipedReply) WriteHeader(code int) {
-	if !w.headed && code >= http.StatusOK {
-		w.headed = true
+func (w *pipeWriter) WriteHeader(code int) {
+	if !w.wroteHeader && code >= http.StatusOK {
+		w.wroteHeader = true
 		w.head <- &http.Response{StatusCode: code, Header: w.header.Clone(), ContentLength: rules.ContentLength(w.header)}
 	}
 }
 
-func (w *pipedReply) Write(p []byte) (int, error) {
+func (w *pipeWriter) Write(p []byte) (int, error) {
 	w.WriteHeader(http.StatusOK)
 	return w.pipe.Write(p)
 }
 
-func (*pipedReply) Flush() {}
+func (*pipeWriter) Flush() {}
 
 type pipedBody struct {
 	io.Reader
