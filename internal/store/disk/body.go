@@ -189,3 +189,10 @@ func (f *File) unchanged() error {
 	}
 	return nil
 }
+
+// NewBody names a file for a body in memory. Put then writes it.
+func (s *Store) NewBody(bytes []byte) *Body {
+	var summed sums
+	summed.add(bytes)
+	return s.body(s.newName(), summed.size, string(summed.encoded))
+}

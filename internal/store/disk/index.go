@@ -43,38 +43,6 @@ func randomHex(n int) string {
 	return hex.EncodeToString(random)
 }
 
-func (s *Store) publish(x *index) {
-	s.bytes.Store(x.bytes)
-	s.entries.Store(x.entries)
-}
-
-func (s *Store) view(read func(*index) error) error { return s.transact((*boltfile.DB).View, read) }
-
-func (s *Store) update(change func(*index) error) error {
-	var after *index
-	err := s.transact((*boltfile.DB).Update, func(x *index) error {
-		after = x
-		if err := change(x); err != nil {
-			return err
-		}
-		x.put(boltfile.Meta, totalsKey, numbers(uint64(x.bytes), uint64(x.entries)))
-		return x.err
-	})
-	if err == nil {
-		s.publish(after)
-	}
-	return err
-}
-
-// indexed returns a record as it is written, or nil.
-func (s *Store) indexed(id ID) (r *record.Record) {
-	_ = s.view(func(x *index) (err error) { // without its index the tier holds nothing
-		r, err = x.record(id)
-		return err
-	})
-	return r
-}
-
 // index is a transaction. It keeps its first error, so that a run of writes needs one check.
 type index struct {
 	tx             *bbolt.Tx

@@ -7,7 +7,8 @@
 //   - A file's bytes are sent only after they have matched their checksums. That is why no body is ever synced.
 //   - Only files with our names are ever removed.
 //
-// Locks nest in the order committing, mu.
+// A Store reads and stages changes. Its writer commits them from staging to bodyFiles and indexDB.
+// Locks nest in the order writer.committing, staging.mu.
 package disk
 
 import (
@@ -16,13 +17,13 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
 	"golang.org/x/time/rate"
 
+	"github.com/corral/corral/internal/boltfile"
 	"github.com/corral/corral/internal/report"
 	"github.com/corral/corral/internal/store/record"
 )
@@ -46,53 +47,24 @@ func IDOf(key string) ID {
 	return ID(sum[:len(ID{})])
 }
 
-// change is a staged write. Without a record it is a removal.
-type change struct {
-	record *record.Record
-	bytes  []byte // the body, if its file may not exist yet
-	ready  bool   // its file is written; guarded by mu
-}
-
 // Store is one directory.
 type Store struct {
-	dir   string
-	limit atomic.Int64
-	log   atomic.Pointer[zap.Logger]
-	run   atomic.Pointer[string] // ends the names of the files made since the index was opened
-	file  atomic.Pointer[indexFile]
-
-	committing sync.Mutex // one commit at a time
-
-	mu          sync.Mutex // guards all in this group
-	staged      map[ID]*change
-	stagedBytes int
-	writing     map[ID]*change  // of the commit in progress; a later change may have replaced them in staged
-	hidden      []ID            // purged records, to remove ahead of the changes that replace them
-	condemned   map[string]bool // the files of purges in progress
-	orphans     []string        // files that may belong to no record
-	note        *string         // to be written
-	closed      bool
-
-	touching sync.Mutex // guards touched; apart from mu, as hits take it
-	touched  []ID       // oldest first
-
-	wake       chan struct{}
-	stop       context.CancelFunc
-	workers    sync.WaitGroup
-	complaints rate.Sometimes
-
-	bytes, entries                     atomic.Int64
-	reads, evictions, dropped, skipped atomic.Int64
+	*writer
+	stop           context.CancelFunc
+	reads, dropped atomic.Int64
 }
 
 // Open opens or creates the tier in a directory.
 func Open(dir string, size int64, log *zap.Logger) (*Store, error) {
-	s := &Store{
-		dir: dir, staged: map[ID]*change{}, condemned: map[string]bool{},
-		wake: make(chan struct{}, 1), complaints: rate.Sometimes{Interval: 10 * time.Second},
+	files := &bodyFiles{root: filepath.Join(dir, bodiesFolder)}
+	db := &indexDB{
+		notifier: &notifier{dir: dir, wake: make(chan struct{}, 1), complaints: rate.Sometimes{Interval: 10 * time.Second}},
+		onOpen:   files.newRun,
 	}
+	changes := &staging{indexDB: db, staged: map[ID]*change{}, condemned: map[string]bool{}}
+	s := &Store{writer: &writer{staging: changes, bodyFiles: files}}
 	s.Configure(size, log)
-	if err := os.MkdirAll(filepath.Join(dir, bodiesFolder), 0o700); err != nil {
+	if err := os.MkdirAll(files.root, 0o700); err != nil {
 		return nil, err
 	}
 	if err := s.openIndex(); err != nil {
@@ -126,19 +98,6 @@ func (s *Store) Close() error {
 // Largest returns the size of the largest body that the tier takes.
 func (s *Store) Largest() int64 { return s.mark(largestBody) }
 
-func (s *Store) mark(percent int64) int64 { return s.limit.Load() / 100 * percent }
-
-func (s *Store) nudge() {
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
-}
-
-func (s *Store) complain(problem string, err error) {
-	s.complaints.Do(func() { s.log.Load().Error(problem, zap.String("directory", s.dir), zap.Error(err)) })
-}
-
 // Get returns a key's record, or nil, and the body too if that is still in memory. Neither may be changed.
 func (s *Store) Get(key string) (*record.Record, []byte) {
 	found := s.find(IDOf(key))
@@ -149,16 +108,6 @@ func (s *Store) Get(key string) (*record.Record, []byte) {
 		s.reads.Add(1)
 	}
 	return found.record, found.bytes
-}
-
-func (s *Store) find(id ID) change {
-	s.mu.Lock()
-	if c := s.staged[id]; c != nil {
-		defer s.mu.Unlock()
-		return *c
-	}
-	s.mu.Unlock()
-	return change{record: s.indexed(id)}
 }
 
 // Put stages a record, if valid still holds once no invalidation can pass it by. The bytes are the body's,
@@ -223,30 +172,6 @@ func (s *Store) Touch(key string) {
 	}
 }
 
-// stage and the two that follow need mu.
-func (s *Store) stage(id ID, c *change) {
-	if replaced := s.staged[id]; replaced != nil {
-		s.stagedBytes -= len(replaced.bytes)
-		s.orphan(replaced.record)
-	}
-	s.staged[id] = c
-	s.stagedBytes += len(c.bytes)
-	s.nudge()
-}
-
-func (s *Store) stageRemoval(id ID) {
-	if s.staged[id] != nil || s.indexed(id) != nil {
-		s.stage(id, &change{ready: true})
-	}
-}
-
-func (s *Store) orphan(r *record.Record) {
-	if r != nil && r.File != "" {
-		s.orphans = append(s.orphans, r.File)
-		s.nudge()
-	}
-}
-
 // Stats returns the tier's sizes and counters.
 func (s *Store) Stats() *report.Disk {
 	s.mu.Lock()
@@ -255,4 +180,31 @@ func (s *Store) Stats() *report.Disk {
 		Entries: s.entries.Load(), Bytes: s.bytes.Load(), MaxBytes: s.limit.Load(), PendingWrites: len(s.staged),
 		Reads: s.reads.Load(), Evictions: s.evictions.Load(), Damaged: s.dropped.Load(), SkippedWrites: s.skipped.Load(),
 	}
+}
+
+// NewDraft creates an empty file.
+func (s *Store) NewDraft() (*Draft, error) {
+	name := s.newName()
+	file, err := s.create(name)
+	if err != nil {
+		s.complain("cannot write a body to the disk tier; memory carries on serving", err)
+		return nil, err
+	}
+	return &Draft{store: s, file: file, name: name}, nil
+}
+
+// Note returns the text last given to SetNote in this directory.
+func (s *Store) Note() (note string) {
+	_ = s.view(func(x *index) error { // without its index the tier holds nothing
+		note = string(x.get(boltfile.Meta, noteKey))
+		return nil
+	})
+	return note
+}
+
+// SetNote keeps a short text with the index, no sooner than the changes made before it.
+func (s *Store) SetNote(note string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.note = &note
 }

@@ -5,7 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/corral/corral/internal/boltfile"
@@ -18,21 +22,36 @@ const (
 	batchSize = 4096
 )
 
-func (s *Store) work(ctx context.Context) {
+// writer moves staged changes to the disk in the background, evicts, and removes unused files.
+type writer struct {
+	*staging
+	*bodyFiles
+	limit   atomic.Int64
+	workers sync.WaitGroup
+
+	committing sync.Mutex // one commit at a time
+
+	touching sync.Mutex // guards touched; apart from mu, as hits take it
+	touched  []ID       // oldest first
+
+	evictions, skipped atomic.Int64
+}
+
+func (w *writer) work(ctx context.Context) {
 	ticker := time.NewTicker(idleCommit)
 	defer ticker.Stop()
 	for ctx.Err() == nil {
-		if file := s.file.Load(); file.Abandoned() {
-			s.startAfresh(ctx, file)
+		if file := w.file.Load(); file.Abandoned() {
+			w.startAfresh(ctx, file)
 		}
-		s.writeFiles()
-		err := s.commit()
+		w.writeFiles()
+		err := w.commit()
 		if err == nil {
-			err = s.evict(ctx)
+			err = w.evict(ctx)
 		}
-		wake := s.wake
+		wake := w.wake
 		if err != nil && !errors.Is(err, boltfile.ErrDamaged) {
-			s.complain("cannot write the disk tier's index; memory carries on serving", err)
+			w.complain("cannot write the disk tier's index; memory carries on serving", err)
 			wake = nil
 		}
 		select {
@@ -43,65 +62,54 @@ func (s *Store) work(ctx context.Context) {
 	}
 }
 
-func (s *Store) startAfresh(ctx context.Context, broken *indexFile) {
-	if err := s.replaceIndex(broken); err != nil {
-		s.complain("cannot start a new index for the disk tier; memory carries on serving", err)
+func (w *writer) startAfresh(ctx context.Context, broken *indexFile) {
+	if err := w.replaceIndex(broken); err != nil {
+		w.complain("cannot start a new index for the disk tier; memory carries on serving", err)
 		return
 	}
-	s.workers.Go(func() { s.sweep(ctx) })
-}
-
-// batch returns the staged changes that are, or are not, ready for the index. It needs mu.
-func (s *Store) batch(ready bool) map[ID]*change {
-	batch := map[ID]*change{}
-	for id, c := range s.staged {
-		if c.ready == ready {
-			batch[id] = c
-		}
-	}
-	return batch
+	w.workers.Go(func() { w.sweep(ctx) })
 }
 
 // writeFiles holds no lock while it writes, so an invalidation never waits for a body.
-func (s *Store) writeFiles() {
-	s.mu.Lock()
-	batch := s.batch(false)
-	s.mu.Unlock()
+func (w *writer) writeFiles() {
+	w.mu.Lock()
+	batch := w.batch(false)
+	w.mu.Unlock()
 	for id, c := range batch {
-		err := s.ensureFile(c.record.File, c.bytes)
+		err := w.ensureFile(c.record.File, c.bytes)
 		if err != nil && c.bytes != nil {
-			s.skipped.Add(1)
-			s.complain("cannot write a body to the disk tier; memory carries on serving", err)
+			w.skipped.Add(1)
+			w.complain("cannot write a body to the disk tier; memory carries on serving", err)
 		}
-		s.mu.Lock()
+		w.mu.Lock()
 		switch {
-		case s.staged[id] != c:
-			s.orphan(c.record)
+		case w.staged[id] != c:
+			w.orphan(c.record)
 		case err != nil:
-			s.stageRemoval(id)
+			w.stageRemoval(id)
 		default:
 			c.ready = true
 		}
-		s.mu.Unlock()
+		w.mu.Unlock()
 	}
 }
 
 // commit writes the changes that are ready. If that fails, what they would have replaced is still made unusable.
-func (s *Store) commit() error {
-	s.committing.Lock()
-	defer s.committing.Unlock()
-	s.mu.Lock()
-	batch, hidden, released, note := s.batch(true), s.hidden, s.orphans, s.note
-	s.writing, s.hidden, s.orphans, s.note = batch, nil, nil, nil
-	s.mu.Unlock()
-	s.touching.Lock()
-	touched := s.touched
-	s.touched = nil
-	s.touching.Unlock()
+func (w *writer) commit() error {
+	w.committing.Lock()
+	defer w.committing.Unlock()
+	w.mu.Lock()
+	batch, hidden, released, note := w.batch(true), w.hidden, w.orphans, w.note
+	w.writing, w.hidden, w.orphans, w.note = batch, nil, nil, nil
+	w.mu.Unlock()
+	w.touching.Lock()
+	touched := w.touched
+	w.touched = nil
+	w.touching.Unlock()
 
 	var err error
 	if len(batch)+len(hidden)+len(touched) > 0 || note != nil {
-		err = s.update(func(x *index) error {
+		err = w.update(func(x *index) error {
 			for _, id := range hidden {
 				x.remove(id)
 			}
@@ -121,69 +129,69 @@ func (s *Store) commit() error {
 		})
 	}
 	if err != nil {
-		s.destroy(hidden, err)
+		w.destroy(hidden, err)
 	}
 	for id, c := range batch {
-		s.settle(id, c, err)
+		w.settle(id, c, err)
 	}
-	s.mu.Lock()
-	s.writing = nil
-	s.mu.Unlock()
-	s.removeUnused(released)
+	w.mu.Lock()
+	w.writing = nil
+	w.mu.Unlock()
+	w.removeUnused(released)
 	return err
 }
 
 // destroy makes purged replies unusable where the index cannot be written. If one has no file to take away,
 // only the end of the index keeps it from coming back after a restart.
-func (s *Store) destroy(purged []ID, commitErr error) {
-	file := s.file.Load()
+func (w *writer) destroy(purged []ID, commitErr error) {
+	file := w.file.Load()
 	for _, id := range purged {
-		r := s.indexed(id)
+		r := w.indexed(id)
 		if r == nil || r.Status == 0 {
 			continue
 		}
-		if err := os.Remove(s.path(r.File)); r.File == "" || err != nil && !os.IsNotExist(err) {
-			s.abandon(file, fmt.Errorf("it cannot take a purge: %w", commitErr))
+		if err := os.Remove(w.path(r.File)); r.File == "" || err != nil && !os.IsNotExist(err) {
+			w.abandon(file, fmt.Errorf("it cannot take a purge: %w", commitErr))
 			return
 		}
 	}
 }
 
-func (s *Store) settle(id ID, c *change, commitErr error) {
+func (w *writer) settle(id ID, c *change, commitErr error) {
 	remains := false
 	if commitErr != nil {
-		old := s.indexed(id)
+		old := w.indexed(id)
 		if remains = old != nil; remains && old.File != "" {
-			_ = os.Remove(s.path(old.File))
+			_ = os.Remove(w.path(old.File))
 		}
 		if c.record != nil && c.record.File != "" {
-			_ = os.Remove(s.path(c.record.File))
+			_ = os.Remove(w.path(c.record.File))
 		}
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.staged[id] == c {
-		s.stagedBytes -= len(c.bytes)
-		if delete(s.staged, id); remains {
-			s.staged[id] = &change{ready: true}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.staged[id] == c {
+		w.stagedBytes -= len(c.bytes)
+		if delete(w.staged, id); remains {
+			w.staged[id] = &change{ready: true}
 		}
 	}
 }
 
 // removeUnused removes those of the files that no record has, written or staged. Readers keep theirs open.
-func (s *Store) removeUnused(files []string) {
+func (w *writer) removeUnused(files []string) {
 	if len(files) == 0 {
 		return
 	}
 	staged := map[string]bool{}
-	s.mu.Lock()
-	for _, c := range s.staged {
+	w.mu.Lock()
+	for _, c := range w.staged {
 		if c.record != nil {
 			staged[c.record.File] = true
 		}
 	}
-	s.mu.Unlock()
-	err := s.view(func(x *index) error {
+	w.mu.Unlock()
+	err := w.view(func(x *index) error {
 		files = slices.DeleteFunc(files, func(name string) bool { return staged[name] || x.get(filesBucket, []byte(name)) != nil })
 		return nil
 	})
@@ -191,29 +199,29 @@ func (s *Store) removeUnused(files []string) {
 		return
 	}
 	for _, name := range files {
-		_ = os.Remove(s.path(name)) // one that stays is swept at the next start
+		_ = os.Remove(w.path(name)) // one that stays is swept at the next start
 	}
 }
 
-func (s *Store) evict(ctx context.Context) error {
-	if s.bytes.Load() <= s.mark(highMark) {
+func (w *writer) evict(ctx context.Context) error {
+	if w.bytes.Load() <= w.mark(highMark) {
 		return nil
 	}
-	for s.bytes.Load() > s.mark(lowMark) && ctx.Err() == nil {
-		if err := s.evictBatch(); err != nil {
+	for w.bytes.Load() > w.mark(lowMark) && ctx.Err() == nil {
+		if err := w.evictBatch(); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (s *Store) evictBatch() error {
-	s.committing.Lock()
-	defer s.committing.Unlock()
+func (w *writer) evictBatch() error {
+	w.committing.Lock()
+	defer w.committing.Unlock()
 	var released []string
 	var replies int64
-	err := s.update(func(x *index) error {
-		for i := 0; i < batchSize && x.bytes > s.mark(lowMark) && x.err == nil; i++ {
+	err := w.update(func(x *index) error {
+		for i := 0; i < batchSize && x.bytes > w.mark(lowMark) && x.err == nil; i++ {
 			_, oldest := x.tx.Bucket(orderBucket).Cursor().First()
 			if x.get(recordsBucket, oldest) == nil {
 				return fmt.Errorf("%w: its totals or its order of use are wrong", boltfile.ErrDamaged)
@@ -226,24 +234,31 @@ func (s *Store) evictBatch() error {
 		return nil
 	})
 	if err == nil {
-		s.evictions.Add(replies)
-		s.removeUnused(released)
+		w.evictions.Add(replies)
+		w.removeUnused(released)
 	}
 	return err
 }
 
-// Note returns the text last given to SetNote in this directory.
-func (s *Store) Note() (note string) {
-	_ = s.view(func(x *index) error { // without its index the tier holds nothing
-		note = string(x.get(boltfile.Meta, noteKey))
-		return nil
-	})
-	return note
+// sweep removes the files that an earlier run left without a record.
+func (w *writer) sweep(ctx context.Context) {
+	folders, _ := os.ReadDir(w.root)
+	for _, folder := range folders {
+		if ctx.Err() != nil {
+			return
+		}
+		files, _ := os.ReadDir(filepath.Join(w.root, folder.Name()))
+		current := *w.run.Load() + ".body"
+		var names []string
+		for _, file := range files {
+			if name := file.Name(); file.Type().IsRegular() && ourName.MatchString(name) && !strings.HasSuffix(name, current) {
+				names = append(names, name)
+			}
+		}
+		for batch := range slices.Chunk(names, batchSize) {
+			w.removeUnused(batch)
+		}
+	}
 }
 
-// SetNote keeps a short text with the index, no sooner than the changes made before it.
-func (s *Store) SetNote(note string) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.note = &note
-}
+func (w *writer) mark(percent int64) int64 { return w.limit.Load() / 100 * percent }
