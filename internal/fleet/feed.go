@@ -73,7 +73,7 @@ func (l *FeedLog) Append(ctx context.Context, uris []string, now time.Time) erro
 // Extent implements feedlog.Log.
 func (l *FeedLog) Extent(context.Context) (feedlog.Extent, error) {
 	f := l.fleet
-	return promptly(f, func(ctx context.Context) (feedlog.Extent, error) {
+	return promptly(f.conn, func(ctx context.Context) (feedlog.Extent, error) {
 		last, err := f.extend(ctx, l.key, 0)
 		if err != nil {
 			return feedlog.Extent{}, err
@@ -93,7 +93,7 @@ func (l *FeedLog) Read(_ context.Context, extent feedlog.Extent, first, last uin
 	if first > last {
 		return nil, nil
 	}
-	return promptly(l.fleet, func(ctx context.Context) ([]feedlog.Event, error) {
+	return promptly(l.fleet.conn, func(ctx context.Context) ([]feedlog.Event, error) {
 		return l.read(ctx, extent.ID, first, last, int64(last-first+1))
 	})
 }
@@ -118,7 +118,7 @@ func (l *FeedLog) Trim(ctx context.Context, before time.Time) error {
 		expired = append(expired, fmt.Sprintf("%s-%d", extent.ID, events[i].Number))
 	}
 	if len(expired) > 0 {
-		_, err = promptly(l.fleet, func(ctx context.Context) (int64, error) { return l.fleet.quick.XDel(ctx, l.key, expired...).Result() })
+		_, err = promptly(l.fleet.conn, func(ctx context.Context) (int64, error) { return l.fleet.quick.XDel(ctx, l.key, expired...).Result() })
 	}
 	return err
 }

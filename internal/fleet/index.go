@@ -45,30 +45,33 @@ if last and string.find('bhd', string.sub(last[2][2], 1, 1), 1, true) then retur
 return redis.call('DEL', KEYS[1] .. ':' .. token)
 `
 
+// indexes are the sorted sets in Redis by which a purge finds the shared copies of a URL or a group (tag).
+type indexes struct{ *conn }
+
 // membership is a reply's place in an index. The member is its name, then its host.
 type membership struct{ key, member string }
 
-// indexesOf returns the places by which purges find a reply. It is in a group once for each of its hosts.
-func (f *Fleet) indexesOf(name string, head *record.Record) (places []membership) {
+// placesOf returns the places by which purges find a reply. It is in a group once for each of its hosts.
+func (x indexes) placesOf(name string, head *record.Record) (places []membership) {
 	var hosts []string
 	for _, locator := range head.Locators {
-		places = append(places, membership{f.key("url", locator), name + " " + rules.HostOf(head.Locators[0])})
+		places = append(places, membership{x.key("url", locator), name + " " + rules.HostOf(head.Locators[0])})
 		if host := rules.HostOf(locator); !slices.Contains(hosts, host) {
 			hosts = append(hosts, host)
 		}
 	}
 	for _, group := range head.Groups {
 		for _, host := range hosts {
-			places = append(places, membership{f.key("group", digest(group)), name + " " + host})
+			places = append(places, membership{x.key("group", digest(group)), name + " " + host})
 		}
 	}
 	return places
 }
 
-// index enters a reply in its indexes, and then makes sure that no purge has passed since its fetch began.
-func (f *Fleet) index(ctx context.Context, name string, head *record.Record, until time.Time, since position) error {
-	_, err := f.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
-		for _, place := range f.indexesOf(name, head) {
+// add enters a reply in its indexes, and then makes sure that no purge has passed since its fetch began.
+func (x indexes) add(ctx context.Context, name string, head *record.Record, until time.Time, since position) error {
+	_, err := x.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
+		for _, place := range x.placesOf(name, head) {
 			pipe.Eval(ctx, indexScript, []string{place.key}, place.member, (max(time.Until(until), 0) + time.Minute).Milliseconds())
 		}
 		return nil
@@ -76,7 +79,7 @@ func (f *Fleet) index(ctx context.Context, name string, head *record.Record, unt
 	if err != nil {
 		return err
 	}
-	messages, err := f.quick.XRangeN(ctx, f.purgeLog(), since.next().String(), "+", maxPurgesInFetch).Result()
+	messages, err := x.quick.XRangeN(ctx, x.purgeLogKey(), since.next().String(), "+", maxPurgesInFetch).Result()
 	for _, m := range messages {
 		since = since.next()
 		n, readable := parseNotice(m)
@@ -87,9 +90,9 @@ func (f *Fleet) index(ctx context.Context, name string, head *record.Record, unt
 	return err
 }
 
-func (f *Fleet) indexed(ctx context.Context, name string, head *record.Record) (bool, error) {
-	_, err := f.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
-		for _, place := range f.indexesOf(name, head) {
+func (x indexes) contain(ctx context.Context, name string, head *record.Record) (bool, error) {
+	_, err := x.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
+		for _, place := range x.placesOf(name, head) {
 			pipe.ZScore(ctx, place.key, place.member)
 		}
 		return nil
@@ -101,33 +104,33 @@ func (f *Fleet) indexed(ctx context.Context, name string, head *record.Record) (
 type step func(call func(context.Context) error) error
 
 // remove deletes the shared copies that a selector matches, and returns how many there were.
-func (f *Fleet) remove(selector *purge.Selector, run step) (removed int, err error) {
+func (x indexes) remove(selector *purge.Selector, run step) (removed int, err error) {
 	var urls, groups []string
 	for _, locator := range selector.URLs {
-		urls = append(urls, f.key("url", locator))
+		urls = append(urls, x.key("url", locator))
 	}
 	for _, group := range selector.Groups {
-		groups = append(groups, f.key("group", digest(group)))
+		groups = append(groups, x.key("group", digest(group)))
 	}
 	if selector.Scans() {
-		if urls, err = f.appendScanned(urls, selector, run); err != nil {
+		if urls, err = x.appendScanned(urls, selector, run); err != nil {
 			return 0, err
 		}
 	}
-	byURL, err := f.members(urls, "", run)
+	byURL, err := x.members(urls, "", run)
 	if err != nil {
 		return 0, err
 	}
-	byGroup, err := f.members(groups, selector.Host, run)
+	byGroup, err := x.members(groups, selector.Host, run)
 	if err != nil {
 		return 0, err
 	}
 	for batch := range slices.Chunk(append(byURL, byGroup...), removalBatch) {
 		replies := make([]*redis.Cmd, len(batch))
 		err := run(func(ctx context.Context) error {
-			_, err := f.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
+			_, err := x.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
 				for i, name := range batch {
-					replies[i] = pipe.Eval(ctx, removeScript, []string{f.pointer(name)})
+					replies[i] = pipe.Eval(ctx, removeScript, []string{x.pointer(name)})
 				}
 				return nil
 			})
@@ -145,11 +148,11 @@ func (f *Fleet) remove(selector *purge.Selector, run step) (removed int, err err
 }
 
 // appendScanned adds the URL indexes under the selector's prefixes.
-func (f *Fleet) appendScanned(keys []string, selector *purge.Selector, run step) ([]string, error) {
+func (x indexes) appendScanned(keys []string, selector *purge.Selector, run step) ([]string, error) {
 	var mu sync.Mutex
 	var servers []redis.Cmdable
 	err := run(func(ctx context.Context) error {
-		return f.eachServer(ctx, func(_ context.Context, server redis.Cmdable) error {
+		return x.eachServer(ctx, func(_ context.Context, server redis.Cmdable) error {
 			mu.Lock()
 			defer mu.Unlock()
 			servers = append(servers, server)
@@ -159,7 +162,7 @@ func (f *Fleet) appendScanned(keys []string, selector *purge.Selector, run step)
 	if err != nil {
 		return nil, err
 	}
-	start := f.key("url", "")
+	start := x.key("url", "")
 	for _, server := range servers {
 		for cursor, more := uint64(0), true; more; more = cursor != 0 {
 			var found []string
@@ -177,7 +180,7 @@ func (f *Fleet) appendScanned(keys []string, selector *purge.Selector, run step)
 }
 
 // members returns the names in some indexes, of any host or of the one given. It scans, as a group can be huge.
-func (f *Fleet) members(keys []string, host string, run step) (names []string, err error) {
+func (x indexes) members(keys []string, host string, run step) (names []string, err error) {
 	type scan struct {
 		key    string
 		cursor uint64
@@ -190,7 +193,7 @@ func (f *Fleet) members(keys []string, host string, run step) (names []string, e
 		batch := scans[:min(len(scans), removalBatch)]
 		replies := make([]*redis.ScanCmd, len(batch))
 		err := run(func(ctx context.Context) error {
-			_, err := f.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
+			_, err := x.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
 				for i, s := range batch {
 					replies[i] = pipe.ZScan(ctx, s.key, s.cursor, "", 100)
 				}

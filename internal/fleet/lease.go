@@ -84,9 +84,6 @@ func digest(text string) string {
 	return hex.EncodeToString(sum[:16])
 }
 
-// The braces keep a pointer and its streams in one slot of a cluster.
-func (f *Fleet) pointer(name string) string { return f.key("object", "{"+name+"}") }
-
 // Join returns the stream of the key's fetch or copy, or, if it has none or only the rejected one, the lease.
 // The caller must end a lease with Finish, Release or Fail, and close a stream.
 func (f *Fleet) Join(key string, rejected *Stream) (*Lease, *Stream, error) {
@@ -102,15 +99,15 @@ func (f *Fleet) Join(key string, rejected *Stream) (*Lease, *Stream, error) {
 	if s == nil {
 		return nil, nil, ErrAlone
 	}
-	got, err := promptly(f, func(ctx context.Context) (j joined, err error) {
+	got, err := promptly(f.conn, func(ctx context.Context) (j joined, err error) {
 		j.fields, err = joinScript.Run(ctx, f.quick, []string{f.pointer(name)}, token, reject, leaseTime.Milliseconds()).StringSlice()
 		if err == nil && len(j.fields) == 4 && j.fields[0] == token {
-			j.since, err = f.extend(ctx, f.purgeLog(), 0)
+			j.since, err = f.extend(ctx, f.purgeLogKey(), 0)
 		}
 		return j, err
 	})
 	if err != nil || len(got.fields) != 4 {
-		f.orphan(claim{name, token})
+		f.orphans.add(claim{name, token})
 		return nil, nil, ErrAlone
 	}
 	// Times in Redis are by its clock. Each side rounds so that a copy seems older, never newer.
@@ -121,7 +118,7 @@ func (f *Fleet) Join(key string, rejected *Stream) (*Lease, *Stream, error) {
 		go l.run()
 		return l, nil, nil
 	}
-	if !f.seats.TryAcquire(1) {
+	if !f.waiters.TryAcquire(1) {
 		return nil, nil, ErrAlone
 	}
 	ahead := now.Sub(before)
@@ -245,7 +242,7 @@ func (l *Lease) run() {
 		var err error
 		goOn, err = l.flush(&sum)
 		if err != nil {
-			l.fleet.orphan(claim{l.name, l.token})
+			l.fleet.orphans.add(claim{l.name, l.token})
 			_ = l.fleet.judge(l.session, err) // its fetch goes on without the fleet
 		}
 	}
@@ -262,7 +259,7 @@ func (l *Lease) flush(sum *uint32) (goOn bool, err error) {
 		args = append(args, encodeEntry(kind, *sum, content))
 	}
 	if head != nil {
-		switch err := l.fleet.index(ctx, l.name, head, until, l.since); {
+		switch err := l.fleet.indexes.add(ctx, l.name, head, until, l.since); {
 		case errors.Is(err, errPurged):
 			chunks, ending = nil, kindFail
 		case err != nil:

@@ -47,12 +47,12 @@ return last
 `)
 
 // extend appends the values, if any, and returns the position of the sequence's last entry.
-func (f *Fleet) extend(ctx context.Context, key string, keep int, values ...[]byte) (position, error) {
+func (c *conn) extend(ctx context.Context, key string, keep int, values ...[]byte) (position, error) {
 	args := []any{keep}
 	for _, value := range values {
 		args = append(args, value)
 	}
-	last, err := extendScript.Run(ctx, f.quick, []string{key}, args...).Text()
+	last, err := extendScript.Run(ctx, c.quick, []string{key}, args...).Text()
 	return parsePosition(last), err
 }
 

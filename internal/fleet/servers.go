@@ -16,42 +16,42 @@ import (
 const pingGap = 15 * time.Millisecond
 
 // watch pings a stream's server until done, since a blocked read cannot tell a frozen Redis from a slow origin.
-func (f *Fleet) watch(stream string) (done func()) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.awaited[stream]++; !f.watching {
-		f.watching = true
-		go f.pingWhileAwaited()
+func (c *conn) watch(stream string) (done func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.awaited[stream]++; !c.watching {
+		c.watching = true
+		go c.pingWhileAwaited()
 	}
 	return func() {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		if f.awaited[stream]--; f.awaited[stream] == 0 {
-			delete(f.awaited, stream)
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if c.awaited[stream]--; c.awaited[stream] == 0 {
+			delete(c.awaited, stream)
 		}
 	}
 }
 
-func (f *Fleet) pingWhileAwaited() {
+func (c *conn) pingWhileAwaited() {
 	for {
 		time.Sleep(pingGap)
-		f.mu.Lock()
-		streams := slices.Collect(maps.Keys(f.awaited))
-		f.watching = len(streams) > 0
-		f.mu.Unlock()
+		c.mu.Lock()
+		streams := slices.Collect(maps.Keys(c.awaited))
+		c.watching = len(streams) > 0
+		c.mu.Unlock()
 		if len(streams) == 0 {
 			return
 		}
 		// A failure ends the session, and with it the waits.
-		_, _ = promptly(f, func(ctx context.Context) (struct{}, error) { return struct{}{}, f.pingHolders(ctx, streams) })
+		_, _ = promptly(c, func(ctx context.Context) (struct{}, error) { return struct{}{}, c.pingHolders(ctx, streams) })
 	}
 }
 
 // pingHolders pings the servers of some keys. It does without ForEachMaster, which first reloads the cluster's layout.
-func (f *Fleet) pingHolders(ctx context.Context, keys []string) error {
-	cluster, ok := f.quick.(*redis.ClusterClient)
+func (c *conn) pingHolders(ctx context.Context, keys []string) error {
+	cluster, ok := c.quick.(*redis.ClusterClient)
 	if !ok {
-		return ping(ctx, f.quick)
+		return ping(ctx, c.quick)
 	}
 	var pings errgroup.Group
 	pinged := map[*redis.Client]bool{}
@@ -71,21 +71,21 @@ func (f *Fleet) pingHolders(ctx context.Context, keys []string) error {
 func ping(ctx context.Context, server redis.Cmdable) error { return server.Ping(ctx).Err() }
 
 // reach makes sure that every server answers, and has both clients learn where the slots of a cluster now are.
-func (f *Fleet) reach(ctx context.Context) error {
-	if cluster, ok := f.waiting.(*redis.ClusterClient); ok {
+func (c *conn) reach(ctx context.Context) error {
+	if cluster, ok := c.waiting.(*redis.ClusterClient); ok {
 		if err := eachMaster(ctx, cluster, ping); err != nil {
 			return err
 		}
 	}
-	return f.eachServer(ctx, ping)
+	return c.eachServer(ctx, ping)
 }
 
 // eachServer visits the masters of a cluster side by side, or the one server.
-func (f *Fleet) eachServer(ctx context.Context, visit func(context.Context, redis.Cmdable) error) error {
-	if cluster, ok := f.quick.(*redis.ClusterClient); ok {
+func (c *conn) eachServer(ctx context.Context, visit func(context.Context, redis.Cmdable) error) error {
+	if cluster, ok := c.quick.(*redis.ClusterClient); ok {
 		return eachMaster(ctx, cluster, visit)
 	}
-	return visit(ctx, f.quick)
+	return visit(ctx, c.quick)
 }
 
 // eachMaster leaves out masters without slots. A cluster lists a dead one as such for good after a failover.

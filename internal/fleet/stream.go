@@ -35,7 +35,7 @@ type Stream struct {
 }
 
 // Close frees the stream's place among the node's waiters.
-func (s *Stream) Close() { s.fleet.seats.Release(1) }
+func (s *Stream) Close() { s.fleet.waiters.Release(1) }
 
 func (s *Stream) key() string { return s.fleet.pointer(s.name) + ":" + s.token }
 
@@ -60,7 +60,7 @@ func (s *Stream) Head(ctx context.Context, timeout time.Duration) (*record.Recor
 		return nil, ErrLost
 	}
 	// A copy that Redis has evicted from an index would be out of a purge's reach.
-	if indexed, err := promptly(s.fleet, func(ctx context.Context) (bool, error) { return s.fleet.indexed(ctx, s.name, head) }); !indexed {
+	if indexed, err := promptly(s.fleet.conn, func(ctx context.Context) (bool, error) { return s.fleet.indexes.contain(ctx, s.name, head) }); !indexed {
 		return nil, cmp.Or(err, ErrLost)
 	}
 	head.Key = head.Key[len(s.name):]
@@ -123,7 +123,7 @@ func (s *Stream) read(ctx context.Context) error {
 func (s *Stream) fetch(ctx context.Context, count int64) ([]redis.XMessage, error) {
 	f := s.fleet
 	if s.Whole {
-		messages, err := promptly(f, func(ctx context.Context) ([]redis.XMessage, error) {
+		messages, err := promptly(f.conn, func(ctx context.Context) ([]redis.XMessage, error) {
 			return f.quick.XRangeN(ctx, s.key(), "("+s.after, "+", count).Result()
 		})
 		if len(messages) == 0 {
@@ -136,7 +136,7 @@ func (s *Stream) fetch(ctx context.Context, count int64) ([]redis.XMessage, erro
 		return messages, err
 	}
 	// Only its holder's renewals keep a stream from expiring.
-	if alive, err := promptly(f, func(ctx context.Context) (int64, error) { return f.quick.Exists(ctx, s.key()).Result() }); alive == 0 {
+	if alive, err := promptly(f.conn, func(ctx context.Context) (int64, error) { return f.quick.Exists(ctx, s.key()).Result() }); alive == 0 {
 		return nil, cmp.Or(err, ErrLost)
 	}
 	return nil, nil
