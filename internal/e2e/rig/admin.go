@@ -2,34 +2,48 @@ package rig
 
 import (
 	"encoding/json"
+	"fmt"
 	"io"
 	"net/http"
+	"net/netip"
+	"os"
 	"strings"
+	"testing"
+
+	"github.com/corral/corral/internal/report"
 )
 
 // adminClient keeps no connections, as every reload replaces the admin server.
 var adminClient = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: patience}
 
+// adminAPI is the part of a [Site] that reads and changes Caddy through its admin endpoint.
+type adminAPI struct {
+	t         testing.TB
+	admin     string // the endpoint's address
+	port      string // the site's
+	variables *strings.Replacer
+}
+
 // AdminAddr is the admin endpoint's host and port, as --address takes it.
-func (s *Site) AdminAddr() string { return s.admin }
+func (a *adminAPI) AdminAddr() string { return a.admin }
 
 // Admin calls the admin API with a JSON body, which may be empty.
-func (s *Site) Admin(method, path, body string) (status int, reply string) {
-	s.t.Helper()
-	status, reply, err := s.callAdmin(method, path, body)
+func (a *adminAPI) Admin(method, path, body string) (status int, reply string) {
+	a.t.Helper()
+	status, reply, err := a.callAdmin(method, path, body)
 	if err != nil && method == http.MethodGet {
 		// A reload closes the old listener in the background, with whatever it had queued.
-		status, reply, err = s.callAdmin(method, path, body)
+		status, reply, err = a.callAdmin(method, path, body)
 	}
-	must(s.t, err)
+	must(a.t, err)
 	if method != http.MethodGet && !strings.HasPrefix(path, "/corral/") {
-		s.awaitOldListeners()
+		a.awaitOldListeners()
 	}
 	return status, reply
 }
 
-func (s *Site) callAdmin(method, path, body string) (int, string, error) {
-	request, err := http.NewRequest(method, "http://"+s.admin+path, strings.NewReader(body))
+func (a *adminAPI) callAdmin(method, path, body string) (int, string, error) {
+	request, err := http.NewRequest(method, "http://"+a.admin+path, strings.NewReader(body))
 	if err != nil {
 		return 0, "", err
 	}
@@ -67,38 +81,100 @@ func (s Stats) Clients() int {
 }
 
 // Stats returns the cache's current state.
-func (s *Site) Stats() Stats {
-	s.t.Helper()
-	status, body := s.Admin(http.MethodGet, "/corral/stats", "")
+func (a *adminAPI) Stats() Stats {
+	a.t.Helper()
+	status, body := a.Admin(http.MethodGet, "/corral/stats", "")
 	if status != http.StatusOK {
-		s.t.Fatalf("GET /corral/stats: %d %s", status, body)
+		a.t.Fatalf("GET /corral/stats: %d %s", status, body)
 	}
 	var stats Stats
-	must(s.t, json.Unmarshal([]byte(body), &stats))
+	must(a.t, json.Unmarshal([]byte(body), &stats))
 	return stats
 }
 
 // AwaitClients waits until exactly n clients are attached to fetches.
-func (s *Site) AwaitClients(n int) {
-	s.t.Helper()
-	if !eventually(func() bool { return s.Stats().Clients() == n }) {
-		s.t.Fatalf("gave up waiting for %d attached clients; the fetches are %+v", n, s.Stats().Fetches)
+func (a *adminAPI) AwaitClients(n int) {
+	a.t.Helper()
+	if !eventually(func() bool { return a.Stats().Clients() == n }) {
+		a.t.Fatalf("gave up waiting for %d attached clients; the fetches are %+v", n, a.Stats().Fetches)
 	}
 }
 
 // Settle waits until no fetch is in progress, and so until what will be stored has been.
-func (s *Site) Settle() {
-	s.t.Helper()
-	if !eventually(func() bool { return len(s.Stats().Fetches) == 0 }) {
-		s.t.Fatalf("gave up waiting for these fetches to end: %+v", s.Stats().Fetches)
+func (a *adminAPI) Settle() {
+	a.t.Helper()
+	if !eventually(func() bool { return len(a.Stats().Fetches) == 0 }) {
+		a.t.Fatalf("gave up waiting for these fetches to end: %+v", a.Stats().Fetches)
 	}
 }
 
 // WantEntries asserts how many responses are stored once every fetch has ended.
-func (s *Site) WantEntries(n int) {
-	s.t.Helper()
-	s.Settle()
-	if got := s.Stats().Entries; got != n {
-		s.t.Errorf("the store has %d entries, want %d", got, n)
+func (a *adminAPI) WantEntries(n int) {
+	a.t.Helper()
+	a.Settle()
+	if got := a.Stats().Entries; got != n {
+		a.t.Errorf("the store has %d entries, want %d", got, n)
 	}
+}
+
+func admin[T any](a *adminAPI, method, path, body string) (result T) {
+	a.t.Helper()
+	status, reply := a.Admin(method, path, body)
+	if status != http.StatusOK {
+		a.t.Fatalf("%s %s: %d %s", method, path, status, reply)
+	}
+	must(a.t, json.Unmarshal([]byte(reply), &result))
+	return result
+}
+
+// awaitOldListeners waits until the last config's listeners have closed. Caddy closes them in the background,
+// which resets any connection queued on them. Without Linux's /proc it does not wait.
+func (a *adminAPI) awaitOldListeners() {
+	a.t.Helper()
+	for _, addr := range []string{"127.0.0.1:" + a.port, a.admin} {
+		listening := fmt.Sprintf(":%04X 00000000:0000 0A", netip.MustParseAddrPort(addr).Port())
+		Await(a.t, "the old listener to close", func() bool {
+			sockets, _ := os.ReadFile("/proc/net/tcp")
+			return strings.Count(string(sockets), listening) <= 1
+		})
+	}
+}
+
+// Disk returns the state of the disk tier, or nil without one.
+func (a *adminAPI) Disk() *report.Disk {
+	a.t.Helper()
+	return admin[report.Stats](a, http.MethodGet, "/corral/stats", "").Disk
+}
+
+// AwaitWritten waits until no fetch is in progress and the disk tier has written all that it was given.
+func (a *adminAPI) AwaitWritten() {
+	a.t.Helper()
+	a.Settle()
+	Await(a.t, "the disk tier to write", func() bool { return a.Disk().PendingWrites == 0 })
+}
+
+// WantPurged purges, and asserts the count in the reply. The body may use the variables of [Config].
+func (a *adminAPI) WantPurged(n int, body string) {
+	a.t.Helper()
+	if got := admin[report.Purged](a, http.MethodPost, "/corral/purge", a.variables.Replace(body)).Purged; got != n {
+		a.t.Errorf("the purge %s reached %d replies, want %d", body, got, n)
+	}
+}
+
+// IndexedGroups returns the size of the group index.
+func (a *adminAPI) IndexedGroups() int {
+	a.t.Helper()
+	return admin[report.Stats](a, http.MethodGet, "/corral/stats", "").Groups
+}
+
+// Invalidated returns how many stored replies the node's invalidations have reached.
+func (a *adminAPI) Invalidated() int64 {
+	a.t.Helper()
+	return admin[report.Stats](a, http.MethodGet, "/corral/stats", "").Invalidated
+}
+
+// Purge returns the reply to a purge.
+func (a *adminAPI) Purge(body string) report.Purged {
+	a.t.Helper()
+	return admin[report.Purged](a, http.MethodPost, "/corral/purge", body)
 }

@@ -380,3 +380,14 @@ func (s *Site) check(client *http.Client, r Request, want string) error {
 	}
 	return err
 }
+
+// Post sends a body to the site.
+func (s *Site) Post(target, body string, header ...string) *Call {
+	s.t.Helper()
+	call := &Call{t: s.t, name: "POST " + target, cancel: func() {}, done: make(chan struct{})}
+	request, err := s.build(s.calls, Ask(call.name, header...))
+	must(s.t, err)
+	request.Body, request.ContentLength = io.NopCloser(strings.NewReader(body)), int64(len(body))
+	go call.run(s.client, request)
+	return call
+}

@@ -2,83 +2,83 @@ package rig
 
 import (
 	"io/fs"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
-
-	"github.com/corral/corral/internal/report"
+	"testing"
 )
 
-// Path returns where a name under $DIR is.
-func (s *Site) Path(name string) string { return filepath.Join(s.dir, name) }
-
-// Disk returns the state of the disk tier, or nil without one.
-func (s *Site) Disk() *report.Disk {
-	s.t.Helper()
-	return admin[report.Stats](s, http.MethodGet, "/corral/stats", "").Disk
+// folder is the part of a [Site] that reads and changes the files under $DIR.
+type folder struct {
+	t   testing.TB
+	dir string
 }
 
-// AwaitWritten waits until no fetch is in progress and the disk tier has written all that it was given.
-func (s *Site) AwaitWritten() {
-	s.t.Helper()
-	s.Settle()
-	Await(s.t, "the disk tier to write", func() bool { return s.Disk().PendingWrites == 0 })
+// Path returns where a name under $DIR is.
+func (f *folder) Path(name string) string { return filepath.Join(f.dir, name) }
+
+// WriteFile puts a file under $DIR and returns its path.
+func (f *folder) WriteFile(name, content string) string {
+	f.t.Helper()
+	path := filepath.Join(f.dir, name)
+	must(f.t, os.MkdirAll(filepath.Dir(path), 0o700))
+	must(f.t, os.WriteFile(path, []byte(content), 0o600))
+	return path
 }
 
 // BodyFiles returns the paths of the body files of a tier in $DIR/cache.
-func (s *Site) BodyFiles() []string {
-	s.t.Helper()
-	paths, err := filepath.Glob(s.Path("cache/corral-bodies/??/" + strings.Repeat("?", 32) + ".body"))
-	must(s.t, err)
+func (f *folder) BodyFiles() []string {
+	f.t.Helper()
+	paths, err := filepath.Glob(f.Path("cache/corral-bodies/??/" + strings.Repeat("?", 32) + ".body"))
+	must(f.t, err)
 	return paths
 }
 
 // AwaitBodyFiles returns BodyFiles once there are exactly n.
-func (s *Site) AwaitBodyFiles(n int) (paths []string) {
-	s.t.Helper()
-	if !eventually(func() bool { paths = s.BodyFiles(); return len(paths) == n }) {
-		s.t.Fatalf("gave up waiting for %d body files; there are %d", n, len(paths))
+func (f *folder) AwaitBodyFiles(n int) (paths []string) {
+	f.t.Helper()
+	if !eventually(func() bool { paths = f.BodyFiles(); return len(paths) == n }) {
+		f.t.Fatalf("gave up waiting for %d body files; there are %d", n, len(paths))
 	}
 	return paths
 }
 
 // BodyFile returns the path of the file that holds a body.
-func (s *Site) BodyFile(body string) string {
-	s.t.Helper()
-	for _, path := range s.BodyFiles() {
+func (f *folder) BodyFile(body string) string {
+	f.t.Helper()
+	for _, path := range f.BodyFiles() {
 		if content, _ := os.ReadFile(path); string(content) == body {
 			return path
 		}
 	}
-	s.t.Fatalf("no file holds %s", brief(body))
+	f.t.Fatalf("no file holds %s", brief(body))
 	return ""
 }
 
 // Stat is os.Stat for a file that must exist.
-func (s *Site) Stat(path string) fs.FileInfo {
-	s.t.Helper()
+func (f *folder) Stat(path string) fs.FileInfo {
+	f.t.Helper()
 	info, err := os.Stat(path)
-	must(s.t, err)
+	must(f.t, err)
 	return info
 }
 
 // Overwrite changes a file in place. It makes sure that the file's times move, which a coarse clock does not.
-func (s *Site) Overwrite(path string, offset int64, content string) {
-	s.t.Helper()
-	before := s.Stat(path).ModTime()
+func (f *folder) Overwrite(path string, offset int64, content string) {
+	f.t.Helper()
+	before := f.Stat(path).ModTime()
 	file, err := os.OpenFile(path, os.O_WRONLY, 0)
-	must(s.t, err)
-	Await(s.t, "the file's time to move", func() bool {
+	must(f.t, err)
+	Await(f.t, "the file's time to move", func() bool {
 		_, err := file.WriteAt([]byte(content), offset)
-		must(s.t, err)
+		must(f.t, err)
 		after, err := file.Stat() // Caddy may already have moved or removed it
-		must(s.t, err)
+		must(f.t, err)
 		return !after.ModTime().Equal(before)
 	})
-	must(s.t, file.Close())
+	must(f.t, file.Close())
 }
 
 // Crash is Kill, then Start.

@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"html"
-	"io"
 	"net/http"
 	"slices"
 	"strconv"
@@ -95,93 +94,58 @@ func (f *Feed) Fail(reply Reply) { f.locked(func() { f.fault = &reply }) }
 // Mend ends Fail.
 func (f *Feed) Mend() { f.locked(func() { f.fault = nil }) }
 
-func admin[T any](s *Site, method, path, body string) (result T) {
-	s.t.Helper()
-	status, reply := s.Admin(method, path, body)
-	if status != http.StatusOK {
-		s.t.Fatalf("%s %s: %d %s", method, path, status, reply)
-	}
-	must(s.t, json.Unmarshal([]byte(reply), &result))
-	return result
-}
-
 // Channels returns the channels being followed.
-func (s *Site) Channels() []report.Channel {
-	s.t.Helper()
-	return admin[[]report.Channel](s, http.MethodGet, "/corral/channels", "")
+func (a *adminAPI) Channels() []report.Channel {
+	a.t.Helper()
+	return admin[[]report.Channel](a, http.MethodGet, "/corral/channels", "")
 }
 
 // AwaitChannel returns the channel whose URL ends in feed, once reached is true of it.
-func (s *Site) AwaitChannel(feed string, reached func(report.Channel) bool) (found report.Channel) {
-	s.t.Helper()
+func (a *adminAPI) AwaitChannel(feed string, reached func(report.Channel) bool) (found report.Channel) {
+	a.t.Helper()
 	if !eventually(func() bool {
-		return slices.ContainsFunc(s.Channels(), func(c report.Channel) bool {
+		return slices.ContainsFunc(a.Channels(), func(c report.Channel) bool {
 			found = c
 			return strings.HasSuffix(c.URL, feed) && reached(c)
 		})
 	}) {
-		s.t.Fatalf("gave up waiting for the channel %s; the channels are %+v", feed, s.Channels())
+		a.t.Fatalf("gave up waiting for the channel %s; the channels are %+v", feed, a.Channels())
 	}
 	return found
 }
 
 // AwaitPoll waits for a good poll that began after the given time. It has every event published by then.
-func (s *Site) AwaitPoll(feed string, after time.Time) {
-	s.t.Helper()
-	s.AwaitChannel(feed, func(c report.Channel) bool { return c.State == report.ChannelConnected && c.LastGoodPoll.After(after) })
+func (a *adminAPI) AwaitPoll(feed string, after time.Time) {
+	a.t.Helper()
+	a.AwaitChannel(feed, func(c report.Channel) bool { return c.State == report.ChannelConnected && c.LastGoodPoll.After(after) })
 }
 
 // AwaitEvents waits until a channel is connected and has applied n events.
-func (s *Site) AwaitEvents(feed string, n int64) {
-	s.t.Helper()
-	s.AwaitChannel(feed, func(c report.Channel) bool { return c.State == report.ChannelConnected && c.Events >= n })
+func (a *adminAPI) AwaitEvents(feed string, n int64) {
+	a.t.Helper()
+	a.AwaitChannel(feed, func(c report.Channel) bool { return c.State == report.ChannelConnected && c.Events >= n })
 }
 
 // AwaitConnected waits until a channel is connected.
-func (s *Site) AwaitConnected(feed string) {
-	s.t.Helper()
-	s.AwaitEvents(feed, 0)
+func (a *adminAPI) AwaitConnected(feed string) {
+	a.t.Helper()
+	a.AwaitEvents(feed, 0)
 }
 
 // AwaitDropped waits until a channel is disconnected, with cause in its last error.
-func (s *Site) AwaitDropped(feed, cause string) {
-	s.t.Helper()
-	s.AwaitChannel(feed, func(c report.Channel) bool {
+func (a *adminAPI) AwaitDropped(feed, cause string) {
+	a.t.Helper()
+	a.AwaitChannel(feed, func(c report.Channel) bool {
 		return c.State == report.ChannelDisconnected && strings.Contains(c.LastError, cause)
 	})
 }
 
-// WantPurged purges, and asserts the count in the reply. The body may use the variables of [Config].
-func (s *Site) WantPurged(n int, body string) {
-	s.t.Helper()
-	if got := admin[report.Purged](s, http.MethodPost, "/corral/purge", s.variables.Replace(body)).Purged; got != n {
-		s.t.Errorf("the purge %s reached %d replies, want %d", body, got, n)
-	}
-}
-
-// IndexedGroups returns the size of the group index.
-func (s *Site) IndexedGroups() int {
-	s.t.Helper()
-	return admin[report.Stats](s, http.MethodGet, "/corral/stats", "").Groups
-}
-
 // Publish sends events to one of the site's own feeds through the admin API.
-func (s *Site) Publish(name string, uris ...string) {
-	s.t.Helper()
+func (a *adminAPI) Publish(name string, uris ...string) {
+	a.t.Helper()
 	body, err := json.Marshal(report.Events{URIs: uris})
-	must(s.t, err)
-	if got := admin[report.Published](s, http.MethodPost, "/corral/feeds/"+name+"/events", string(body)).Published; got != len(uris) {
-		s.t.Errorf("%d events were published, want %d", got, len(uris))
+	must(a.t, err)
+	if got := admin[report.Published](a, http.MethodPost, "/corral/feeds/"+name+"/events", string(body)).Published; got != len(uris) {
+		a.t.Errorf("%d events were published, want %d", got, len(uris))
 	}
-}
-
-// Post sends a body to the site.
-func (s *Site) Post(target, body string, header ...string) *Call {
-	s.t.Helper()
-	call := &Call{t: s.t, name: "POST " + target, cancel: func() {}, done: make(chan struct{})}
-	request, err := s.build(s.calls, Ask(call.name, header...))
-	must(s.t, err)
-	request.Body, request.ContentLength = io.NopCloser(strings.NewReader(body)), int64(len(body))
-	go call.run(s.client, request)
-	return call
 }

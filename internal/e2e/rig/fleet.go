@@ -41,27 +41,15 @@ func (f *Fleet) AwaitInTouch() {
 }
 
 // Sibling returns the node's state in its fleet, or nil if it is in none.
-func (s *Site) Sibling() *report.Fleet {
-	s.t.Helper()
-	return admin[report.Stats](s, http.MethodGet, "/corral/stats", "").Fleet
+func (a *adminAPI) Sibling() *report.Fleet {
+	a.t.Helper()
+	return admin[report.Stats](a, http.MethodGet, "/corral/stats", "").Fleet
 }
 
 // AwaitInTouch waits until the node is in touch with Redis, or until it is cut off.
-func (s *Site) AwaitInTouch(want bool) {
-	s.t.Helper()
-	if !eventually(func() bool { return s.Sibling().Connected == want }) {
-		s.t.Fatalf("gave up waiting for connected to be %v; the state is %+v", want, s.Sibling())
+func (a *adminAPI) AwaitInTouch(want bool) {
+	a.t.Helper()
+	if !eventually(func() bool { return a.Sibling().Connected == want }) {
+		a.t.Fatalf("gave up waiting for connected to be %v; the state is %+v", want, a.Sibling())
 	}
-}
-
-// Invalidated returns how many stored replies the node's invalidations have reached.
-func (s *Site) Invalidated() int64 {
-	s.t.Helper()
-	return admin[report.Stats](s, http.MethodGet, "/corral/stats", "").Invalidated
-}
-
-// Purge returns the reply to a purge.
-func (s *Site) Purge(body string) report.Purged {
-	s.t.Helper()
-	return admin[report.Purged](s, http.MethodPost, "/corral/purge", body)
 }

@@ -2,12 +2,8 @@ package rig
 
 import (
 	"context"
-	"crypto/tls"
 	"fmt"
 	"net/http"
-	"net/netip"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -49,14 +45,13 @@ type Site struct {
 	Log             *Log
 	Process         *Process // nil unless Config.Process is set
 
-	t         testing.TB
-	dir       string
-	port      string
-	admin     string
-	variables *strings.Replacer
-	tls       *tls.Config // the clients' side; nil without Config.TLS
-	client    *http.Client
-	calls     context.Context // ends every call when the test does
+	adminAPI
+	folder
+	clients
+
+	t      testing.TB
+	client *http.Client
+	calls  context.Context // ends every call when the test does
 }
 
 // Start runs a site with directives in front of reverse_proxy to the origin.
@@ -68,13 +63,16 @@ func Start(t testing.TB, directives string) *Site {
 // Run runs Caddy with config.
 func Run(t testing.TB, config Config) *Site {
 	t.Helper()
-	s := &Site{t: t, dir: t.TempDir(), Origin: NewOrigin(t), Origin2: NewOrigin(t), Log: &Log{t: t}, calls: t.Context()}
+	s := &Site{
+		t: t, adminAPI: adminAPI{t: t}, folder: folder{t: t, dir: t.TempDir()}, clients: clients{t: t},
+		Origin: NewOrigin(t), Origin2: NewOrigin(t), Log: &Log{t: t}, calls: t.Context(),
+	}
 	s.port, s.admin = FreePort(t), "127.0.0.1:"+FreePort(t)
 	s.variables = strings.NewReplacer(
 		"$ORIGIN2", s.Origin2.Addr(), "$ORIGIN", s.Origin.Addr(),
 		"$PORT2", FreePort(t), "$PORT", s.port, "$DIR", s.dir)
 	if config.TLS {
-		s.tls = s.issueServerCertificate()
+		s.tls = s.issueServerCertificate(&s.folder)
 	}
 	s.client = s.HTTP1()
 	t.Cleanup(func() {
@@ -183,19 +181,6 @@ func (s *Site) LoadJSON(config []byte) error {
 	return nil
 }
 
-// awaitOldListeners waits until the last config's listeners have closed. Caddy closes them in the background,
-// which resets any connection queued on them. Without Linux's /proc it does not wait.
-func (s *Site) awaitOldListeners() {
-	s.t.Helper()
-	for _, addr := range []string{"127.0.0.1:" + s.port, s.admin} {
-		listening := fmt.Sprintf(":%04X 00000000:0000 0A", netip.MustParseAddrPort(addr).Port())
-		Await(s.t, "the old listener to close", func() bool {
-			sockets, _ := os.ReadFile("/proc/net/tcp")
-			return strings.Count(string(sockets), listening) <= 1
-		})
-	}
-}
-
 // URL makes a path on the site absolute, and fills in the variables of [Config].
 func (s *Site) URL(target string) string {
 	switch {
@@ -206,13 +191,4 @@ func (s *Site) URL(target string) string {
 	default:
 		return "http://127.0.0.1:" + s.port + target
 	}
-}
-
-// WriteFile puts a file under $DIR and returns its path.
-func (s *Site) WriteFile(name, content string) string {
-	s.t.Helper()
-	path := filepath.Join(s.dir, name)
-	must(s.t, os.MkdirAll(filepath.Dir(path), 0o700))
-	must(s.t, os.WriteFile(path, []byte(content), 0o600))
-	return path
 }
