@@ -20,7 +20,7 @@ type conn struct {
 	options        Options
 	quick, waiting redis.UniversalClient // apart, so that blocking reads never use up the connections
 	log            atomic.Pointer[zap.Logger]
-	complaints     rate.Sometimes
+	logLimit       rate.Sometimes
 
 	ctx      context.Context // ends with Close
 	stop     context.CancelFunc
@@ -35,7 +35,7 @@ type conn struct {
 }
 
 func newConn(options Options) *conn {
-	c := &conn{options: options, awaited: map[string]int{}, complaints: rate.Sometimes{Interval: 10 * time.Second}}
+	c := &conn{options: options, awaited: map[string]int{}, logLimit: rate.Sometimes{Interval: 10 * time.Second}}
 	c.log.Store(zap.NewNop())
 	c.ctx, c.stop = context.WithCancel(context.Background())
 	client := func(connections int) redis.UniversalClient {
@@ -74,7 +74,7 @@ func (c *conn) cutOff(s *session, err error) {
 	c.mu.Lock()
 	c.lastErr = err
 	c.mu.Unlock()
-	c.complaints.Do(func() { c.log.Load().Warn("cannot use Redis, so this node works alone until it can", zap.Error(err)) })
+	c.logLimit.Do(func() { c.log.Load().Warn("cannot use Redis, so this node works alone until it can", zap.Error(err)) })
 }
 
 type result[T any] struct {
@@ -108,7 +108,7 @@ func promptly[T any](c *conn, call func(context.Context) (T, error)) (none T, _ 
 	for range ticks {
 		select {
 		case r := <-done:
-			return r.value, c.judge(s, r.err)
+			return r.value, c.checkError(s, r.err)
 		case <-s.ctx.Done():
 			return none, ErrAlone
 		case <-tick.C:
@@ -117,13 +117,13 @@ func promptly[T any](c *conn, call func(context.Context) (T, error)) (none T, _ 
 	}
 	if len(done) > 0 {
 		r := <-done
-		return r.value, c.judge(s, r.err)
+		return r.value, c.checkError(s, r.err)
 	}
-	return none, c.judge(s, fmt.Errorf("no answer within %v", c.options.Timeout))
+	return none, c.checkError(s, fmt.Errorf("no answer within %v", c.options.Timeout))
 }
 
-// judge cuts the node off after an error, unless that is about one key.
-func (c *conn) judge(s *session, err error) error {
+// checkError cuts the node off after an error, unless that is about one key.
+func (c *conn) checkError(s *session, err error) error {
 	switch {
 	case err == nil, errors.Is(err, redis.Nil):
 		return nil
@@ -144,7 +144,7 @@ func (c *conn) await(ctx context.Context, s *session, stream, after string, coun
 	select {
 	case r := <-done:
 		if len(r.value) == 0 {
-			return nil, c.judge(s, r.err)
+			return nil, c.checkError(s, r.err)
 		}
 		return r.value[0].Messages, nil
 	case <-s.ctx.Done():

@@ -1,8 +1,8 @@
-// Package fleet makes nodes sibling caches through Redis or Valkey. docs/formats.md has the layout.
+// Package fleet makes a fleet (a cluster of sibling caches) out of nodes, through Redis or Valkey. docs/formats.md has the layout.
 //
 //   - A key has a pointer to one stream. While its fetch runs that is the lease; afterwards it is the stored copy.
 //   - Each fetch writes a stream of its own, so a holder whose lease has passed cannot touch another's.
-//   - A holder indexes its reply and then reads the log of purges; a purge is logged and then reads the
+//   - A holder indexes its response and then reads the log of purges; a purge is logged and then reads the
 //     indexes. So one always finds the other.
 //   - Every wait of a request is bounded. The first failure cuts the node off, and it works alone until it has
 //     sent the purges that it owes and read those that it missed.
@@ -47,7 +47,7 @@ type Options struct {
 	MaxObjectSize int64
 }
 
-// Fleet is one node's part in a fleet (a cluster of caches).
+// Fleet is one node's part in a fleet.
 type Fleet struct {
 	*conn
 	indexes indexes
@@ -118,8 +118,8 @@ func (f *Fleet) Start(listener Listener, log *zap.Logger) {
 }
 
 // AwaitFirstTry waits until the node has connected or failed to, or for the given time.
-func (f *Fleet) AwaitFirstTry(patience time.Duration) {
-	timer := time.NewTimer(patience)
+func (f *Fleet) AwaitFirstTry(timeout time.Duration) {
+	timer := time.NewTimer(timeout)
 	defer timer.Stop()
 	select {
 	case <-f.tried:

@@ -16,12 +16,12 @@ import (
 )
 
 const (
-	// maxPurgesInFetch is how many entries of the log a holder reads. With more it does not share its reply.
+	// maxPurgesInFetch is how many entries of the log a holder reads. With more it does not share its response.
 	maxPurgesInFetch = 2000
 	removalBatch     = 200
 )
 
-var errPurged = errors.New("the reply was purged while it was fetched")
+var errPurged = errors.New("the response was purged while it was fetched")
 
 // indexScript enters ARGV[1] in an index for ARGV[2] ms, and clears some members that have expired.
 const indexScript = `
@@ -48,10 +48,10 @@ return redis.call('DEL', KEYS[1] .. ':' .. token)
 // indexes are the sorted sets in Redis by which a purge finds the shared copies of a URL or a group (tag).
 type indexes struct{ *conn }
 
-// membership is a reply's place in an index. The member is its name, then its host.
+// membership is a response's place in an index. The member is its name, then its host.
 type membership struct{ key, member string }
 
-// placesOf returns the places by which purges find a reply. It is in a group once for each of its hosts.
+// placesOf returns the places by which purges find a response. It is in a group once for each of its hosts.
 func (x indexes) placesOf(name string, head *record.Record) (places []membership) {
 	var hosts []string
 	for _, locator := range head.Locators {
@@ -68,7 +68,7 @@ func (x indexes) placesOf(name string, head *record.Record) (places []membership
 	return places
 }
 
-// add enters a reply in its indexes, and then makes sure that no purge has passed since its fetch began.
+// add enters a response in its indexes, and then makes sure that no purge has passed since its fetch began.
 func (x indexes) add(ctx context.Context, name string, head *record.Record, until time.Time, since position) error {
 	_, err := x.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
 		for _, place := range x.placesOf(name, head) {
@@ -126,11 +126,11 @@ func (x indexes) remove(selector *purge.Selector, run step) (removed int, err er
 		return 0, err
 	}
 	for batch := range slices.Chunk(append(byURL, byGroup...), removalBatch) {
-		replies := make([]*redis.Cmd, len(batch))
+		cmds := make([]*redis.Cmd, len(batch))
 		err := run(func(ctx context.Context) error {
 			_, err := x.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
 				for i, name := range batch {
-					replies[i] = pipe.Eval(ctx, removeScript, []string{x.pointer(name)})
+					cmds[i] = pipe.Eval(ctx, removeScript, []string{x.pointer(name)})
 				}
 				return nil
 			})
@@ -139,8 +139,8 @@ func (x indexes) remove(selector *purge.Selector, run step) (removed int, err er
 		if err != nil {
 			return removed, err
 		}
-		for _, reply := range replies {
-			n, _ := reply.Int()
+		for _, cmd := range cmds {
+			n, _ := cmd.Int()
 			removed += n
 		}
 	}
@@ -191,11 +191,11 @@ func (x indexes) members(keys []string, host string, run step) (names []string, 
 	}
 	for len(scans) > 0 {
 		batch := scans[:min(len(scans), removalBatch)]
-		replies := make([]*redis.ScanCmd, len(batch))
+		cmds := make([]*redis.ScanCmd, len(batch))
 		err := run(func(ctx context.Context) error {
 			_, err := x.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
 				for i, s := range batch {
-					replies[i] = pipe.ZScan(ctx, s.key, s.cursor, "", 100)
+					cmds[i] = pipe.ZScan(ctx, s.key, s.cursor, "", 100)
 				}
 				return nil
 			})
@@ -203,9 +203,9 @@ func (x indexes) members(keys []string, host string, run step) (names []string, 
 				return err
 			}
 			// That was only the first error.
-			for _, reply := range replies {
+			for _, cmd := range cmds {
 				// No reader accepts a copy whose index is damaged.
-				if err := reply.Err(); err != nil && !wrongType(err) {
+				if err := cmd.Err(); err != nil && !wrongType(err) {
 					return err
 				}
 			}
@@ -215,8 +215,8 @@ func (x indexes) members(keys []string, host string, run step) (names []string, 
 			return nil, err
 		}
 		scans = scans[len(batch):]
-		for i, reply := range replies {
-			found, cursor := reply.Val()
+		for i, cmd := range cmds {
+			found, cursor := cmd.Val()
 			for pair := range slices.Chunk(found, 2) {
 				if name, its, _ := strings.Cut(pair[0], " "); host == "" || its == host {
 					names = append(names, name)

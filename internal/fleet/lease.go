@@ -32,7 +32,7 @@ const (
 	kindHead    = 'h'
 	kindData    = 'd'
 	kindEnd     = 'e'
-	kindRelease = 'r' // the reply is not for sharing: each node fetches its own
+	kindRelease = 'r' // the response is not for sharing: each node fetches its own
 	kindFail    = 'f' // another node should lead
 )
 
@@ -146,7 +146,7 @@ type Lease struct {
 	ending byte
 }
 
-// Offer shares the reply's head, and names when its copy is to expire. The lease takes over the record.
+// Offer shares the response's head, and names when its copy is to expire. The lease takes over the record.
 func (l *Lease) Offer(head *record.Record, until time.Time) {
 	if head.Size > l.fleet.options.MaxObjectSize {
 		l.Release()
@@ -243,7 +243,7 @@ func (l *Lease) run() {
 		goOn, err = l.flush(&sum)
 		if err != nil {
 			l.fleet.orphans.add(claim{l.name, l.token})
-			_ = l.fleet.judge(l.session, err) // its fetch goes on without the fleet
+			_ = l.fleet.checkError(l.session, err) // its fetch goes on without the fleet
 		}
 	}
 }

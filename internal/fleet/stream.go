@@ -39,7 +39,7 @@ func (s *Stream) Close() { s.fleet.waiters.Release(1) }
 
 func (s *Stream) key() string { return s.fleet.pointer(s.name) + ":" + s.token }
 
-// Head waits for the reply's head, until the fetch has been silent for timeout. The record's Key is what the
+// Head waits for the response's head, until the fetch has been silent for timeout. The record's Key is what the
 // holder gave it.
 func (s *Stream) Head(ctx context.Context, timeout time.Duration) (*record.Record, error) {
 	wait := ctx

@@ -28,18 +28,18 @@ type adminAPI struct {
 func (a *adminAPI) AdminAddr() string { return a.admin }
 
 // Admin calls the admin API with a JSON body, which may be empty.
-func (a *adminAPI) Admin(method, path, body string) (status int, reply string) {
+func (a *adminAPI) Admin(method, path, body string) (status int, answer string) {
 	a.t.Helper()
-	status, reply, err := a.callAdmin(method, path, body)
+	status, answer, err := a.callAdmin(method, path, body)
 	if err != nil && method == http.MethodGet {
 		// A reload closes the old listener in the background, with whatever it had queued.
-		status, reply, err = a.callAdmin(method, path, body)
+		status, answer, err = a.callAdmin(method, path, body)
 	}
 	must(a.t, err)
 	if method != http.MethodGet && !strings.HasPrefix(path, "/corral/") {
 		a.awaitOldListeners()
 	}
-	return status, reply
+	return status, answer
 }
 
 func (a *adminAPI) callAdmin(method, path, body string) (int, string, error) {
@@ -54,8 +54,8 @@ func (a *adminAPI) callAdmin(method, path, body string) (int, string, error) {
 		return 0, "", err
 	}
 	defer func() { _ = response.Body.Close() }()
-	reply, err := io.ReadAll(response.Body)
-	return response.StatusCode, string(reply), err
+	answer, err := io.ReadAll(response.Body)
+	return response.StatusCode, string(answer), err
 }
 
 // Stats is the part of GET /corral/stats that scenarios use.
@@ -119,11 +119,11 @@ func (a *adminAPI) WantEntries(n int) {
 
 func admin[T any](a *adminAPI, method, path, body string) (result T) {
 	a.t.Helper()
-	status, reply := a.Admin(method, path, body)
+	status, answer := a.Admin(method, path, body)
 	if status != http.StatusOK {
-		a.t.Fatalf("%s %s: %d %s", method, path, status, reply)
+		a.t.Fatalf("%s %s: %d %s", method, path, status, answer)
 	}
-	must(a.t, json.Unmarshal([]byte(reply), &result))
+	must(a.t, json.Unmarshal([]byte(answer), &result))
 	return result
 }
 
@@ -153,11 +153,11 @@ func (a *adminAPI) AwaitWritten() {
 	Await(a.t, "the disk tier to write", func() bool { return a.Disk().PendingWrites == 0 })
 }
 
-// WantPurged purges, and asserts the count in the reply. The body may use the variables of [Config].
+// WantPurged purges, and asserts the count in the response. The body may use the variables of [Config].
 func (a *adminAPI) WantPurged(n int, body string) {
 	a.t.Helper()
 	if got := admin[report.Purged](a, http.MethodPost, "/corral/purge", a.variables.Replace(body)).Purged; got != n {
-		a.t.Errorf("the purge %s reached %d replies, want %d", body, got, n)
+		a.t.Errorf("the purge %s reached %d responses, want %d", body, got, n)
 	}
 }
 
@@ -167,13 +167,13 @@ func (a *adminAPI) IndexedGroups() int {
 	return admin[report.Stats](a, http.MethodGet, "/corral/stats", "").Groups
 }
 
-// Invalidated returns how many stored replies the node's invalidations have reached.
+// Invalidated returns how many stored responses the node's invalidations have reached.
 func (a *adminAPI) Invalidated() int64 {
 	a.t.Helper()
 	return admin[report.Stats](a, http.MethodGet, "/corral/stats", "").Invalidated
 }
 
-// Purge returns the reply to a purge.
+// Purge returns the response to a purge.
 func (a *adminAPI) Purge(body string) report.Purged {
 	a.t.Helper()
 	return admin[report.Purged](a, http.MethodPost, "/corral/purge", body)

@@ -32,7 +32,7 @@ type Response struct {
 	Status  int
 	Header  http.Header
 	Trailer http.Header
-	Hints   http.Header // from 1xx replies
+	Hints   http.Header // from 1xx responses
 	Body    string
 	Err     error // why the exchange did not end cleanly
 }

@@ -33,16 +33,16 @@ type Fault int
 
 // The faults.
 const (
-	Drop  Fault = iota + 1 // close the connection without a reply
+	Drop  Fault = iota + 1 // close the connection without a response
 	Hang                   // never answer
 	Cut                    // close the connection halfway through the body
 	Stall                  // fall silent halfway through the body
 )
 
-// Script chooses the reply to a route's nth request, counted from 1.
+// Script chooses the response to a route's nth request, counted from 1.
 type Script func(r *http.Request, n int) Reply
 
-// Origin is a scripted HTTP server. It closes each connection after one reply, because
+// Origin is a scripted HTTP server. It closes each connection after one response, because
 // Go's transport silently repeats a request that fails on a reused one.
 type Origin struct {
 	t        testing.TB

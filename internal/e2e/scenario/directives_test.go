@@ -172,7 +172,7 @@ func TestExactlyOneCodingAndOnlyWhenAsked(t *testing.T) {
 						if i%2 != first {
 							call.Want(200, long.Body).WantHeader("Content-Encoding", "")
 						} else if got := call.Wait(); c.directives == inside && got.Header.Get("Content-Encoding") == "" {
-							// encode sets no Vary on a reply that it left alone, so that one serves everyone.
+							// encode sets no Vary on a response that it left alone, so that one serves everyone.
 							call.Want(200, long.Body)
 						} else {
 							wantGzipOf(t, call, long.Body)

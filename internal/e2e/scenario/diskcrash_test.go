@@ -21,7 +21,7 @@ const (
 )
 
 // diskTrial is an origin whose objects have editions, and the traffic that a Caddy is killed under.
-// An object gets a new edition before each purge, so an older one after the purge's reply has come back from the dead.
+// An object gets a new edition before each purge, so an older one after the purge's response has come back from the dead.
 type diskTrial struct {
 	t      *testing.T
 	site   *rig.Site

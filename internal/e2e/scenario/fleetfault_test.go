@@ -353,7 +353,7 @@ func TestDamagedRecordIsAMiss(t *testing.T) {
 		for _, key := range append(server.Keys("*:url:*"), server.Keys("*:object:*")...) {
 			server.Do("DEL", key)
 		}
-		// More than one read's worth, so that some damage is met after the reply has begun.
+		// More than one read's worth, so that some damage is met after the response has begun.
 		body := rig.Text(name, 1500<<10)
 		origin := f.Origin.Serve("/"+name, rig.Reply{CacheControl: "max-age=600", Body: body, Chunked: true})
 

@@ -48,7 +48,7 @@ func TestThousandClientsOnAnExpiredKey(t *testing.T) {
 }
 
 // file_server cannot be held or counted, so a handler between it and the cache asks the
-// origin for leave first, and takes the reply's freshness from there.
+// origin for leave first, and takes the response's freshness from there.
 func TestThousandClientsBeforeFileServer(t *testing.T) {
 	site := rig.Run(t, rig.Config{Site: `
 		root $DIR

@@ -19,7 +19,7 @@ func popularConfig(outer string) rig.Config {
 	return config
 }
 
-// makePopular stores a reply as /page, and asks for it until it is sent from a copy.
+// makePopular stores a response as /page, and asks for it until it is sent from a copy.
 func makePopular(t *testing.T, site *rig.Site, reply rig.Reply) {
 	t.Helper()
 	site.Origin.Serve("/page", reply)

@@ -8,7 +8,7 @@ import (
 	"github.com/corral/corral/internal/e2e/rig"
 )
 
-// numberedBodies makes every reply distinct, so that a shared one shows.
+// numberedBodies makes every response distinct, so that a shared one shows.
 func numberedBodies(reply rig.Reply) rig.Script {
 	return func(_ *http.Request, n int) rig.Reply {
 		reply := reply
@@ -348,7 +348,7 @@ func varying(names string) rig.Reply {
 	return rig.Reply{CacheControl: "max-age=60", Header: rig.Lines{"Vary: " + names}}
 }
 
-// Each reply varies on a header that the one before did not, so regrouping never helps.
+// Each response varies on a header that the one before did not, so regrouping never helps.
 func TestNobodyWaitsThroughThreeUselessReplies(t *testing.T) {
 	site := rig.Start(t, `collapsed_forwarding`)
 	origin := site.Origin.Script("/page", func(r *http.Request, n int) rig.Reply {

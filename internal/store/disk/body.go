@@ -15,7 +15,7 @@ import (
 
 const (
 	// checkedAhead is how much of a file is checked before any of it is sent. Damage there is a miss;
-	// further on it breaks one reply off.
+	// further on it breaks one response off.
 	checkedAhead = 64 << 20
 	// sendStep is how much is checked, then sent, at a time.
 	sendStep = 16 << 20

@@ -142,7 +142,7 @@ func (x *index) add(id ID, r *record.Record) {
 	x.touch(id)
 }
 
-// remove reports whether the record was a reply.
+// remove reports whether the record was a response.
 func (x *index) remove(id ID) bool {
 	r, err := x.record(id)
 	if err != nil {

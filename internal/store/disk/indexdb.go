@@ -86,7 +86,7 @@ func (d *indexDB) abandon(file *indexFile, cause error) {
 		d.logDamage(cause)
 		file.aside = d.setAside() == nil
 	})
-	d.nudge()
+	d.wakeWriter()
 }
 
 // replaceIndex is for the writer alone.

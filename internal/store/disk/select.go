@@ -58,7 +58,7 @@ func (x *index) appendCandidates(ids []ID, selector *purge.Selector) []ID {
 	return ids
 }
 
-// Invalidate removes what a selector matches, or marks it stale, and tells reached of each reply.
+// Invalidate removes what a selector matches, or marks it stale, and tells reached of each response.
 // If the index cannot be written, the files go at once, which is as final.
 func (s *Store) Invalidate(selector *purge.Selector, now time.Time, reached func(ID)) {
 	for batch := range slices.Chunk(s.candidates(selector), batchSize) {
@@ -70,7 +70,7 @@ func (s *Store) Invalidate(selector *purge.Selector, now time.Time, reached func
 			}
 		}
 		if err := s.commit(); err != nil {
-			s.complain("cannot write a purge to the disk tier's index", err)
+			s.logError("cannot write a purge to the disk tier's index", err)
 		}
 		s.mu.Lock()
 		for _, name := range files {

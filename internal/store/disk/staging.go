@@ -46,7 +46,7 @@ func (s *staging) stage(id ID, c *change) {
 	}
 	s.staged[id] = c
 	s.stagedBytes += len(c.bytes)
-	s.nudge()
+	s.wakeWriter()
 }
 
 func (s *staging) stageRemoval(id ID) {
@@ -58,7 +58,7 @@ func (s *staging) stageRemoval(id ID) {
 func (s *staging) orphan(r *record.Record) {
 	if r != nil && r.File != "" {
 		s.orphans = append(s.orphans, r.File)
-		s.nudge()
+		s.wakeWriter()
 	}
 }
 

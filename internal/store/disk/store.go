@@ -33,7 +33,7 @@ const (
 	highMark, lowMark = 95, 85
 	largestBody       = 80
 
-	// Replies that come faster than the disk takes them are kept in memory only.
+	// Responses that come faster than the disk takes them are kept in memory only.
 	maxStaged      = 16 << 10
 	maxStagedBytes = 64 << 20
 )
@@ -58,7 +58,7 @@ type Store struct {
 func Open(dir string, size int64, log *zap.Logger) (*Store, error) {
 	files := &bodyFiles{root: filepath.Join(dir, bodiesFolder)}
 	db := &indexDB{
-		notifier: &notifier{dir: dir, wake: make(chan struct{}, 1), complaints: rate.Sometimes{Interval: 10 * time.Second}},
+		notifier: &notifier{dir: dir, wake: make(chan struct{}, 1), logLimit: rate.Sometimes{Interval: 10 * time.Second}},
 		onOpen:   files.newRun,
 	}
 	changes := &staging{indexDB: db, staged: map[ID]*change{}, condemned: map[string]bool{}}
@@ -81,7 +81,7 @@ func Open(dir string, size int64, log *zap.Logger) (*Store, error) {
 func (s *Store) Configure(size int64, log *zap.Logger) {
 	s.limit.Store(size)
 	s.log.Store(log)
-	s.nudge()
+	s.wakeWriter()
 }
 
 // Close writes what is staged.
@@ -168,7 +168,7 @@ func (s *Store) Touch(key string) {
 		s.touched = append(s.touched, id)
 	}
 	if len(s.touched) == maxStaged/2 {
-		s.nudge()
+		s.wakeWriter()
 	}
 }
 
@@ -187,7 +187,7 @@ func (s *Store) NewDraft() (*Draft, error) {
 	name := s.newName()
 	file, err := s.create(name)
 	if err != nil {
-		s.complain("cannot write a body to the disk tier; memory carries on serving", err)
+		s.logError("cannot write a body to the disk tier; memory carries on serving", err)
 		return nil, err
 	}
 	return &Draft{store: s, file: file, name: name}, nil

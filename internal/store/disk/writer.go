@@ -51,7 +51,7 @@ func (w *writer) work(ctx context.Context) {
 		}
 		wake := w.wake
 		if err != nil && !errors.Is(err, boltfile.ErrDamaged) {
-			w.complain("cannot write the disk tier's index; memory carries on serving", err)
+			w.logError("cannot write the disk tier's index; memory carries on serving", err)
 			wake = nil
 		}
 		select {
@@ -64,7 +64,7 @@ func (w *writer) work(ctx context.Context) {
 
 func (w *writer) startAfresh(ctx context.Context, broken *indexFile) {
 	if err := w.replaceIndex(broken); err != nil {
-		w.complain("cannot start a new index for the disk tier; memory carries on serving", err)
+		w.logError("cannot start a new index for the disk tier; memory carries on serving", err)
 		return
 	}
 	w.workers.Go(func() { w.sweep(ctx) })
@@ -79,7 +79,7 @@ func (w *writer) writeFiles() {
 		err := w.ensureFile(c.record.File, c.bytes)
 		if err != nil && c.bytes != nil {
 			w.skipped.Add(1)
-			w.complain("cannot write a body to the disk tier; memory carries on serving", err)
+			w.logError("cannot write a body to the disk tier; memory carries on serving", err)
 		}
 		w.mu.Lock()
 		switch {
@@ -141,7 +141,7 @@ func (w *writer) commit() error {
 	return err
 }
 
-// destroy makes purged replies unusable where the index cannot be written. If one has no file to take away,
+// destroy makes purged responses unusable where the index cannot be written. If one has no file to take away,
 // only the end of the index keeps it from coming back after a restart.
 func (w *writer) destroy(purged []ID, commitErr error) {
 	file := w.file.Load()
@@ -219,7 +219,7 @@ func (w *writer) evictBatch() error {
 	w.committing.Lock()
 	defer w.committing.Unlock()
 	var released []string
-	var replies int64
+	var responses int64
 	err := w.update(func(x *index) error {
 		for i := 0; i < batchSize && x.bytes > w.mark(lowMark) && x.err == nil; i++ {
 			_, oldest := x.tx.Bucket(orderBucket).Cursor().First()
@@ -227,14 +227,14 @@ func (w *writer) evictBatch() error {
 				return fmt.Errorf("%w: its totals or its order of use are wrong", boltfile.ErrDamaged)
 			}
 			if x.remove(ID(oldest)) {
-				replies++
+				responses++
 			}
 		}
 		released = x.released
 		return nil
 	})
 	if err == nil {
-		w.evictions.Add(replies)
+		w.evictions.Add(responses)
 		w.removeUnused(released)
 	}
 	return err

@@ -1,4 +1,4 @@
-// Package record is a stored reply's head as the disk and Redis tiers keep it. docs/formats.md has the layout.
+// Package record is a stored response's head as the disk and Redis tiers keep it. docs/formats.md has the layout.
 package record
 
 import (
@@ -18,7 +18,7 @@ var errDamaged = errors.New("the record is damaged")
 // Castagnoli is the CRC of every stored format.
 var Castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// Record is a reply without its body, or, with status 0, a marker that names what its variants differ by.
+// Record is a response without its body, or, with status 0, a marker that names what its variants differ by.
 type Record struct {
 	Key             string
 	Status          int
