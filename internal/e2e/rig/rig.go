@@ -7,6 +7,7 @@
 //   - Want methods assert. Await methods are barriers: they return once a state is reached.
 //   - Caddy's configuration is global, so only one in-process site runs at a time and its
 //     test must not be parallel. Sites with [Config.Process] set have no such limit.
+//   - With -short, a test is skipped if it calls [Slow], or needs a [Program] or a Caddy process of its own.
 //   - The package's TestMain must call [Init] first.
 package rig
 
@@ -77,9 +78,18 @@ func brief(body string) string {
 	return strconv.Quote(body[:60]) + "... (" + strconv.Itoa(len(body)) + " bytes)"
 }
 
+// Slow leaves a test out of go test -short. It is for one that takes a second or more.
+func Slow(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("too slow for -short")
+	}
+}
+
 // Program returns the path of a program that a test needs. Without it the test is skipped, except in CI.
 func Program(t testing.TB, name string) string {
 	t.Helper()
+	Slow(t)
 	path, err := exec.LookPath(name)
 	if err != nil && os.Getenv("CORRAL_SKIP_NOTHING") == "" {
 		t.Skipf("this test needs %s, which is not installed", name)

@@ -63,6 +63,9 @@ func Start(t testing.TB, directives string) *Site {
 // Run runs Caddy with config.
 func Run(t testing.TB, config Config) *Site {
 	t.Helper()
+	if config.Process {
+		Slow(t)
+	}
 	s := &Site{
 		t: t, adminAPI: adminAPI{t: t}, folder: folder{t: t, dir: t.TempDir()}, clients: clients{t: t},
 		Origin: NewOrigin(t), Origin2: NewOrigin(t), Log: &Log{t: t}, calls: t.Context(),

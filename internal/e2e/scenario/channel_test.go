@@ -40,6 +40,7 @@ func wantExtended(site *rig.Site, path, body string) {
 }
 
 func TestChannelKeepsAPageUntilItsEvent(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, followOrigin2)
 	feed := site.Origin2.Feed("/feed")
 	origin := site.Origin.Script("/page", editions(`max-age=1, channel-maxage, channel="`+feed.URL+`"`))
@@ -67,6 +68,7 @@ func TestChannelKeepsAPageUntilItsEvent(t *testing.T) {
 }
 
 func TestEventReachesAGroupInEverySpellingOnItsOwnChannelOnly(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, followOwnSite)
 	feed := site.Origin.Feed("/feed")
 	site.Origin.Feed("/other")
@@ -107,6 +109,7 @@ func TestEventReachesAGroupInEverySpellingOnItsOwnChannelOnly(t *testing.T) {
 }
 
 func TestExtensionEndsWithinThePrecisionOfAFault(t *testing.T) {
+	rig.Slow(t)
 	html, err := os.ReadFile("../../../testdata/feeds/not-a-feed.html")
 	if err != nil {
 		t.Fatal(err)
@@ -147,6 +150,7 @@ func TestExtensionEndsWithinThePrecisionOfAFault(t *testing.T) {
 }
 
 func TestEventArchivedDuringAnOutageIsHonoured(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, followOrigin2)
 	feed := site.Origin2.Feed("/feed")
 	feed.StaleSince(time.Hour, "urn:earlier")
@@ -167,6 +171,7 @@ func TestEventArchivedDuringAnOutageIsHonoured(t *testing.T) {
 }
 
 func TestPublishersClockLosesNoEvent(t *testing.T) {
+	rig.Slow(t)
 	for _, skew := range []time.Duration{-10 * time.Minute, 10 * time.Minute} {
 		t.Run(skew.String(), func(t *testing.T) {
 			site := rig.Start(t, followOrigin2)
@@ -213,6 +218,7 @@ func TestFeedURLTiesRepliesAndGetsItsHeader(t *testing.T) {
 }
 
 func TestSubscriptionGoesOnThroughTheNewHandlers(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, followOwnSite)
 	site.Origin.Feed("/feed")
 	moved := site.Origin2.Feed("/feed")
@@ -238,6 +244,7 @@ func TestSubscriptionGoesOnThroughTheNewHandlers(t *testing.T) {
 }
 
 func TestUnusedChannelIsDropped(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, followOwnSite)
 	site.Origin.Feed("/feed")
 	extendedPage(site, "/page", "/feed")

@@ -20,6 +20,7 @@ func corral(t *testing.T, site *rig.Site, args ...string) string {
 }
 
 func TestProbeNamesTheReason(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, "respond /early 200\ncollapsed_forwarding")
 	for path, c := range map[string]struct {
 		reply        rig.Reply
@@ -46,6 +47,7 @@ func TestProbeNamesTheReason(t *testing.T) {
 }
 
 func TestCommandsReadAndChangeTheCache(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, "collapsed_forwarding\ncache_channel http://127.0.0.1:$PORT/feed\ncache_channel_feed /feed commands")
 	site.Origin.Serve("*", rig.Reply{CacheControl: "max-age=60", Header: rig.Lines{"Cache-Tag: shop"}})
 	site.Origin.Serve("/private", rig.Reply{CacheControl: "private"})
@@ -66,6 +68,7 @@ func TestCommandsReadAndChangeTheCache(t *testing.T) {
 }
 
 func TestCommandsFailInOneLine(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, `collapsed_forwarding`)
 	closed := "127.0.0.1:" + rig.FreePort(t)
 	for line, want := range map[string]string{

@@ -16,7 +16,7 @@ import (
 
 var (
 	differentialSeed   = flag.Uint64("differential.seed", 1, "the seed of TestDifferential's first set-up; the rest count up from it")
-	differentialSetups = flag.Uint64("differential.setups", 150, "how many set-ups TestDifferential tries")
+	differentialSetups = flag.Uint64("differential.setups", 150, "how many set-ups TestDifferential tries; at most 8 with -short")
 )
 
 // TestDifferential serves random Caddyfiles with and without the cache. Each client must get what it could have got
@@ -31,8 +31,12 @@ func TestDifferential(t *testing.T) {
 	}
 	writeOldFiles(t, site)
 
+	setups := *differentialSetups
+	if testing.Short() {
+		setups = min(setups, 8)
+	}
 	var warned, failed, requests, hits, collapsed uint64
-	for i := range *differentialSetups {
+	for i := range setups {
 		run := &differentialRun{t: t, site: site, helper: helper, setup: newRandomSetup(*differentialSeed + i)}
 		if run.load() {
 			warned++
@@ -47,9 +51,9 @@ func TestDifferential(t *testing.T) {
 		requests, hits, collapsed = requests+run.requests, hits+run.hits, collapsed+run.collapsed
 	}
 
-	t.Logf("%d set-ups, %d warned; %d requests, %d hits, %d collapsed", *differentialSetups, warned, requests, hits, collapsed)
+	t.Logf("%d set-ups, %d warned; %d requests, %d hits, %d collapsed", setups, warned, requests, hits, collapsed)
 	// A cache that shared nothing, or warned of everything, would pass the rest. A few set-ups are too few to judge.
-	if *differentialSetups >= 100 && (hits < requests/6 || collapsed < requests/100 || warned > *differentialSetups/10) {
+	if setups >= 100 && (hits < requests/6 || collapsed < requests/100 || warned > setups/10) {
 		t.Error("want at least 1 request in 6 a hit and 1 in 100 collapsed, and at most 1 set-up in 10 warned")
 	}
 }

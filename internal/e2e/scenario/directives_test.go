@@ -137,6 +137,7 @@ func wantGzipOf(t *testing.T, call *rig.Call, want string) {
 }
 
 func TestExactlyOneCodingAndOnlyWhenAsked(t *testing.T) {
+	rig.Slow(t)
 	plain := func(*http.Request, int) rig.Reply { return long }
 	compressing := func(r *http.Request, _ int) rig.Reply {
 		reply := varying("Accept-Encoding")

@@ -86,6 +86,7 @@ func TestDiskDamageIsFoundForRangesAndStaleCopies(t *testing.T) {
 }
 
 func TestDiskCutsOffAReaderWhoseFileChanges(t *testing.T) {
+	rig.Slow(t)
 	const size = 40 << 20
 	site := diskSite(t)
 	origin, body := diskStore(site, "/page", size)

@@ -24,6 +24,7 @@ func readDoc(t *testing.T, path string) string {
 
 // caddy validate provisions every module, but neither listens nor dials.
 func TestEveryConfigInTheDocsLoads(t *testing.T) {
+	rig.Slow(t)
 	t.Setenv("FEED_TOKEN", "secret")
 	t.Setenv("REDIS_PASSWORD", "secret")
 	site := rig.Start(t, "")

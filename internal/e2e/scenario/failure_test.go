@@ -64,6 +64,7 @@ func TestSuccessorWaitsForTheDelay(t *testing.T) {
 }
 
 func TestSilentFetchGetsOneSuccessor(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, cacheWith(shortTimeout))
 	origin := site.Origin.Serve("/page", hanging, hello)
 
@@ -75,6 +76,7 @@ func TestSilentFetchGetsOneSuccessor(t *testing.T) {
 }
 
 func TestSlowFetchCanStillBeatItsSuccessor(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, cacheWith(shortTimeout))
 	origin := site.Origin.Hold("/page", hello, hanging)
 
@@ -88,6 +90,7 @@ func TestSlowFetchCanStillBeatItsSuccessor(t *testing.T) {
 }
 
 func TestNoFetchLivesForEver(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, errorRoute+cacheWith("timeout 1s", "retries 1", "delay 1ms"))
 	origin := site.Origin.Serve("/page", hanging)
 
@@ -99,6 +102,7 @@ func TestNoFetchLivesForEver(t *testing.T) {
 }
 
 func TestSilenceWithinTheBodyBreaksIt(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, cacheWith(shortTimeout, "retries 0", "delay 1ms"))
 	stalled := long
 	stalled.Fault = rig.Stall

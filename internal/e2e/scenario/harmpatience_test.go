@@ -23,6 +23,7 @@ func startPatientSite(t *testing.T) (site *rig.Site, outlast func()) {
 }
 
 func TestOneSlowClientMakesOneRequest(t *testing.T) {
+	rig.Slow(t)
 	site, outlast := startPatientSite(t)
 	origin := site.Origin.Hold("/page", rig.Reply{CacheControl: "private", Body: "report"})
 
@@ -35,6 +36,7 @@ func TestOneSlowClientMakesOneRequest(t *testing.T) {
 }
 
 func TestTwoSlowClientsMakeTwoRequests(t *testing.T) {
+	rig.Slow(t)
 	site, outlast := startPatientSite(t)
 	origin := site.Origin.Script("/page", echo("Cookie", rig.Reply{CacheControl: "private"})).Hold()
 
@@ -50,6 +52,7 @@ func TestTwoSlowClientsMakeTwoRequests(t *testing.T) {
 }
 
 func TestSilenceStartsAtMostTwoFetches(t *testing.T) {
+	rig.Slow(t)
 	site, outlast := startPatientSite(t)
 	origin := site.Origin.Hold("/page", hello)
 
@@ -63,6 +66,7 @@ func TestSilenceStartsAtMostTwoFetches(t *testing.T) {
 }
 
 func TestLoneClientGets504AfterEveryTimeout(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, cacheWith("timeout 300ms", "retries 3"))
 	origin := site.Origin.Serve("/page", hanging)
 
@@ -78,6 +82,7 @@ func TestLoneClientGets504AfterEveryTimeout(t *testing.T) {
 }
 
 func TestUsersDoNotWaitOutEachOthersFetch(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, cacheWith("timeout 1h"))
 	origin := site.Origin.Script("/page", echo("Authorization", rig.Reply{CacheControl: "private"})).Hold()
 
@@ -92,6 +97,7 @@ func TestUsersDoNotWaitOutEachOthersFetch(t *testing.T) {
 }
 
 func TestThousandDifferentCookiesWaitForOneFetch(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, cacheWith("timeout 1h"))
 	origin := site.Origin.Hold("/page", hello)
 	herd := site.FollowEach(1000, user)
@@ -108,6 +114,7 @@ func TestThousandDifferentCookiesWaitForOneFetch(t *testing.T) {
 }
 
 func TestPauseWithinABodyDoesNotCutIt(t *testing.T) {
+	rig.Slow(t)
 	for name, c := range map[string]struct {
 		cacheControl string
 		clients      int
@@ -131,6 +138,7 @@ func TestPauseWithinABodyDoesNotCutIt(t *testing.T) {
 }
 
 func TestPausedBodyClosesToNewcomers(t *testing.T) {
+	rig.Slow(t)
 	site, outlast := startPatientSite(t)
 	paused := site.Origin.Serve("/page", long).HoldBody()
 	first := site.Go("/page")
@@ -145,6 +153,7 @@ func TestPausedBodyClosesToNewcomers(t *testing.T) {
 }
 
 func TestBodySilentThroughEveryTimeoutIsCut(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, cacheWith("timeout 1s", "retries 2"))
 	origin := site.Origin.Serve("/page", rig.Reply{CacheControl: "max-age=60", Chunked: true, Body: long.Body, Fault: rig.Stall})
 
@@ -184,6 +193,7 @@ func TestFreshCopyOutlivesA429ToItsRefresh(t *testing.T) {
 }
 
 func TestRetryAfterSetsThePause(t *testing.T) {
+	rig.Slow(t)
 	for _, status := range []int{429, 503} {
 		t.Run(fmt.Sprint(status), func(t *testing.T) {
 			site := rig.Start(t, cacheWith("delay 1ns"))
@@ -219,6 +229,7 @@ func TestHeadGetsTheStaleCopyInAnOutage(t *testing.T) {
 }
 
 func TestStaleWhileRevalidateWithoutANumber(t *testing.T) {
+	rig.Slow(t)
 	for name, c := range map[string]struct {
 		subdirective string
 		staleFor     int

@@ -67,6 +67,7 @@ func TestPurgeShapesItsQueryAsTheKeyDoes(t *testing.T) {
 }
 
 func TestChannelEventShapesItsQueryAsTheKeyDoes(t *testing.T) {
+	rig.Slow(t)
 	for _, spelling := range spellingsOfOneQuery {
 		t.Run(spelling, func(t *testing.T) {
 			site := rig.Start(t, cacheWith(shapedQueryKey)+"cache_channel {\nallow http://$ORIGIN2\n}")

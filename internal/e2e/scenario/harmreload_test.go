@@ -25,6 +25,7 @@ func TestBrowserReloadShowsAnEditedFile(t *testing.T) {
 }
 
 func TestBrowserReloadsRevalidateOnceASecond(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, `collapsed_forwarding`)
 	guessed := rig.Reply{ETag: `"a"`, Header: modified(30 * day), Body: "hello"}
 	origin := site.Origin.Serve("/page", guessed, rig.Reply{Status: 304, ETag: `"a"`})

@@ -50,6 +50,7 @@ func TestThousandClientsOnAnExpiredKey(t *testing.T) {
 // file_server cannot be held or counted, so a handler between it and the cache asks the
 // origin for leave first, and takes the response's freshness from there.
 func TestThousandClientsBeforeFileServer(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Run(t, rig.Config{Site: `
 		root $DIR
 		route {
@@ -111,6 +112,7 @@ func TestHerdBeforePHPFastCGI(t *testing.T) {
 
 // FastCGI ignores cancellation, so the successor must not wait for the first fetch to end.
 func TestSilentFastCGIIsReplaced(t *testing.T) {
+	rig.Slow(t)
 	site := startPHP(t, cacheWith(shortTimeout))
 	origin := site.Origin.Serve("*", hanging, hello)
 

@@ -30,6 +30,7 @@ func wantReuse(site *rig.Site, path string, reply rig.Reply, reused bool) {
 }
 
 func TestLifetimes(t *testing.T) {
+	rig.Slow(t)
 	type replies map[string]rig.Reply
 	expires := rig.Lines{"Expires: " + time.Now().Add(time.Hour).UTC().Format(http.TimeFormat)}
 	forbidden := func(more replies) replies {

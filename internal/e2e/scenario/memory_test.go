@@ -34,6 +34,7 @@ func liveHeap() int64 {
 }
 
 func TestMemoryLevelsOff(t *testing.T) {
+	rig.Slow(t)
 	const limit, round = 1 << 20, 4000
 	for name, c := range endlessKeys {
 		t.Run(name, func(t *testing.T) {

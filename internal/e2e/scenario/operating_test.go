@@ -64,6 +64,7 @@ func startTwoRoutes(t *testing.T) *rig.Site {
 }
 
 func TestPatchingMaxStaleKeepsTheStoreTheFetchesAndOtherRoutes(t *testing.T) {
+	rig.Slow(t)
 	site := startTwoRoutes(t)
 	site.Origin.Serve("/a/fresh", hello)
 	held := site.Origin.Hold("/a/held", hello)
@@ -103,6 +104,7 @@ func TestAddingARefreshWindowActsOnStoredCopies(t *testing.T) {
 const emptyFeed = `<feed xmlns="http://www.w3.org/2005/Atom"/>`
 
 func TestAddingAChannelActsOnStoredCopies(t *testing.T) {
+	rig.Slow(t)
 	site := startTwoRoutes(t)
 	site.Origin2.Serve("/feed", rig.Reply{Body: emptyFeed})
 	for _, path := range []string{"/a/page", "/b/page"} {
@@ -120,6 +122,7 @@ func TestAddingAChannelActsOnStoredCopies(t *testing.T) {
 }
 
 func TestChangingMaxMemoryResizesTheStore(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, `collapsed_forwarding`)
 	site.Origin.Serve("*", rig.Reply{CacheControl: "max-age=60", Body: rig.Text("page", 50<<10)})
 	for i := range 40 {
@@ -230,6 +233,7 @@ func TestOutcomeIsLoggedAndAPlaceholder(t *testing.T) {
 }
 
 func TestChannelStateIsAnEventAndAMetric(t *testing.T) {
+	rig.Slow(t)
 	config := rig.Proxy("collapsed_forwarding\ncache_channel http://$ORIGIN2/feed")
 	config.Global = "debug" // Caddy logs every event at this level
 	site := rig.Start(t, "")

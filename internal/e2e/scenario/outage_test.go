@@ -48,6 +48,7 @@ func TestThousandClientsInAnOutageCostOneRequestADelay(t *testing.T) {
 }
 
 func TestErrorsBeginWhenMaxStaleEnds(t *testing.T) {
+	rig.Slow(t)
 	const delay = 100 * time.Millisecond
 	site := rig.Start(t, errorRoute+cacheWith("max_stale 13s", "retries 1", fmt.Sprint("delay ", delay)))
 	origin := site.Origin.Serve("/page", old, dropped)
@@ -75,6 +76,7 @@ func TestRecoveredOriginReplacesTheStaleCopy(t *testing.T) {
 }
 
 func TestWhenStaleIsServedOnError(t *testing.T) {
+	rig.Slow(t)
 	for name, c := range map[string]struct {
 		subdirective, cacheControl string
 		staleFor                   int

@@ -25,6 +25,7 @@ func startTiers(t *testing.T) (origin *rig.Origin, edges []*rig.Site) {
 }
 
 func TestParentTier(t *testing.T) {
+	rig.Slow(t)
 	t.Parallel()
 	const host = "Host: example.com"
 	app, edges := startTiers(t)

@@ -32,6 +32,7 @@ func makePopular(t *testing.T, site *rig.Site, reply rig.Reply) {
 }
 
 func TestPopularBodyIsExactThroughOuterHandlers(t *testing.T) {
+	rig.Slow(t)
 	for _, size := range []int{64<<10 + 1, 128 << 10, diskLarge} {
 		t.Run(fmt.Sprint(size), func(t *testing.T) {
 			site := rig.Run(t, popularConfig("log\nheader >X-Late 1"))

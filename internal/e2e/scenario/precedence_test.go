@@ -50,6 +50,7 @@ func eachPrecedence(t *testing.T, directive, on string, check func(site *rig.Sit
 }
 
 func TestPrecedenceOfMaxStale(t *testing.T) {
+	rig.Slow(t)
 	eachPrecedence(t, "max_stale", "1m", func(site *rig.Site, isOn bool) {
 		origin := site.Origin.Serve("*", old, rig.Reply{Status: 503})
 		site.Get("/a/b/page")
@@ -64,6 +65,7 @@ func TestPrecedenceOfMaxStale(t *testing.T) {
 }
 
 func TestPrecedenceOfRefreshStaleWindow(t *testing.T) {
+	rig.Slow(t)
 	eachPrecedence(t, "refresh_stale_window", "40s", func(site *rig.Site, isOn bool) {
 		origin := site.Origin.Serve("*", expiring, renewed)
 		site.Get("/a/b/page")

@@ -175,6 +175,7 @@ func TestMarkupInAURIStaysText(t *testing.T) {
 }
 
 func TestEventsGoAfterTheLifetime(t *testing.T) {
+	rig.Slow(t)
 	config, name := publishing("precision 1s\nlifetime 1s")
 	site := rig.Run(t, config)
 	published := time.Now()

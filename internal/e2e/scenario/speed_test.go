@@ -64,6 +64,7 @@ func TestAHitMakesAtMostFiveAllocations(t *testing.T) {
 
 // Large writes must not lift Caddy's guard against clients that stop reading.
 func TestStalledClientOfAHitIsStillCutOff(t *testing.T) {
+	rig.Slow(t)
 	for name, tier := range map[string]struct {
 		options    string
 		size, hits int

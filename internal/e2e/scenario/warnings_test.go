@@ -8,6 +8,7 @@ import (
 )
 
 func TestStartUpWarnings(t *testing.T) {
+	rig.Slow(t)
 	const (
 		noOrigin = "no origin follows"
 		lateAuth = "authentication runs after"
