@@ -116,9 +116,9 @@ func (o *Origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "no script for "+r.URL.Path, http.StatusTeapot)
 		return
 	}
-	visit := route.admit(r)
+	admission := route.admit(r)
 	o.arrivals.Add(1)
-	route.answer(w, r, visit)
+	route.answer(w, r, admission)
 }
 
 // Seen is a request as the origin got it.
@@ -161,20 +161,20 @@ func (g *gate) shut() {
 	}
 }
 
-// A visit fixes on arrival which gates a request must pass.
-type visit struct {
+// An admission fixes on arrival which gates a request must pass.
+type admission struct {
 	n             int
 	headers, body gate
 }
 
-func (rt *Route) admit(r *http.Request) visit {
+func (rt *Route) admit(r *http.Request) admission {
 	rt.mu.Lock()
 	defer rt.mu.Unlock()
 	rt.count++
 	if len(rt.seen) < recorded {
 		rt.seen = append(rt.seen, Seen{r.Method, r.Host, r.URL.RequestURI(), r.Header.Clone()})
 	}
-	return visit{rt.count, rt.headers, rt.body}
+	return admission{rt.count, rt.headers, rt.body}
 }
 
 // pass reports whether the request got through g before Caddy gave it up.
@@ -192,7 +192,7 @@ func (rt *Route) pass(r *http.Request, g gate) bool {
 	return false
 }
 
-func (rt *Route) answer(w http.ResponseWriter, r *http.Request, v visit) {
+func (rt *Route) answer(w http.ResponseWriter, r *http.Request, v admission) {
 	reply := rt.script(r, v.n)
 	switch reply.Fault {
 	case Hang:
