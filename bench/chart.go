@@ -7,7 +7,7 @@ import (
 )
 
 // drawChart gives each row a panel with a scale of its own.
-func (l *lab) drawChart(rows []row) error {
+func drawChart(l *lab, rows []row) error {
 	if l.chart == "" {
 		return nil
 	}

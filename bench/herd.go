@@ -19,7 +19,7 @@ func measureHerds(l *lab) error {
 	for i, c := range []struct {
 		plan    plan
 		clients int
-	}{{l.corral(""), 1000}, {l.corral(""), 10_000}, {nginx(false), 10_000}, {varnish(), 10_000}} {
+	}{{corral(l, ""), 1000}, {corral(l, ""), 10_000}, {nginx(false), 10_000}, {varnish(), 10_000}} {
 		var took, grew, fetches []float64
 		for range l.rounds {
 			servers, err := l.start(c.plan)
@@ -30,7 +30,7 @@ func measureHerds(l *lab) error {
 				return err
 			}
 			idle, fetched := servers[0].memory("VmRSS"), l.origin.requests.Load()
-			ends, err := l.herd(c.clients, 1<<10, servers[0])
+			ends, err := herd(l, c.clients, 1<<10, servers[0])
 			if err != nil {
 				return err
 			}
@@ -53,7 +53,7 @@ func milliseconds(d time.Duration) float64 { return d.Seconds() * 1000 }
 
 // herd sends n clients to each server for one new object, and returns how long after the origin's answer
 // each server's last client had it all. The first server's clients go first, so that it leads.
-func (l *lab) herd(n, size int, servers ...*server) ([]time.Duration, error) {
+func herd(l *lab, n, size int, servers ...*server) ([]time.Duration, error) {
 	request := fmt.Sprintf("GET %s%d HTTP/1.1\r\nHost: herd.example\r\n\r\n", path("held", size), runs.Add(1))
 	ends := make([]time.Time, n*len(servers))
 	var clients errgroup.Group

@@ -15,8 +15,8 @@ import (
 
 // lab holds the settings, and the processes that the current suite has started.
 type lab struct {
-	rounds, seconds int
-	caddy, chart    string
+	rounds, seconds     int
+	caddy, other, chart string
 
 	ctx     context.Context
 	dir     string

@@ -35,6 +35,7 @@ var suites = []suite{
 	{"memory", measureMemory},
 	{"disk", measureDisk},
 	{"fleet", measureFleet},
+	{"against", measureAgainst},
 }
 
 func main() {
@@ -47,6 +48,7 @@ func main() {
 	flag.IntVar(&l.rounds, "rounds", 11, "rounds of each measurement")
 	flag.IntVar(&l.seconds, "seconds", 2, "the length of a round")
 	flag.StringVar(&l.caddy, "caddy", "", "a Caddy with Corral; by default one is built")
+	flag.StringVar(&l.other, "against", "", "another build of Corral, for the suite against")
 	flag.StringVar(&l.chart, "chart", "", "write a chart of the hit rates to this SVG file")
 	flag.Parse()
 
@@ -83,7 +85,7 @@ func (l *lab) run(chosen []suite) (err error) {
 			return fmt.Errorf("cannot build Caddy: %w\n%s", err, output)
 		}
 	}
-	if err := l.writeCertificate(); err != nil {
+	if err := writeCertificate(l); err != nil {
 		return err
 	}
 	if l.origin, err = startOrigin(); err != nil {

@@ -10,7 +10,7 @@ import (
 func measureMemory(l *lab) error {
 	const limit, laps = 128 << 20, 20
 	for _, size := range []int{4 << 10, 4 << 20} {
-		servers, err := l.start(l.corral(fmt.Sprint("max_memory ", limit)))
+		servers, err := l.start(corral(l, fmt.Sprint("max_memory ", limit)))
 		if err != nil {
 			return err
 		}

@@ -15,8 +15,8 @@ func hitsOf(size int) workload {
 }
 
 func measureHits(l *lab) error {
-	respond := l.caddyPlan("respond", "", respondLine, false)
-	servers, err := l.start(l.corral(""), nginx(false, hitSizes[1]), varnish(), respond)
+	respond := caddyPlan(l, "respond", "", respondLine, false)
+	servers, err := l.start(corral(l, ""), nginx(false, hitSizes[1]), varnish(), respond)
 	if err != nil {
 		return err
 	}
@@ -28,13 +28,13 @@ func measureHits(l *lab) error {
 		}
 		rows, servers = append(rows, r), servers[:3]
 	}
-	return l.drawChart(rows)
+	return drawChart(l, rows)
 }
 
 // measureTLS leaves out Varnish, which has no TLS of its own.
 func measureTLS(l *lab) error {
-	respond := l.caddyPlan("respond", "", respondLine, true)
-	servers, err := l.start(l.caddyPlan("Corral", "", "collapsed_forwarding\n"+proxyLine, true), nginx(true), respond)
+	respond := caddyPlan(l, "respond", "", respondLine, true)
+	servers, err := l.start(caddyPlan(l, "Corral", "", "collapsed_forwarding\n"+proxyLine, true), nginx(true), respond)
 	if err != nil {
 		return err
 	}
@@ -49,8 +49,8 @@ func measureTLS(l *lab) error {
 
 func measureCompression(l *lab) error {
 	servers, err := l.start(
-		l.caddyPlan("compress", "", "collapsed_forwarding {\ncompress\n}\n"+proxyLine, false),
-		l.caddyPlan("encode gzip", "", "encode gzip\ncollapsed_forwarding\n"+proxyLine, false))
+		caddyPlan(l, "compress", "", "collapsed_forwarding {\ncompress\n}\n"+proxyLine, false),
+		caddyPlan(l, "encode gzip", "", "encode gzip\ncollapsed_forwarding\n"+proxyLine, false))
 	if err != nil {
 		return err
 	}
@@ -59,21 +59,21 @@ func measureCompression(l *lab) error {
 }
 
 func measureMisses(l *lab) error {
-	return l.raceAfresh(
+	return raceAfresh(l,
 		workload{title: "uncacheable, 1 KiB", path: path("private", 1<<10)},
 		workload{title: "distinct URLs, 1 KiB", path: path("public", 1<<10), name: `run .. "-" .. n`, warmUp: 25})
 }
 
 // measureMix gives a key the chance 1/rank, as in Zipf's law with exponent 1.
 func measureMix(l *lab) error {
-	return l.raceAfresh(workload{
+	return raceAfresh(l, workload{
 		title: "Zipf over a million keys, 10 KiB", path: path("public", 10<<10), name: "math.floor(1000000 ^ math.random())", warmUp: 15,
 	})
 }
 
 // raceAfresh starts empty servers for each workload.
-func (l *lab) raceAfresh(workloads ...workload) error {
-	plans := []plan{l.corral(""), l.caddyPlan("reverse_proxy", "", proxyLine, false), nginx(false), varnish()}
+func raceAfresh(l *lab, workloads ...workload) error {
+	plans := []plan{corral(l, ""), caddyPlan(l, "reverse_proxy", "", proxyLine, false), nginx(false), varnish()}
 	for _, w := range workloads {
 		servers, err := l.start(plans...)
 		if err != nil {
@@ -91,7 +91,7 @@ func (l *lab) raceAfresh(workloads ...workload) error {
 func measureMillion(l *lab) error {
 	const size = 100
 	counts := []int{100_000, 1_000_000}
-	servers, err := l.start(l.corral("max_memory 4GiB"), l.corral("max_memory 4GiB"))
+	servers, err := l.start(corral(l, "max_memory 4GiB"), corral(l, "max_memory 4GiB"))
 	if err != nil {
 		return err
 	}

@@ -20,7 +20,7 @@ const proxyLine = `reverse_proxy $ORIGIN {
 	}
 }`
 
-func (l *lab) caddyPlan(name, options, site string, secure bool) plan {
+func caddyPlan(l *lab, name, options, site string, secure bool) plan {
 	scheme := "http"
 	if secure {
 		scheme, site = "https", "tls $LAB/tls.pem $LAB/tls.pem\n"+site
@@ -39,8 +39,8 @@ func (l *lab) caddyPlan(name, options, site string, secure bool) plan {
 }
 
 // corral is the one-line set-up, with the given lines in the global option.
-func (l *lab) corral(options string) plan {
-	return l.caddyPlan("Corral", "corral {\n"+options+"\n}", "collapsed_forwarding\n"+proxyLine, false)
+func corral(l *lab, options string) plan {
+	return caddyPlan(l, "Corral", "corral {\n"+options+"\n}", "collapsed_forwarding\n"+proxyLine, false)
 }
 
 // nginx uses sendfile for the given sizes. On loopback that is the faster way for some and the slower for others.
@@ -99,7 +99,7 @@ func varnish() plan {
 }
 
 // writeCertificate makes $LAB/tls.pem, a key and its certificate.
-func (l *lab) writeCertificate() error {
+func writeCertificate(l *lab) error {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return err

@@ -25,7 +25,7 @@ func measureDisk(l *lab) error {
 func measureLargeObject(l *lab) error {
 	const clients, part = 20, 1 << 20
 	size := int64(2 << 30)
-	servers, err := l.start(l.corral(diskLine))
+	servers, err := l.start(corral(l, diskLine))
 	if err != nil {
 		return err
 	}
@@ -52,7 +52,7 @@ func measureDiskHits(l *lab) error {
 	const size = 10 << 20
 	copying := nginx(false)
 	copying.name = "nginx without sendfile"
-	servers, err := l.start(l.corral(diskLine+"\nmax_object_size 1MiB"), nginx(false, size), copying)
+	servers, err := l.start(corral(l, diskLine+"\nmax_object_size 1MiB"), nginx(false, size), copying)
 	if err != nil {
 		return err
 	}
@@ -62,14 +62,14 @@ func measureDiskHits(l *lab) error {
 		return err
 	}
 	l.stopAll()
-	return l.compareHits(diskLine, "disk", hitSizes...)
+	return compareHits(l, diskLine, "disk", hitSizes...)
 }
 
 // compareHits races hits in memory with a line in the global option against those without it, and the peers.
-func (l *lab) compareHits(line, name string, sizes ...int) error {
-	with, without := l.corral(line), l.corral("")
+func compareHits(l *lab, line, name string, sizes ...int) error {
+	with, without := corral(l, line), corral(l, "")
 	with.name, without.name = "with "+name, "without"
-	servers, err := l.start(with, without, varnish(), l.caddyPlan("respond", "", respondLine, false))
+	servers, err := l.start(with, without, varnish(), caddyPlan(l, "respond", "", respondLine, false))
 	for _, size := range sizes {
 		if w := hitsOf(size); err == nil {
 			w.title = "memory hits, " + w.title
@@ -82,7 +82,7 @@ func (l *lab) compareHits(line, name string, sizes ...int) error {
 
 func measureWarmStart(l *lab) error {
 	const objects, size = 100_000, 1 << 10
-	servers, err := l.start(l.corral(diskLine))
+	servers, err := l.start(corral(l, diskLine))
 	if err != nil {
 		return err
 	}
@@ -115,14 +115,14 @@ func measureFleet(l *lab) error {
 		return err
 	}
 	line := "redis redis://" + redis[0].address
-	nodes, err := l.start(l.corral(line), l.corral(line), l.corral(line))
+	nodes, err := l.start(corral(l, line), corral(l, line), corral(l, line))
 	if err != nil {
 		return err
 	}
 	var lags []float64
 	fetched := l.origin.requests.Load()
 	for range 4 * l.rounds {
-		ends, err := l.herd(10, 100<<10, nodes...)
+		ends, err := herd(l, 10, 100<<10, nodes...)
 		if err != nil {
 			return err
 		}
@@ -130,5 +130,5 @@ func measureFleet(l *lab) error {
 	}
 	fmt.Printf("100 KiB, 10 clients on each of 3 nodes: the other nodes finish %.1f ms after the leader's (worst %.1f); %d fetches for %d objects\n",
 		median(lags), slices.Max(lags), l.origin.requests.Load()-fetched, len(lags))
-	return l.compareHits(line, "Redis", hitSizes[0])
+	return compareHits(l, line, "Redis", hitSizes[0])
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/store"
 )
 
 // handleResponseKey is in the context of a request that goes on after forward_auth, or any handle_response.
@@ -140,17 +141,17 @@ func (s *site) Edits(fields []string) (edits map[string]rules.Edit) {
 }
 
 // Rewrites reports whether intercept or templates will act on a response. The body is nil if unknown.
-func (s *site) Rewrites(code int, originHeader func() http.Header, body []byte) bool {
+func (s *site) Rewrites(o *store.Object, body []byte) bool {
 	n := &s.handler.neighbours
 	if len(n.intercepts)+len(n.templates) == 0 {
 		return false
 	}
-	header := originHeader()
+	header := o.CloneHeader()
 	for name, lines := range s.w.Header() {
 		header[name] = slices.Concat(lines, header[name])
 	}
 	for _, matcher := range n.intercepts {
-		if matcher == nil || matcher.Match(code, header) {
+		if matcher == nil || matcher.Match(o.Status, header) {
 			return true
 		}
 	}

@@ -42,7 +42,7 @@ const (
 type explanation struct{ word, meaning, cure string }
 
 var explanations = [Reasons]explanation{
-	Private: {"private", "the reply says Cache-Control: private",
+	Private: {"private", "the response says Cache-Control: private",
 		"if it is the same for everyone, send Cache-Control: public, max-age=N"},
 	NoStore: {"no-store", "the response says Cache-Control: no-store",
 		"if it may be kept, send Cache-Control: max-age=N instead"},

@@ -58,7 +58,7 @@ func TestCommandsReadAndChangeTheCache(t *testing.T) {
 		site.Get("/a/1").WantCache("stored")
 		wantContains(t, corral(t, site, append([]string{"purge", "--address", site.AdminAddr()}, args...)...), "Purged 1.")
 	}
-	wantContains(t, corral(t, site, "stats"), "Client requests  5", "the reply says Cache-Control: private")
+	wantContains(t, corral(t, site, "stats"), "Client requests  5", "the response says Cache-Control: private")
 	if got := decoded[report.Stats](t, corral(t, site, "stats", "--json")); got.Invalidated != 4 {
 		t.Errorf("got %+v, want 4 invalidated", got)
 	}

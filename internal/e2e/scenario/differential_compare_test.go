@@ -44,6 +44,12 @@ func couldHaveGot(request clientRequest, got, same, whole rig.Response) bool {
 			return true
 		}
 	}
+	// The cache cuts ranges also for an origin that does not, and so knows when one is past the end.
+	if got.Status == http.StatusRequestedRangeNotSatisfiable && whole.Status == http.StatusOK {
+		var first int
+		_, err := fmt.Sscanf(request.condition, "Range: bytes=%d-", &first)
+		return err == nil && first >= len(whole.Body) && got.Header.Get("Content-Range") == fmt.Sprint("bytes */", len(whole.Body))
+	}
 	if whole.Status != http.StatusOK || !sameFields(got, whole) {
 		return false
 	}

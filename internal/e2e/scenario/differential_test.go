@@ -131,7 +131,7 @@ func (r *differentialRun) play() (fault string) {
 
 // visit sends a page's requests. The origin's load is judged by page, so that hits on one hide nothing on another.
 func (r *differentialRun) visit(page sitePage) (fault string) {
-	const rounds = 7
+	const rounds, users = 7, 3
 	random := r.setup.random
 	r.history = []string{fmt.Sprintf("the page: %+v", page)}
 	const never = -1
@@ -165,9 +165,10 @@ func (r *differentialRun) visit(page sitePage) (fault string) {
 			}
 		}
 	}
-	// Only an answer can show that a page varies by Range, so the first range is asked for twice.
+	// Only an answer can show that a page varies by Range, so the first range of each key is asked for twice.
+	// The key may hold the user.
 	if slices.Contains(page.label, "Vary: Range") {
-		plainCost++
+		plainCost += users
 	}
 	if cost > plainCost {
 		return fmt.Sprintf("the origin saw %d requests with the cache, and %d without", cost, plainCost)
