@@ -49,7 +49,7 @@ func (q *request) sender() *rules.Request {
 	if !q.identified {
 		q.identified = true
 		q.chain.Identify(&q.facts)
-		q.facts.Personal = q.Route.Policy.Personal(&q.facts)
+		q.facts.Personal = q.Route.Policy.Personal(q.facts.Header, q.facts.Identity) || q.Route.Policy.Personal(q.facts.Hidden, "")
 	}
 	return &q.facts
 }

@@ -96,11 +96,10 @@ func (p *Policy) patternFor(url string) (pattern Pattern, configured bool) {
 }
 
 // Personal reports whether a request may get a response that is made for its sender alone.
-func (p *Policy) Personal(r *Request) bool {
-	return r.Identity != "" || p.identifies(r.Header) || p.identifies(r.Hidden)
-}
-
-func (p *Policy) identifies(header http.Header) bool {
+func (p *Policy) Personal(header http.Header, identity string) bool {
+	if identity != "" {
+		return true
+	}
 	for _, line := range header["Cookie"] {
 		for cookie := range strings.SplitSeq(line, ";") {
 			name, _, _ := strings.Cut(trim(cookie), "=")
