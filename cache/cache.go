@@ -2,10 +2,10 @@
 //
 //   - Serve has the only loop that tries again. Every step returns the next one.
 //   - askOrigin is the only way out to the origin, and fill.commit the only way into the store.
-//   - A hit takes no lock that a fetch or a purge holds.
+//   - Without a disk tier, a hit takes no lock that a fetch or a purge holds.
 //   - Each follower checks for itself that it may have a response. No request waits for more than two it may not.
 //   - A fetch holds a store ticket from before it asks the origin until its flight has closed.
-//   - A response is stored before its readers get the last bytes, and only if it is whole.
+//   - A response is stored before its readers see its end, and only if it is whole.
 //
 // The locks of this package are leaves: none is held during a call into the store or a flight.
 package cache

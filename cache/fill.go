@@ -50,7 +50,7 @@ func (f *fill) begin(q *request, sender senderKeys, old *store.Object) {
 	f.ticket = q.cache.store.Begin(q.key, f.locators, old, f)
 }
 
-// Invalidated implements store.Watcher. The flight's clients still get the response, but no newcomer does.
+// Invalidated implements store.Watcher. Only clients that came before the invalidation still get the response.
 func (f *fill) Invalidated() {
 	if f.attempt != nil {
 		f.attempt.Close()

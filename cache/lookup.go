@@ -39,7 +39,7 @@ type found struct {
 	onError   time.Duration // how far past its lifetime the copy may hide a failing origin
 }
 
-// lookup finds the request's copy and says how fresh it is. It changes nothing.
+// lookup finds the request's copy and says how fresh it is. It changes nothing in the request, and no copy.
 func lookup(q *request) (f found) {
 	o, vary := q.cache.store.Lookup(q.key, q.now, q.withVariant)
 	if f.vary, f.at = vary, q.now; o == nil {

@@ -187,7 +187,7 @@ func (m *miss) answered(result collapse.Result[*fetched]) (next step, settled bo
 // mayHave decides whether a follower may have the response to another client's request.
 func (m *miss) mayHave(got *fetched, late bool) bool {
 	o := got.object
-	if got.fill.ticket.InvalidatedBy(m.epoch) || late && (!got.hasLifetime || o.TTL(lifetimeFor(m.request, o), m.arrived) <= 0) {
+	if got.fill.ticket.InvalidatedAsOf(m.epoch) || late && (!got.hasLifetime || o.TTL(lifetimeFor(m.request, o), m.arrived) <= 0) {
 		return false
 	}
 	sameVariant := string(m.withVariant(nil, got.Vary)) == got.variant

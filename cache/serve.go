@@ -20,6 +20,7 @@ const (
 )
 
 // Serve answers a request from the store, from a fetch that it shares, or by passing it on.
+// A miss goes on in miss.go. Its fetch runs beside it in fetch.go, and stores through fill.go.
 func (c *Cache) Serve(w http.ResponseWriter, r *http.Request, request Request) error {
 	// HTTP/2 gives each request a new stack, and growing it past 8 KiB costs as much as the rest of a hit.
 	// So the functions from here to the write keep small frames, and large values live in the request.

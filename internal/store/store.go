@@ -1,7 +1,7 @@
 // Package store keeps responses by key, in memory and on disk. It knows nothing of requests in flight.
 //
 //   - An Object never changes once stored. A revalidation stores a new one that shares the body.
-//   - Lookup takes no lock that a write or an invalidation holds.
+//   - Without a disk tier, Lookup takes no lock that a write or an invalidation holds.
 //   - A write takes a Ticket before the origin is asked, so an invalidation finds either the ticket or its object.
 //   - Commit alone decides that an object is neither invalidated nor older than the one stored.
 //   - A key whose responses have Vary holds a marker, which names the fields that choose among its variants.

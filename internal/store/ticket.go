@@ -47,8 +47,8 @@ func (t *Ticket) Old() *Object { return t.old }
 // Valid reports whether no invalidation has reached the ticket.
 func (t *Ticket) Valid() bool { return t.invalidatedAt.Load() == 0 }
 
-// InvalidatedBy reports whether one of the invalidations up to an epoch has reached the ticket.
-func (t *Ticket) InvalidatedBy(epoch uint64) bool {
+// InvalidatedAsOf reports whether one of the invalidations up to an epoch has reached the ticket.
+func (t *Ticket) InvalidatedAsOf(epoch uint64) bool {
 	at := t.invalidatedAt.Load()
 	return at != 0 && at <= epoch
 }
