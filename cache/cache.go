@@ -19,10 +19,12 @@ import (
 
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/fleet"
+	"github.com/corral/corral/internal/heap"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/report"
 	"github.com/corral/corral/internal/store"
 	"github.com/corral/corral/internal/store/disk"
+	"github.com/corral/corral/internal/store/memfile"
 )
 
 // maxRefreshes bounds the background refreshes that run at once.
@@ -43,10 +45,6 @@ type Limits struct {
 	MaxSpool      int64
 }
 
-func (l Limits) forStore() store.Limits {
-	return store.Limits{Memory: l.MaxMemory, ObjectSize: min(l.MaxObjectSize, l.MaxMemory), FileSize: l.MaxSpool}
-}
-
 // Cache is a store with its flights and counters. Any number of routes share one.
 type Cache struct {
 	store      *store.Store
@@ -54,6 +52,7 @@ type Cache struct {
 	flights    collapse.Group[*fetched]
 	space      collapse.Space
 	fetches    fetchList
+	orphans    orphans
 	predictor  predictor
 	refreshes  *semaphore.Weighted
 	compressor *compressor
@@ -62,34 +61,40 @@ type Cache struct {
 
 // New returns an empty cache.
 func New(limits Limits, log *zap.Logger) (*Cache, error) {
-	objects, err := store.New(limits.forStore())
-	if err != nil {
+	c := &Cache{refreshes: semaphore.NewWeighted(maxRefreshes), orphans: orphans{byRoute: map[string]int{}}}
+	var err error
+	if c.store, err = store.New(limits.forStore(&c.space, log)); err != nil {
 		return nil, err
 	}
-	c := &Cache{store: objects, refreshes: semaphore.NewWeighted(maxRefreshes), compressor: newCompressor(objects)}
+	c.compressor = newCompressor(c.store)
 	c.Configure(limits, log)
 	return c, nil
 }
 
 // Configure changes the limits, and keeps as much of the store as fits them.
 func (c *Cache) Configure(limits Limits, log *zap.Logger) {
-	stored := limits.forStore()
-	c.space.SetLimits(collapse.Limits{
-		BodyMemory: stored.ObjectSize,
-		Memory:     max(limits.MaxMemory/4, 1<<20),
-		Spool:      limits.MaxSpool,
-		OnError: func(err error) {
-			log.Error("cannot spool a body; its clients carry on, but it is neither stored nor shared with newcomers", zap.Error(err))
-		},
-	})
-	c.store.Configure(stored)
+	c.space.SetLimits(limits.forSpace(log))
+	c.store.Configure(limits.forStore(&c.space, log))
+	c.SetFleet(c.fleet.Load())
+}
+
+// TakeOverMemory paces the process's garbage collector by the cache's limits, until Close. It returns the shelf
+// on which the server may keep copies of popular bodies. Only one cache of a process may call it, once.
+func (c *Cache) TakeOverMemory() *memfile.Shelf {
+	c.store.SetPacer(heap.Start(func() heap.Load { return heapLoad(c) }))
+	return &c.store.Copies
 }
 
 // SetDisk puts a tier below memory, or with nil takes it away.
 func (c *Cache) SetDisk(tier *disk.Store) { c.store.SetDisk(tier) }
 
 // SetFleet makes the cache one of a fleet, or with nil ends that.
-func (c *Cache) SetFleet(f *fleet.Fleet) { c.fleet.Store(f) }
+func (c *Cache) SetFleet(f *fleet.Fleet) {
+	if f != nil {
+		f.LimitUnsent(c.store.Limits().Queued)
+	}
+	c.fleet.Store(f)
+}
 
 // Purge is Invalidate for the whole fleet, if there is one.
 func (c *Cache) Purge(selector *purge.Selector) (result report.Purged) {

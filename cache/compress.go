@@ -55,21 +55,26 @@ func (c *compressor) compress(o *store.Object, encoder *Encoder, log *zap.Logger
 		}
 		_ = c.cores.Acquire(context.Background(), 1) // fails only with its context
 		defer c.cores.Release(1)
-		plain, err := current.ReadAll()
-		if err != nil {
-			return nil, err // sending the file will find the same, and deal with it
-		}
-		etag := rules.CodedETag(o.Header.Get("Etag"), encoder.Coding) // may be part of the object's text, which the copy outlives
-		coded := &store.Coded{Coding: encoder.Coding, ETag: strings.Clone(etag)}
-		var packed bytes.Buffer
-		if err := encoder.Encode(&packed, plain); err != nil {
-			log.Error("cannot compress a stored body", zap.String("url", o.Locators[0]), zap.Error(err))
-		} else if packed.Len() < len(plain) {
-			coded.Body = bytes.Clone(packed.Bytes())
-		}
-		c.store.AddCoded(o, coded)
+		var coded *store.Coded
+		c.store.Move(current.Size, func() { coded = c.encode(current, encoder, log) })
 		return coded, nil
 	})
 	coded, _ := result.(*store.Coded)
 	return coded
+}
+
+func (c *compressor) encode(o *store.Object, encoder *Encoder, log *zap.Logger) *store.Coded {
+	plain, err := o.ReadAll()
+	if err != nil {
+		return nil // sending the body will find the same, and deal with it
+	}
+	var packed bytes.Buffer
+	var body []byte
+	if err := encoder.Encode(&packed, plain); err != nil {
+		log.Error("cannot compress a stored body", zap.String("url", o.Locators[0]), zap.Error(err))
+	} else if packed.Len() < len(plain) {
+		body = bytes.Clone(packed.Bytes())
+	}
+	etag := rules.CodedETag(o.Header.Get("Etag"), encoder.Coding) // may be part of the object's text, which the copy outlives
+	return c.store.AddCoded(o, encoder.Coding, strings.Clone(etag), body)
 }

@@ -18,8 +18,8 @@ var wholeBody = []rules.Span{{End: math.MaxInt64}}
 // delivery is a response on its way to one client. It never goes back to the origin.
 type delivery struct {
 	*request
-	body       []byte       // unless the response is live, or only on disk
-	file       *store.File  // in place of body, when that is only on disk
+	body       []byte       // if it is at hand as a whole
+	reader     store.Reader // of a body that is large, or only on disk
 	coded      *store.Coded // that body is from
 	negotiated bool         // another Accept-Encoding could get another body
 	whole      bool         // neither a range nor a 304 is cut from it
@@ -40,9 +40,9 @@ func deliver(q *request) step {
 	}
 	d := &q.delivery
 	if *d = (delivery{request: q}); r.live == nil {
-		d.body = r.object.Body()
+		d.body = r.object.SmallBody(nil)
 	}
-	// A file that is lost before anything is written leaves the request as it was.
+	// A body that is lost before anything is written leaves the request as it was.
 	if r.err = d.send(); errors.Is(r.err, store.ErrLost) && !errors.Is(r.err, ErrBroken) {
 		r.err = nil
 		return stepLookup
@@ -66,9 +66,7 @@ func (d *delivery) send() error {
 	if err := d.openBody(spans); err != nil {
 		return err
 	}
-	if d.file != nil {
-		defer d.file.Close()
-	}
+	defer d.reader.Close()
 	if partial {
 		return d.sendRanges(spans)
 	}
@@ -113,8 +111,8 @@ func (d *delivery) chooseCoding() {
 	accepted := rules.AcceptedCodings(asked)
 	for i := range d.Route.Encoders {
 		if encoder := &d.Route.Encoders[i]; accepted&encoder.Coding != 0 {
-			if coded := d.cache.compressor.coded(o, encoder, d.Route.Log); coded != nil && coded.Body != nil {
-				d.coded, d.body, r.size = coded, coded.Body, int64(len(coded.Body))
+			if coded := d.cache.compressor.coded(o, encoder, d.Route.Log); coded != nil && coded.Size() > 0 {
+				d.coded, d.body, r.size = coded, o.SmallBody(coded), coded.Size()
 			}
 			return
 		}

@@ -10,12 +10,13 @@ import (
 	"github.com/corral/corral/internal/rules"
 )
 
-// openBody readies a body that is only on disk, before any of the response is written. The caller closes d.file.
+// openBody readies a stored body that is not at hand, before any of the response is written.
 func (d *delivery) openBody(spans []rules.Span) (err error) {
 	if d.response.live != nil || d.body != nil || d.response.size == 0 || d.r.Method == http.MethodHead || len(spans) == 0 {
 		return nil
 	}
-	d.body, d.file, err = d.cache.store.Open(d.response.object, spans[0].Start, spans[len(spans)-1].End)
+	d.reader, err = d.cache.store.Open(d.response.object, d.coded, spans[0].Start, spans[len(spans)-1].End)
+	d.body = d.reader.Bytes
 	return err
 }
 
@@ -34,8 +35,8 @@ func (d *delivery) copyBody(span rules.Span, part io.Writer) error {
 	switch {
 	case d.response.live != nil:
 		sent, err = d.copyLive(span, part)
-	case d.file != nil:
-		sent, err = d.copyFile(span, part)
+	case d.body == nil && d.response.size > 0:
+		sent, err = d.copyStored(span, part)
 	default:
 		var n int
 		n, err = d.copyBytes(span, part)
@@ -67,12 +68,12 @@ func (d *delivery) copyBytes(span rules.Span, part io.Writer) (int, error) {
 	}
 }
 
-func (d *delivery) copyFile(span rules.Span, part io.Writer) (int64, error) {
+func (d *delivery) copyStored(span rules.Span, part io.Writer) (int64, error) {
 	copyFile := d.Site.SendFile
 	if part != nil {
 		copyFile = func(file *os.File, n int64) (int64, error) { return io.CopyN(part, file, n) }
 	}
-	return d.file.Send(d.writerFor(part), span.Start, span.End, copyFile)
+	return d.reader.Send(d.writerFor(part), span.Start, span.End, copyFile)
 }
 
 func (d *delivery) copyLive(span rules.Span, part io.Writer) (sent int64, err error) {

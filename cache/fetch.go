@@ -44,6 +44,7 @@ type fetch struct {
 	asking http.Header // of the request, which the origin takes over when it runs
 	header http.Header
 	peer   *peer // nil without a fleet
+	orphan orphanLimit
 
 	headed    bool     // the origin has written a final status
 	published *fetched // to the flight
@@ -60,6 +61,7 @@ func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetc
 	f := &fetch{flightKey: plan.flightKey, credential: plan.credential, header: make(http.Header)}
 	f.attempt, f.background = seat.Start(q.r.Context()), plan.background
 	f.begin(q, plan.sender, plan.old)
+	f.orphan.start(&f.fill)
 	rules.DropConditions(f.request.Header)
 	old := f.ticket.Old()
 	f.validates = plan.validates && old != nil && !rules.VariesByValidators(old.Vary)
@@ -108,6 +110,7 @@ func (f *fetch) run() {
 	growStack()
 	defer f.cache.fetches.remove(f)
 	defer f.ticket.Abort()
+	defer f.orphan.countIfCancelled()
 	defer func() {
 		if cause := recover(); cause != nil {
 			err := f.logPanic(cause)
@@ -211,6 +214,7 @@ func (f *fetch) publish(got *fetched) bool {
 		return false
 	}
 	f.accept(got)
+	f.orphan.answered(got)
 	f.published, got.origin = got, f.origin
 	if got.hasLifetime && got.object.TTL(got.Terms.Lifetime, time.Now()) > 0 {
 		f.attempt.Move(got.object.Key())
@@ -275,10 +279,16 @@ func (f *fetch) finish(err error) {
 			delete(got.object.Trailer, name)
 		}
 		f.commit(got, f.body)
-	} else if got.Store && !f.tooLong && f.ticket.Valid() && !errors.Is(context.Cause(f.attempt.Context()), errLostRace) {
+	} else if got.Store && !f.tooLong && f.ticket.Valid() && !f.givenUp() {
 		f.recordFailure(err)
 	}
 	f.attempt.Finish(err)
+}
+
+// givenUp reports whether the fetch was stopped through no fault of the origin's.
+func (f *fetch) givenUp() bool {
+	cause := context.Cause(f.attempt.Context())
+	return errors.Is(cause, errLostRace) || errors.Is(cause, collapse.ErrOrphan)
 }
 
 // answerWithout publishes a definite answer that is not a response.

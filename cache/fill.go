@@ -232,30 +232,41 @@ func (f *fill) commit(got *fetched, body *collapse.Body) {
 	if !got.Store {
 		return
 	}
-	popular := f.attempt != nil && f.attempt.Seats() > 1
-	stored := (body == nil || f.takeBody(got.object, body)) && f.ticket.Commit(got.object, popular)
+	stored := false
+	commit := func() { stored = f.ticket.Commit(got.object, f.attempt != nil && f.attempt.Seats() > 1) }
+	if body == nil {
+		commit()
+	} else if f.fits(body) {
+		f.withBody(got, body, commit)
+	}
 	if old := f.ticket.Old(); old != nil && (!stored || old.Key() != got.object.Key()) && f.ticket.Valid() {
 		f.cache.store.Drop(old)
 	}
 }
 
-func (f *fill) takeBody(o *store.Object, body *collapse.Body) bool {
-	if !f.fits(body) {
-		return false
-	}
+// withBody gives the object its body, and then commits, unless no tier can take the body.
+func (f *fill) withBody(got *fetched, body *collapse.Body, commit func()) {
 	size, _ := body.Held()
-	if draft, onDisk := body.Spooled().(*disk.Draft); onDisk {
-		o.SetFile(draft, size)
-		return true
+	spool := body.Spooled()
+	if draft, onDisk := spool.(*disk.Draft); onDisk {
+		got.object.SetFile(draft, size)
+		commit()
+		return
 	}
 	if size > f.cache.store.Limits().ObjectSize {
-		return false
+		return
 	}
-	bytes, err := body.Bytes()
-	if err != nil {
-		f.route.Log.Error("cannot read a spooled body back", zap.String("url", f.request.URL), zap.Error(err))
-		return false
+	// A buffer of the announced length becomes the stored body. Any other is copied.
+	if spool == nil && got.length >= 0 {
+		size = 0
 	}
-	o.SetBody(bytes)
-	return true
+	f.cache.store.Move(size, func() {
+		bytes, err := body.Bytes()
+		if err != nil {
+			f.route.Log.Error("cannot read a spooled body back", zap.String("url", f.request.URL), zap.Error(err))
+			return
+		}
+		f.ticket.SetBody(got.object, bytes)
+		commit()
+	})
 }

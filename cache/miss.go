@@ -9,6 +9,7 @@ import (
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
+	"github.com/corral/corral/internal/store"
 )
 
 const (
@@ -27,6 +28,8 @@ type miss struct {
 	seat *collapse.Seat[*fetched]
 	own  *fetch // that it leads from that seat
 
+	held *store.Object // its stale copy, whose body must outlast an eviction
+
 	skipsValidators bool // a 304 has failed to confirm its stale copy
 }
 
@@ -38,6 +41,7 @@ func obtainFromFlight(q *request) step {
 	m := q.miss
 	m.chooseFlight(q)
 	stale, backoff := q.found.stale(), q.found.backoff()
+	m.hold(stale)
 	q.response.report = status.Report{Forward: q.found.forward()}
 	switch {
 	case m.scope == shareNever && stale == nil && q.r.Method == http.MethodGet:
@@ -68,6 +72,17 @@ func obtainFromFlight(q *request) step {
 	}
 	m.own = nil
 	return m.wait()
+}
+
+// hold lets go of the last stale copy, and takes the given one, which may be nil.
+func (m *miss) hold(stale *store.Object) {
+	last := m.held
+	if m.held = nil; stale != nil && stale.Hold() {
+		m.held = stale
+	}
+	if last != nil {
+		last.Release()
+	}
 }
 
 // whyNotLead returns why the request may follow a fetch of the whole object, but not start one.
@@ -150,6 +165,7 @@ func (m *miss) lead() bool {
 			return false
 		}
 		m.response.report.Forward = m.found.forward()
+		m.hold(m.found.stale())
 	}
 	m.debug("leading a fetch", nil)
 	m.own = startFetch(m.request, m.seat, fetchPlan{

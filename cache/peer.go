@@ -213,7 +213,7 @@ func (p *peer) offer(got *fetched) {
 	if p.lease == nil {
 		return
 	}
-	body := o.Body()
+	var body []byte
 	if got.revalidated && p.shareable && o.Size <= p.fleet.MaxObjectSize() {
 		body, _ = o.ReadAll() // the length shows a failure
 	}

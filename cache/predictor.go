@@ -132,6 +132,13 @@ func (p *predictor) clear(keys ...predictionKey) {
 	}
 }
 
+func (p *predictor) bytes() int64 {
+	const each = 128
+	p.mu.RLock()
+	defer p.mu.RUnlock()
+	return int64(len(p.current)+len(p.older)) * each
+}
+
 // record remembers what a response says about the next ones.
 func (p *predictor) record(keys senderKeys, got *fetched, now time.Time) {
 	switch got.Audience {

@@ -97,6 +97,13 @@ func (q *request) leaveFlight() {
 	}
 }
 
+// end gives up what a miss has held.
+func (q *request) end() {
+	if q.leaveFlight(); q.miss != nil {
+		q.miss.hold(nil)
+	}
+}
+
 // recordOutcome counts the response's outcome, once, and tells the site.
 func (q *request) recordOutcome() {
 	if q.recorded {

@@ -25,7 +25,7 @@ func (c *Cache) Serve(w http.ResponseWriter, r *http.Request, request Request) e
 	// HTTP/2 gives each request a new stack, and growing it past 8 KiB costs as much as the rest of a hit.
 	// So the functions from here to the write keep small frames, and large values live in the request.
 	q := newRequest(c, w, r, &request)
-	defer q.leaveFlight()
+	defer q.end()
 	for next := classify(q); ; {
 		switch next {
 		case stepLookup:

@@ -71,6 +71,7 @@ func (c *Cache) Stats() report.Stats {
 	for i := range n.waits {
 		s.FollowerWaits[i] = n.waits[i].Load()
 	}
+	s.Held, s.Orphans, s.OrphansCancelled = heldBytes(c), c.orphans.count(), c.orphans.cancelled.Load()
 	s.FillBytes, s.SpoolBytes = c.space.Used()
 	if shared := c.fleet.Load(); shared != nil {
 		s.Fleet = shared.Stats()

@@ -17,6 +17,7 @@ import (
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/channel"
 	"github.com/corral/corral/internal/fleet"
+	"github.com/corral/corral/internal/loglimit"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/store/disk"
 )
@@ -42,6 +43,7 @@ type app struct {
 	Redis *redisConfig `json:"redis,omitempty"`
 
 	ctx          caddy.Context
+	repeats      loglimit.Limiter // for what requests and tiers log
 	log          *zap.Logger
 	events       *caddyevents.App
 	limits       cache.Limits

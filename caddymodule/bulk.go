@@ -14,9 +14,6 @@ import (
 	"github.com/corral/corral/internal/store/memfile"
 )
 
-// copyShare is the part of max_memory that the copies of popular bodies may take beside it.
-const copyShare = 16
-
 // bulkSender writes a large body to one client, in as few system calls as is safe.
 type bulkSender struct {
 	w      http.ResponseWriter

@@ -42,7 +42,6 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 	if h.resolved, err = h.resolve(); err != nil {
 		return err
 	}
-	h.resolved.route.Log = ctx.Logger()
 	if h.resolved.route.Encoders, err = loadEncoders(ctx, h.Compress); err != nil {
 		return err
 	}
@@ -66,10 +65,12 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 			return err
 		}
 	}
-	if h.app, err = loadApp(ctx); err == nil {
-		h.app.prepareServer(ctx)
+	if h.app, err = loadApp(ctx); err != nil {
+		return err
 	}
-	return err
+	h.app.prepareServer(ctx)
+	h.resolved.route.Log = h.app.repeats.Wrap(ctx.Logger())
+	return nil
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.

@@ -53,6 +53,12 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s.gauge("max_memory_bytes", "What the store may hold.", stats.MaxMemoryBytes)
 	s.gauge("spool_bytes", "Bodies in progress, in files.", stats.SpoolBytes)
 	s.gauge("fetches_in_progress", "Fetches in progress.", int64(stats.FetchesInProgress))
+	s.gauge("orphans", "Fetches that nobody waits for.", int64(stats.Orphans))
+	s.counter("orphans_cancelled_total", "Such fetches that were cancelled, as too many or expired.", stats.OrphansCancelled)
+	held := describeMetric("held_bytes", "The memory that Corral holds, by owner.", "owner")
+	for owner, bytes := range stats.Held.ByOwner {
+		s <- prometheus.MustNewConstMetric(held, prometheus.GaugeValue, float64(bytes), owner)
+	}
 	if disk := stats.Disk; disk != nil {
 		s.gauge("disk_entries", "Responses on disk.", disk.Entries)
 		s.gauge("disk_bytes", "What the disk tier holds.", disk.Bytes)

@@ -75,10 +75,14 @@ func (outer *outerHeaders) apply(x *rules.Exchange, replacer *caddy.Replacer) {
 
 // addedMembers returns the members of a field that one header has and the other lacks.
 func addedMembers(final, origin http.Header, field string) []string {
-	added := slices.Collect(rules.Members(final[field]))
+	present := map[string]int{}
 	for member := range rules.Members(origin[field]) {
-		if i := slices.Index(added, member); i >= 0 {
-			added = slices.Delete(added, i, i+1)
+		present[member]++
+	}
+	var added []string
+	for member := range rules.Members(final[field]) {
+		if present[member]--; present[member] < 0 {
+			added = append(added, member)
 		}
 	}
 	return added

@@ -23,7 +23,7 @@ var pool = caddy.NewUsagePool()
 type shared struct {
 	cache         *cache.Cache
 	channels      channel.Hub
-	copies        memfile.Shelf
+	copies        *memfile.Shelf
 	feedTransport *http.Transport // for feeds elsewhere
 
 	mu   sync.Mutex // guards apps
@@ -33,9 +33,12 @@ type shared struct {
 func acquireShared(a *app) (*shared, error) {
 	value, _, err := pool.LoadOrNew(sharedKey, func() (caddy.Destructor, error) {
 		c, err := cache.New(a.limits, a.log)
-		return &shared{cache: c, feedTransport: &http.Transport{
+		if err != nil {
+			return nil, err
+		}
+		return &shared{cache: c, copies: c.TakeOverMemory(), feedTransport: &http.Transport{
 			Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true, IdleConnTimeout: 2 * time.Minute, MaxResponseHeaderBytes: 128 << 10,
-		}}, err
+		}}, nil
 	})
 	s, _ := value.(*shared)
 	if err != nil {
@@ -72,10 +75,10 @@ func (s *shared) release(a *app) error {
 }
 
 func (s *shared) applyConfig(a *app) {
-	s.cache.Configure(a.limits, a.log)
-	s.copies.Resize(a.limits.MaxMemory / copyShare)
+	log := a.repeats.Wrap(a.log)
+	s.cache.Configure(a.limits, log)
 	if a.disk != nil {
-		a.disk.Configure(a.diskSize, a.log)
+		a.disk.Configure(a.diskSize, log)
 	}
 	s.cache.SetDisk(a.disk)
 	s.startFleet(a)
@@ -104,6 +107,5 @@ func (s *shared) Destruct() error {
 	s.channels.Close()
 	s.feedTransport.CloseIdleConnections()
 	s.cache.Close()
-	s.copies.Resize(0)
 	return nil
 }

@@ -111,7 +111,7 @@ func (s *site) SendBody(body []byte) (int, error) {
 // sendLargeBody is apart from SendBody so that a small hit needs no stack for the sender.
 func (s *site) sendLargeBody(body []byte) (int, error) {
 	sender := newBulkSender(s.w, s.r)
-	return sender.sendBody(body, &s.handler.app.shared.copies)
+	return sender.sendBody(body, s.handler.app.shared.copies)
 }
 
 // SendFile implements cache.Site.

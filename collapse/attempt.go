@@ -25,6 +25,8 @@ type Attempt[R any] struct {
 
 	startedAt int // the flight's setbacks at the start
 	discarded bool
+	limit     OrphanLimit
+	orphan    bool // it has entered the limit
 }
 
 // lock returns the attempt's flight, locked.
@@ -62,7 +64,7 @@ func (a *Attempt[R]) Inform(reply R) {
 func (a *Attempt[R]) Fail(err error) {
 	f := a.lock()
 	defer f.mu.Unlock()
-	a.cancel(err)
+	a.stop(err)
 	if f.winner == a && !f.answered {
 		a.withdraw(err)
 		return
@@ -106,7 +108,7 @@ func (a *Attempt[R]) Claim() bool {
 		switch {
 		case rival == a:
 		case rival.seat.left:
-			rival.cancel(errUnwanted)
+			rival.stop(errUnwanted)
 		default:
 			rival.secede(f)
 		}
@@ -137,7 +139,7 @@ func (a *Attempt[R]) Publish(reply R, body *Body) {
 	if body == nil {
 		f.close()
 		// An origin may hold its stream open after an empty reply.
-		f.arm(f.patience.Timeout, func() { a.cancel(ErrSilent) })
+		f.arm(f.patience.Timeout, func() { a.stop(ErrSilent) })
 		return
 	}
 	body.stall = f.patience.Timeout
@@ -155,7 +157,7 @@ func (a *Attempt[R]) Publish(reply R, body *Body) {
 func (a *Attempt[R]) Finish(err error) {
 	f := a.lock()
 	defer f.mu.Unlock()
-	a.cancel(err)
+	a.stop(err)
 	if f.winner != a {
 		return
 	}
@@ -208,7 +210,7 @@ func (a *Attempt[R]) Move(key string) {
 
 // abort stops the winner. Readers are told here, because a handler may ignore its context.
 func (a *Attempt[R]) abort(err error) {
-	a.cancel(err)
+	a.stop(err)
 	f := a.flight.Load()
 	if f.disarm(); f.body != nil {
 		f.body.end(err)

@@ -3,12 +3,14 @@ package collapse
 import (
 	"errors"
 	"io"
+	"math"
 	"sync"
 	"time"
 )
 
 // windowSize is how far a writer may run ahead of its slowest reader once the body is not held whole.
-const windowSize = 256 << 10
+// A buffer of this size is also never refused, so that large bodies cannot push small ones into files.
+const windowSize = 64 << 10
 
 var (
 	errTooLong  = errors.New("the body is longer than its Content-Length")
@@ -43,6 +45,7 @@ type Body struct {
 	size     int64
 	visible  int64 // readers stop here
 	reserved int64 // of the space's memory
+	window   int64 // the same, taken whatever the limit
 	readers  set[Reader]
 	forget   bool // nobody needs the bytes that all readers have passed
 	written  time.Time
@@ -77,7 +80,8 @@ func (b *Body) Write(p []byte) (int, error) {
 	if b.err != nil || len(p) == 0 {
 		return 0, b.err
 	}
-	if b.forget && b.readers.size() <= 1 && max(b.length, b.size+int64(len(p))) > windowSize {
+	// A buffer of the announced length stays, and stays counted, since a reader may be writing from it.
+	if b.forget && b.readers.size() <= 1 && (b.length < 0 || b.reserved == 0) && max(b.length, b.size+int64(len(p))) > windowSize {
 		b.place = inWindow
 	}
 	if b.place == inMemory && !b.makeRoom(len(p)) {
@@ -121,7 +125,11 @@ func (b *Body) makeRoom(n int) bool {
 	if capacity < 0 {
 		capacity = max(need, min(2*int64(cap(b.buffer)), limits.BodyMemory))
 	}
-	if capacity > limits.BodyMemory || !reserve(&b.space.memory, capacity-b.reserved, limits.Memory) {
+	room := limits.Memory
+	if capacity <= windowSize && room > 0 {
+		room = math.MaxInt64
+	}
+	if capacity > limits.BodyMemory || !reserve(&b.space.memory, capacity-b.reserved, room) {
 		return false
 	}
 	b.reserved = capacity
@@ -134,7 +142,7 @@ func (b *Body) writeToFile(p []byte) (err error) {
 	spool, buffered := b.spool, b.buffer
 	b.mu.Unlock()
 	if spool == nil {
-		spool, err = b.space.newSpoolFile(b.newFile)
+		spool, err = b.space.newSpoolFile(b.newFile, b.length)
 	}
 	if err == nil && len(buffered) > 0 {
 		err = spool.append(buffered)
@@ -169,6 +177,8 @@ func (b *Body) slideWindow(n int) {
 	b.buffer = append(make([]byte, 0, len(unread)+max(n, windowSize)), unread...)
 	b.start = from
 	b.releaseMemory()
+	b.window = int64(cap(b.buffer))
+	b.space.memory.Add(b.window)
 }
 
 // closePassedSpool gives the file back once no reader needs it, since a stream may run for days.
@@ -326,6 +336,6 @@ func (b *Body) freeIfUnused() {
 }
 
 func (b *Body) releaseMemory() {
-	b.space.memory.Add(-b.reserved)
-	b.reserved = 0
+	b.space.memory.Add(-b.reserved - b.window)
+	b.reserved, b.window = 0, 0
 }

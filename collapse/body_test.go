@@ -84,7 +84,7 @@ var (
 	})
 	anyWriting = rapid.Custom(func(t *rapid.T) writing {
 		w := writing{
-			Chunks:    rapid.SliceOfN(rapid.SampledFrom([]int{150 << 10, windowSize + 1, 700, 1, 0}), 1, 12).Draw(t, "chunks"),
+			Chunks:    rapid.SliceOfN(rapid.SampledFrom([]int{windowSize * 3 / 5, windowSize + 1, 700, 1, 0}), 1, 12).Draw(t, "chunks"),
 			Gap:       rapid.IntRange(0, 2).Draw(t, "gap"),
 			Announced: rapid.Bool().Draw(t, "announced"),
 			Ending:    max(endWhole, ending(rapid.IntRange(-4, int(endSilent)).Draw(t, "ending"))),

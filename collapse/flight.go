@@ -71,6 +71,7 @@ func (f *flight[R]) board(mayLead bool) *Seat[R] {
 func (f *flight[R]) seat(mayLead bool) *Seat[R] {
 	seat := &Seat[R]{flight: f, mayLead: mayLead, seen: f.setbacks, late: f.winner != nil}
 	f.seats.add(seat)
+	f.adoptOrphans()
 	if mayLead {
 		f.leaders++
 	}
@@ -82,7 +83,17 @@ func (f *flight[R]) seat(mayLead bool) *Seat[R] {
 
 // mayLead reports whether a seat may start an attempt now.
 func (f *flight[R]) mayLead(s *Seat[R]) bool {
-	return f.vacant && s.mayLead && s.attempt == nil && len(f.attempts) < maxAttempts
+	return f.vacant && s.mayLead && s.attempt == nil && (len(f.attempts) < maxAttempts || f.lastAbandoned() != nil)
+}
+
+// lastAbandoned returns the newest attempt whose own seat is left. It gives way to a client that is still there.
+func (f *flight[R]) lastAbandoned() *Attempt[R] {
+	for _, a := range slices.Backward(f.attempts) {
+		if a.seat.left {
+			return a
+		}
+	}
+	return nil
 }
 
 func (f *flight[R]) close() {
@@ -100,12 +111,15 @@ func (f *flight[R]) end() {
 	f.ended, f.vacant = true, false
 	f.close()
 	f.disarm()
-	f.cancelAttempts(func(*Attempt[R]) bool { return true })
+	f.cancelAttempts(errUnwanted, func(*Attempt[R]) bool { return true })
 	f.changed.fire()
 }
 
 // dropIfUnwanted stops a flight whose work could serve nobody.
 func (f *flight[R]) dropIfUnwanted() {
+	if f.seats.size() == 0 && (!f.answered || f.keep) {
+		f.limitOrphans()
+	}
 	switch {
 	case f.winner == nil && f.leaders == 0 && len(f.attempts) == 0:
 		f.end()
@@ -115,12 +129,12 @@ func (f *flight[R]) dropIfUnwanted() {
 	}
 }
 
-func (f *flight[R]) cancelAttempts(lost func(*Attempt[R]) bool) {
+func (f *flight[R]) cancelAttempts(cause error, lost func(*Attempt[R]) bool) {
 	f.attempts = slices.DeleteFunc(f.attempts, func(a *Attempt[R]) bool {
 		if !lost(a) {
 			return false
 		}
-		a.cancel(errUnwanted)
+		a.stop(cause)
 		return true
 	})
 }
@@ -137,12 +151,12 @@ func (f *flight[R]) vacate() {
 func (f *flight[R]) setback(err error) {
 	f.setbacks++
 	f.lastErr = err
-	f.cancelAttempts(func(a *Attempt[R]) bool { return f.setbacks-a.startedAt > f.patience.Retries })
+	f.cancelAttempts(errUnwanted, func(a *Attempt[R]) bool { return f.setbacks-a.startedAt > f.patience.Retries })
 	f.changed.fire()
 }
 
 func (f *flight[R]) headersOverdue() {
-	if f.seats.size() == 0 {
+	if f.seats.size() == 0 && !slices.ContainsFunc(f.attempts, func(a *Attempt[R]) bool { return a.limit != nil }) {
 		f.end()
 		return
 	}
@@ -164,6 +178,7 @@ func (f *flight[R]) bodyOverdue() {
 		}
 	}
 	f.arm(timeout-silence%timeout, f.bodyOverdue)
+	f.dropIfUnwanted()
 }
 
 // arm replaces the flight's one alarm. The callback runs under the lock.

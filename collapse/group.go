@@ -6,7 +6,7 @@
 //   - A failed attempt leaves the flight vacant after Delay; a silent one after Timeout, while it runs on.
 //   - A seat leads one attempt at most, and at most two run at once.
 //   - The first attempt to claim the flight answers every seat. Another runs on until its own seat is left.
-//   - A fetch is cancelled when no seat is left and its body is not kept.
+//   - A fetch is cancelled when no seat is left and its body is not kept, or when its OrphanLimit says so.
 //   - A reader sees io.EOF only after a whole body, and the last bytes only after Finish.
 //   - Nothing polls: every wait is on a channel.
 //

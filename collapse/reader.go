@@ -118,10 +118,19 @@ func (r *Reader) Next(ctx context.Context, limit int64, beforeWait func()) ([]by
 func (r *Reader) take(n int64) ([]byte, error) {
 	b, from := r.body, r.offset
 	if from >= b.spooled {
-		defer b.mu.Unlock()
+		// A buffer that grows is replaced, and a stalled reader must not keep a large old one alive.
+		copies := b.length < 0 && cap(b.buffer) > 2*windowSize
+		if copies {
+			n = min(n, fileReadSize)
+		}
+		bytes := b.buffer[from-b.start:][:n:n]
 		r.offset += n
 		b.drained.fire()
-		return b.buffer[from-b.start:][:n:n], nil
+		b.mu.Unlock()
+		if copies {
+			return append(r.piece()[:0], bytes...), nil
+		}
+		return bytes, nil
 	}
 	n = min(n, b.spooled-from, fileReadSize)
 	r.offset += n
@@ -130,10 +139,7 @@ func (r *Reader) take(n int64) ([]byte, error) {
 	r.inFile = true
 	b.mu.Unlock()
 
-	if r.scratch == nil {
-		r.scratch = make([]byte, fileReadSize)
-	}
-	_, err := file.ReadAt(r.scratch[:n], from)
+	_, err := file.ReadAt(r.piece()[:n], from)
 	b.mu.Lock()
 	r.inFile = false
 	b.mu.Unlock()
@@ -144,4 +150,11 @@ func (r *Reader) take(n int64) ([]byte, error) {
 		return nil, err
 	}
 	return r.scratch[:n], nil
+}
+
+func (r *Reader) piece() []byte {
+	if r.scratch == nil {
+		r.scratch = make([]byte, fileReadSize)
+	}
+	return r.scratch
 }

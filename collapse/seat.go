@@ -115,6 +115,9 @@ func (s *Seat[R]) Start(ctx context.Context) *Attempt[R] {
 		attempt.cancel(errUnwanted)
 		return attempt
 	}
+	if abandoned := f.lastAbandoned(); len(f.attempts) >= maxAttempts {
+		f.cancelAttempts(errUnwanted, func(a *Attempt[R]) bool { return a == abandoned })
+	}
 	f.vacant = false
 	attempt.startedAt = f.setbacks
 	f.attempts = append(f.attempts, attempt)

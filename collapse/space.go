@@ -4,8 +4,13 @@ import (
 	"errors"
 	"io"
 	"os"
+	"sync"
 	"sync/atomic"
+	"time"
 )
+
+// maxSpoolWait is how long a body waits for the room of one that has given way.
+const maxSpoolWait = time.Second
 
 var errSpoolFull = errors.New("spool files have reached max_spool")
 
@@ -14,6 +19,10 @@ type Space struct {
 	limits atomic.Pointer[Limits]
 	memory atomic.Int64
 	spool  atomic.Int64
+
+	mu       sync.Mutex // guards both below
+	yielding int        // files that were refused more room, and so are about to go
+	freed    signal
 }
 
 // Limits bound a Space.
@@ -69,38 +78,105 @@ func (f temporaryFile) Close() error {
 
 // spoolFile is a File that counts against its Space.
 type spoolFile struct {
-	space *Space
-	file  File
-	size  int64
+	space          *Space
+	file           File
+	size, reserved int64
+	yields         bool
 }
 
-func (s *Space) newSpoolFile(preferred func() (File, error)) (*spoolFile, error) {
+// newSpoolFile takes the room for an announced length at once, so that bodies which cannot all fit do not all fail.
+func (s *Space) newSpoolFile(preferred func() (File, error), length int64) (f *spoolFile, err error) {
+	f = &spoolFile{space: s}
+	if limit := s.limits.Load().Spool; length > 0 && length <= limit {
+		if !reserve(&s.spool, length, limit) {
+			return nil, errSpoolFull
+		}
+		f.reserved = length
+	}
 	if preferred != nil {
-		if file, err := preferred(); err == nil {
-			return &spoolFile{space: s, file: file}, nil
+		if f.file, err = preferred(); err == nil {
+			return f, nil
 		}
 	}
-	file, err := newTemporaryFile()
+	if f.file, err = newTemporaryFile(); err != nil {
+		s.spool.Add(-f.reserved)
+		return nil, err
+	}
+	return f, nil
+}
+
+// Spool writes a whole body to a temporary file, which counts against the space until it is closed.
+func (s *Space) Spool(body []byte) (interface {
+	io.ReaderAt
+	io.Closer
+}, error) {
+	f, err := s.newSpoolFile(nil, int64(len(body)))
 	if err != nil {
 		return nil, err
 	}
-	return &spoolFile{space: s, file: file}, nil
+	if err := f.append(body); err != nil {
+		f.close()
+		return nil, err
+	}
+	return f, nil
 }
 
 func (f *spoolFile) append(p []byte) error {
-	n := int64(len(p))
-	if !reserve(&f.space.spool, n, f.space.limits.Load().Spool) {
+	if more := f.size + int64(len(p)) - f.reserved; more > 0 && !f.grow(more) {
 		return errSpoolFull
 	}
 	if _, err := f.file.Write(p); err != nil {
-		f.space.spool.Add(-n)
 		return err
 	}
-	f.size += n
+	f.size += int64(len(p))
+	return nil
+}
+
+// grow takes more room. When there is none, one body gives way, and the others wait for what it frees.
+func (f *spoolFile) grow(n int64) bool {
+	s := f.space
+	var deadline <-chan time.Time
+	for patient := true; ; {
+		s.mu.Lock()
+		if reserve(&s.spool, n, s.limits.Load().Spool) {
+			s.mu.Unlock()
+			f.reserved += n
+			return true
+		}
+		if s.yielding == 0 || !patient {
+			if f.yields = f.reserved > 0; f.yields {
+				s.yielding++
+			}
+			s.mu.Unlock()
+			return false
+		}
+		freed := s.freed.next()
+		s.mu.Unlock()
+		if deadline == nil {
+			deadline = time.After(maxSpoolWait)
+		}
+		select {
+		case <-freed:
+		case <-deadline:
+			patient = false
+		}
+	}
+}
+
+func (f *spoolFile) ReadAt(p []byte, offset int64) (int, error) { return f.file.ReadAt(p, offset) }
+
+func (f *spoolFile) Close() error {
+	f.close()
 	return nil
 }
 
 func (f *spoolFile) close() {
 	_ = f.file.Close()
-	f.space.spool.Add(-f.size)
+	s := f.space
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.spool.Add(-f.reserved); f.yields {
+		s.yielding--
+	}
+	s.freed.fire()
 }

@@ -61,6 +61,12 @@ func printStats(w io.Writer, s report.Stats) {
 		{"Bytes saved", bytesText(s.SavedBytes)},
 		{"Memory", tierText(s.MemoryBytes, s.MaxMemoryBytes, s.Entries, s.Evictions)},
 	}
+	var held []string
+	for owner, bytes := range s.Held.ByOwner {
+		held = append(held, bytesText(bytes)+" "+owner)
+	}
+	rows = append(rows, []string{"Held", strings.Join(held, ", ")},
+		[]string{"Orphans", fmt.Sprintf("%d fetching, %s cancelled", s.Orphans, humanize.Comma(s.OrphansCancelled))})
 	if d := s.Disk; d != nil {
 		rows = append(rows, []string{"Disk", tierText(d.Bytes, d.MaxBytes, d.Entries, d.Evictions)})
 	}

@@ -32,8 +32,6 @@ const (
 
 	maxCalls   = 256
 	maxWaiters = 1024
-	// maxUnsentBytes bounds the bodies on their way to Redis.
-	maxUnsentBytes = 64 << 20
 )
 
 // ErrAlone means that the node must do without the fleet this time.
@@ -58,8 +56,8 @@ type Fleet struct {
 	start sync.Once
 	tried chan struct{} // closed once the first attempt to connect is over
 
-	waiters     *semaphore.Weighted // of maxWaiters
-	unsentBytes atomic.Int64
+	waiters                     *semaphore.Weighted // of maxWaiters
+	unsentBytes, maxUnsentBytes atomic.Int64        // of the bodies on their way to Redis
 
 	leases, follows, hits atomic.Int64
 }
@@ -126,3 +124,9 @@ func (f *Fleet) AwaitFirstTry(timeout time.Duration) {
 	case <-timer.C:
 	}
 }
+
+// LimitUnsent bounds the bodies on their way to Redis. One of the largest size always fits.
+func (f *Fleet) LimitUnsent(bytes int64) { f.maxUnsentBytes.Store(max(bytes, f.options.MaxObjectSize)) }
+
+// UnsentBytes returns the size of the bodies on their way to Redis.
+func (f *Fleet) UnsentBytes() int64 { return f.unsentBytes.Load() }

@@ -160,7 +160,7 @@ func (l *Lease) Offer(head *record.Record, until time.Time) {
 // Write shares a copy of p.
 func (l *Lease) Write(p []byte) {
 	l.change(func() {
-		if l.size += int64(len(p)); l.size > l.fleet.options.MaxObjectSize || l.fleet.unsentBytes.Load()+int64(len(p)) > maxUnsentBytes {
+		if l.size += int64(len(p)); l.size > l.fleet.options.MaxObjectSize || l.fleet.unsentBytes.Load()+int64(len(p)) > l.fleet.maxUnsentBytes.Load() {
 			l.ending = kindRelease
 			return
 		}

@@ -31,11 +31,31 @@ type Stats struct {
 	Evictions      int64 `json:"evictions"`
 	Invalidated    int64 `json:"invalidated"`
 
+	Held Held `json:"held_bytes"`
+
+	Orphans           int     `json:"orphans"` // fetches that nobody waits for
+	OrphansCancelled  int64   `json:"orphans_cancelled"`
 	FetchesInProgress int     `json:"fetches_in_progress"`
 	Fetches           []Fetch `json:"fetches"`
 
 	Disk  *Disk  `json:"disk,omitempty"`
 	Fleet *Fleet `json:"fleet,omitempty"`
+}
+
+// Held is the memory that Corral holds, in bytes, by owner.
+type Held struct {
+	Stored   int64 `json:"stored"`
+	Arriving int64 `json:"arriving"` // bodies of fetches in progress
+	Moving   int64 `json:"moving"`   // between memory and a spool file, the disk or Redis
+	Sending  int64 `json:"sending"`  // large bodies that clients keep alive
+	Copies   int64 `json:"copies"`   // of popular bodies, for sendfile
+	Tables   int64 `json:"tables"`   // of popularity and of predictions
+}
+
+// ByOwner yields the parts under their JSON names.
+func (h Held) ByOwner(yield func(owner string, bytes int64) bool) {
+	_ = yield("stored", h.Stored) && yield("arriving", h.Arriving) && yield("moving", h.Moving) &&
+		yield("sending", h.Sending) && yield("copies", h.Copies) && yield("tables", h.Tables)
 }
 
 // Fleet is the node's state in its fleet (cluster).

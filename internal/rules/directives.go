@@ -19,6 +19,9 @@ const (
 	Forever = (math.MaxInt32 + 1) * time.Second
 )
 
+// maxWithheld bounds the fields that private and no-cache may name. With more, they cover the whole response.
+const maxWithheld = 64
+
 // Directives is a parsed Cache-Control field, of a request or a reply.
 type Directives struct {
 	Public, Private, NoStore, NoCache, NoTransform bool
@@ -127,7 +130,7 @@ func (d *Directives) salvage(member string) {
 func (d *Directives) withhold(fields string) bool {
 	named := false
 	for field := range Members([]string{fields}) {
-		if !httpguts.ValidHeaderFieldName(field) {
+		if !httpguts.ValidHeaderFieldName(field) || len(d.Withheld) == maxWithheld {
 			return false
 		}
 		field = http.CanonicalHeaderKey(field)

@@ -77,13 +77,13 @@ func GroupList(lines []string) []string {
 func invalidatingLinks(lines []string) []string {
 	var targets []string
 	for _, line := range lines {
-		for {
+		for quotesClose := true; ; {
 			_, rest, opened := strings.Cut(line, "<")
 			target, rest, closed := strings.Cut(rest, ">")
 			if !opened || !closed {
 				break
 			}
-			end := memberEnd(rest)
+			end := memberEnd(rest, &quotesClose)
 			if reverseInvalidates(rest[:end]) {
 				targets = append(targets, target)
 			}

@@ -14,8 +14,8 @@ import (
 func Members(lines []string) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		for _, line := range lines {
-			for line != "" {
-				end := memberEnd(line)
+			for quotesClose := true; line != ""; {
+				end := memberEnd(line, &quotesClose)
 				if member := trim(line[:end]); member != "" && !yield(member) {
 					return
 				}
@@ -25,14 +25,16 @@ func Members(lines []string) iter.Seq[string] {
 	}
 }
 
-// memberEnd finds the first comma outside quotes. A quote that never closes hides nothing.
-func memberEnd(line string) int {
+// memberEnd finds the first comma outside quotes. A quote that never closes hides nothing, and then no later
+// one on the line closes either; quotesClose remembers that, so that the line is read only once.
+func memberEnd(line string, quotesClose *bool) int {
 	for i := 0; i < len(line); i++ {
-		switch line[i] {
-		case ',':
+		switch {
+		case line[i] == ',':
 			return i
-		case '"':
-			i += max(quotedLength(line[i:])-1, 0)
+		case line[i] == '"' && *quotesClose:
+			length := quotedLength(line[i:])
+			i, *quotesClose = i+max(length-1, 0), length > 0
 		}
 	}
 	return len(line)

@@ -5,6 +5,7 @@ import (
 	"io"
 	"os"
 	"slices"
+	"sync"
 
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/store/disk"
@@ -13,39 +14,56 @@ import (
 // maxPromoted is the largest body that moves up to memory. Past it, sending the file is as fast.
 const maxPromoted = 1 << 20
 
-// ErrLost reports a body whose file has failed. Its object has been dropped.
+// ErrLost reports a body that is gone, or whose file has failed. A new lookup will not find it again.
 var ErrLost = disk.ErrDamaged
 
 // Coded is a stored body in another coding.
 type Coded struct {
-	Coding rules.Codings
-	Body   []byte // nil if it came out no smaller
-	ETag   string
+	Coding  rules.Codings
+	ETag    string
+	content content
 }
 
-// Body returns nil if the body is empty, or only on disk. Nobody may change it.
-func (o *Object) Body() []byte { return o.body }
+// Size is 0 if the body came out no smaller.
+func (c *Coded) Size() int64 { return int64(c.content.size()) }
+
+// SmallBody returns the body, in a coding or with nil as it is, if that needs no Reader. Nobody may change it.
+func (o *Object) SmallBody(coded *Coded) []byte { return o.contentIn(coded).small }
+
+func (o *Object) contentIn(coded *Coded) content {
+	if coded != nil {
+		return coded.content
+	}
+	return o.content
+}
 
 // OnlyOnDisk reports whether the body is in its file alone.
-func (o *Object) OnlyOnDisk() bool { return o.body == nil && o.Size > 0 }
+func (o *Object) OnlyOnDisk() bool { return o.content.size() == 0 && o.Size > 0 }
 
-// ReadAll returns the whole body from whichever tier has it.
+// Hold keeps the body readable until Release, even if the object is evicted. It fails if the body is gone.
+func (o *Object) Hold() bool { return o.content.hold() }
+
+// Release ends a successful Hold.
+func (o *Object) Release() { o.content.release() }
+
+// ReadAll returns the whole body from wherever it is, for brief use.
 func (o *Object) ReadAll() ([]byte, error) {
 	if o.OnlyOnDisk() {
 		return o.file.Bytes()
 	}
-	return o.body, nil
+	if bytes := o.content.bytes(); bytes != nil || o.Size == 0 {
+		return bytes, nil
+	}
+	return nil, ErrLost
 }
 
-// SetBody gives an object that is not yet committed its body.
-func (o *Object) SetBody(body []byte) { o.body, o.Size = body, int64(len(body)) }
-
-// SetFile is SetBody for a body that was written to a draft, which must then be committed.
+// SetFile gives an object a body that was written to a draft. It must then be committed.
 func (o *Object) SetFile(draft *disk.Draft, size int64) { o.file, o.Size = draft.Keep(), size }
 
-// ShareBody is SetBody for an object that renews another.
+// ShareBody gives an object that is not yet committed the body of one that it renews.
 func (o *Object) ShareBody(old *Object) {
-	o.body, o.file, o.Size, o.Trailer, o.coded = old.body, old.file, old.Size, old.Trailer, old.coded
+	o.content, o.file, o.Size, o.Trailer = old.content, old.file, old.Size, old.Trailer
+	o.coded = slices.DeleteFunc(slices.Clone(old.coded), func(coded *Coded) bool { return coded.Size() > 0 && coded.content.bytes() == nil })
 }
 
 // Coded returns the body in a coding, or nil if that has not been added.
@@ -58,9 +76,13 @@ func (o *Object) Coded(coding rules.Codings) *Coded {
 	return nil
 }
 
-// AddCoded keeps a coded body with an object, if that is still in memory.
-func (s *Store) AddCoded(o *Object, coded *Coded) {
+// AddCoded keeps a coded body with an object, if that is still in memory. An empty body says that coding gains nothing.
+func (s *Store) AddCoded(o *Object, coding rules.Codings, etag string, body []byte) *Coded {
+	coded := &Coded{Coding: coding, ETag: etag, content: s.large.content(body, true)}
 	s.memory.amend(o, func(next *Object) { next.coded = append(slices.Clip(next.coded), coded) })
+	coded.content.born()
+	s.large.spool()
+	return coded
 }
 
 // NewDraft returns a file in which a large body can stay once it is written. It fails without a disk tier.
@@ -72,25 +94,62 @@ func (s *Store) NewDraft() (*disk.Draft, error) {
 	return tier.NewDraft()
 }
 
-// File is an open body that is only on disk.
-type File struct {
-	store  *Store
-	object *Object
-	file   *disk.File
+// Move runs a function that copies a body of the given size into memory, once there is room for that.
+func (s *Store) Move(size int64, move func()) {
+	if size > maxSmallBody {
+		s.moving.enter(size, s.limits.Load().Moving)
+		defer s.moving.leave(size)
+		s.pacer.Load().MakeRoom(size)
+	}
+	move()
 }
 
-// Open readies the part from start to end of a body that is only on disk. It returns a small body whole,
-// and a large one as a file, which the caller must close.
-func (s *Store) Open(o *Object, start, end int64) (body []byte, file *File, err error) {
-	if o.Size > min(maxPromoted, s.limits.Load().ObjectSize) {
-		var opened *disk.File
-		if opened, err = o.file.Open(start, min(end, o.Size)); err == nil {
-			file = &File{s, o, opened}
+// Reader is an open body. It stays whole when its object is evicted or purged.
+type Reader struct {
+	// Bytes is the whole body, if that may be written from directly. Otherwise Send must be used.
+	Bytes []byte
+
+	store   *Store
+	object  *Object
+	content content
+	file    *disk.File
+}
+
+// Open readies the part from start to end of a body, in a coding or with nil as it is. The caller must close it.
+func (s *Store) Open(o *Object, coded *Coded, start, end int64) (r Reader, err error) {
+	r = Reader{store: s, object: o}
+	if c := o.contentIn(coded); c.size() > 0 {
+		if !c.hold() {
+			s.memory.remove(o)
+			return Reader{}, ErrLost
 		}
-	} else if body, err = o.file.Bytes(); err == nil && o.readFromDisk.Swap(true) {
-		s.memory.amend(o, func(next *Object) { next.body = body })
+		if r.content, r.Bytes = c, c.small; c.large != nil {
+			r.Bytes = c.pin()
+		}
+		return r, nil
 	}
-	return body, file, s.dropIfLost(o, err)
+	if o.Size <= maxSmallBody {
+		r.Bytes, err = o.file.Bytes()
+	} else {
+		r.file, err = o.file.Open(start, min(end, o.Size))
+	}
+	if err == nil && o.Size <= min(maxPromoted, s.limits.Load().ObjectSize) && o.diskReads.Add(1) == 2 {
+		s.promote(o, r.Bytes)
+	}
+	return r, s.dropIfLost(o, err)
+}
+
+// promote moves a body up to memory. It reads it unless the caller has.
+func (s *Store) promote(o *Object, body []byte) {
+	s.Move(o.Size, func() {
+		if body == nil {
+			body, _ = o.file.Bytes() // the reader meets any damage too
+		}
+		c := s.large.content(body, true)
+		s.memory.amend(o, func(next *Object) { next.content = c })
+		c.born()
+		s.large.spool()
+	})
 }
 
 func (s *Store) dropIfLost(o *Object, err error) error {
@@ -103,11 +162,42 @@ func (s *Store) dropIfLost(o *Object, err error) error {
 	return err
 }
 
-// Send writes the part from start to end. It passes the bulk to copyFile, which takes n bytes from the file's offset.
-func (f *File) Send(w io.Writer, start, end int64, copyFile func(file *os.File, n int64) (int64, error)) (int64, error) {
-	sent, err := f.file.Send(w, start, min(end, f.object.Size), copyFile)
-	return sent, f.store.dropIfLost(f.object, err)
+var pieces = sync.Pool{New: func() any { return new([maxSmallBody]byte) }}
+
+// Send writes the part from start to end. It passes the bulk of a file to copyFile, which takes n bytes from
+// the file's offset.
+func (r *Reader) Send(w io.Writer, start, end int64, copyFile func(file *os.File, n int64) (int64, error)) (sent int64, err error) {
+	if r.file != nil {
+		sent, err = r.file.Send(w, start, min(end, r.object.Size), copyFile)
+		return sent, r.store.dropIfLost(r.object, err)
+	}
+	// A client that stalls keeps only this piece alive.
+	piece, _ := pieces.Get().(*[maxSmallBody]byte)
+	for left := min(end, r.content.large.size) - start; sent < left && err == nil; {
+		part := piece[:min(left-sent, maxSmallBody)]
+		if _, err = r.content.large.ReadAt(part, start+sent); err == nil {
+			var n int
+			n, err = w.Write(part)
+			sent += int64(n)
+		}
+	}
+	// After a failed write, HTTP/2 may still be reading the piece.
+	if err == nil {
+		pieces.Put(piece)
+	}
+	return sent, err
 }
 
-// Close closes the file.
-func (f *File) Close() { f.file.Close() }
+// Close ends the reading. It does nothing for the zero Reader.
+func (r *Reader) Close() {
+	if r.file != nil {
+		r.file.Close()
+	}
+	if r.content.large != nil {
+		if r.Bytes != nil {
+			r.content.unpin()
+		}
+		r.content.release()
+	}
+	*r = Reader{}
+}

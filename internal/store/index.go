@@ -121,6 +121,10 @@ func (x *index) eachLink(o *Object, do func(chains, *link)) {
 
 func (x *index) count(o *Object, sign int64) {
 	x.bytes += sign * o.cost()
+	o.content.countStored(int(sign))
+	for _, coded := range o.coded {
+		coded.content.countStored(int(sign))
+	}
 	if !o.isMarker() {
 		x.objects += sign
 	}

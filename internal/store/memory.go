@@ -3,6 +3,7 @@ package store
 import (
 	"hash/maphash"
 	"math"
+	"math/bits"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -20,12 +21,13 @@ const (
 
 // memory keeps objects in ristretto, and keeps the index in step with it.
 type memory struct {
-	cache     *ristretto.Cache[uint64, *Object]
-	index     *index
-	seed      maphash.Seed
-	evictions atomic.Int64
-	rejected  rejected
-	stripes   [stripes]stripe
+	cache      *ristretto.Cache[uint64, *Object]
+	index      *index
+	seed       maphash.Seed
+	tableBytes int64 // of ristretto's counters, and of rejected
+	evictions  atomic.Int64
+	rejected   rejected
+	stripes    [stripes]stripe
 }
 
 type stripe struct {
@@ -37,9 +39,12 @@ type stripe struct {
 
 func newMemory(maxMemory int64, index *index) (*memory, error) {
 	m := &memory{index: index, seed: maphash.MakeSeed()}
+	// ristretto rounds up to a power of two, and spends up to four bytes on each.
+	counters := min(max(maxMemory/256, 1<<16), 1<<24)
+	m.tableBytes = 4<<bits.Len64(uint64(counters-1)) + 4*int64(len(m.rejected))
 	var err error
 	m.cache, err = ristretto.NewCache(&ristretto.Config[uint64, *Object]{
-		NumCounters:        min(max(maxMemory/256, 1<<16), 1<<24),
+		NumCounters:        counters,
 		MaxCost:            maxMemory,
 		BufferItems:        lookupBatch,
 		IgnoreInternalCost: true,
@@ -93,7 +98,7 @@ func (m *memory) noteHit(o *Object) {
 	if o.hits.Load() >= counted {
 		return
 	}
-	if o.hits.Add(1); len(o.body) >= large {
+	if o.hits.Add(1); o.content.size() >= large {
 		for range lookupBatch - 1 {
 			m.at(0)
 		}

@@ -43,10 +43,10 @@ type Object struct {
 	Compressible bool
 	Reloaded     bool // a client's reload fetched it
 
-	key   string
-	body  []byte // nil if it is empty, or only on disk
-	file  *disk.Body
-	coded []*Coded
+	key     string
+	content content // empty if the body is, or is only on disk
+	file    *disk.Body
+	coded   []*Coded
 
 	*state
 
@@ -57,13 +57,13 @@ type Object struct {
 
 // state is what happens to a response while it is stored. An amended object shares it with the one that it replaces.
 type state struct {
-	hits         atomic.Int32 // the first few
-	purged       atomic.Bool
-	refreshing   atomic.Bool
-	readFromDisk atomic.Bool
-	touchedAt    atomic.Int64              // when the disk tier last heard of a use
-	expiredAt    atomic.Pointer[time.Time] // set by a soft purge
-	backoff      atomic.Pointer[Backoff]
+	hits       atomic.Int32 // the first few
+	purged     atomic.Bool
+	refreshing atomic.Bool
+	diskReads  atomic.Int32
+	touchedAt  atomic.Int64              // when the disk tier last heard of a use
+	expiredAt  atomic.Pointer[time.Time] // set by a soft purge
+	backoff    atomic.Pointer[Backoff]
 
 	softPurge *purge.Selector // the last to reach it, which counts it once; guarded by the index
 	variants  *[]uint64       // of a marker, oldest first; guarded by its key's stripe
@@ -131,12 +131,12 @@ func (o *Object) HeadFits() bool {
 
 // cost estimates the memory that the object holds.
 func (o *Object) cost() int64 {
-	cost := objectOverhead + len(o.key) + len(o.Terms.Channel.Feed) + o.Header.Size() + len(o.body) + min(len(o.body)/8, 8<<10)
+	cost := objectOverhead + len(o.key) + len(o.Terms.Channel.Feed) + o.Header.Size() + o.content.size() + min(o.content.size()/8, 8<<10)
 	if o.file != nil {
 		cost += o.file.Footprint()
 	}
 	for _, coded := range o.coded {
-		cost += linkOverhead + cap(coded.Body)
+		cost += linkOverhead + coded.content.size() + min(coded.content.size()/8, 8<<10)
 	}
 	for _, names := range [][]string{o.Locators, o.Groups, o.Vary} {
 		for _, name := range names {

@@ -4,9 +4,11 @@
 //   - Without a disk tier, Lookup takes no lock that a write or an invalidation holds.
 //   - A write takes a Ticket before the origin is asked, so an invalidation finds either the ticket or its object.
 //   - Commit alone decides that an object is neither invalidated nor older than the one stored.
+//   - Every large body has an owner with a budget: the store, or the clients that still read it.
 //   - A key whose responses have Vary holds a marker, which names the fields that choose among its variants.
 //
-// Locks nest in the order memory stripe, index, write order. The disk tier's lock comes before the last.
+// Locks nest in the order memory stripe, index, then write order or large bodies. The disk tier's lock comes before
+// the write order.
 package store
 
 import (
@@ -14,13 +16,19 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/corral/corral/internal/heap"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/report"
 	"github.com/corral/corral/internal/store/disk"
+	"github.com/corral/corral/internal/store/memfile"
 )
 
-// touchInterval is how often the disk tier hears that an object is still in use.
-const touchInterval = time.Second
+const (
+	// touchInterval is how often the disk tier hears that an object is still in use.
+	touchInterval = time.Second
+	// copiesShare is the part of the memory limit that the copies of popular bodies may take beside it.
+	copiesShare = 16
+)
 
 // Key names an object: parts that each carry their length, and after them the name of a variant, if any.
 type Key []byte
@@ -41,15 +49,26 @@ type Limits struct {
 	Memory     int64
 	ObjectSize int64 // of a body in memory
 	FileSize   int64 // of a body on disk
+	Sending    int64 // large bodies that clients keep alive
+	Moving     int64 // bodies being copied into memory
+	Queued     int64 // responses that wait for a lower tier
+
+	// Spool writes an evicted body to a file. If it returns nil, the body's readers fail.
+	Spool func(body []byte) SpoolFile
 }
 
 // Store is the memory tier, with the disk tier beneath it if there is one.
 type Store struct {
-	limits   atomic.Pointer[Limits]
-	memory   *memory
-	index    *index
-	disk     atomic.Pointer[disk.Store]
-	turnover turnover
+	// Copies are for the kernel to send popular bodies from.
+	Copies memfile.Shelf
+
+	limits atomic.Pointer[Limits]
+	memory *memory
+	index  *index
+	disk   atomic.Pointer[disk.Store]
+	large  largeBodies
+	moving gate
+	pacer  atomic.Pointer[heap.Pacer]
 
 	invalidations atomic.Int64 // in progress
 }
@@ -57,6 +76,7 @@ type Store struct {
 // New returns an empty store.
 func New(limits Limits) (*Store, error) {
 	s := &Store{index: newIndex()}
+	s.large.limits, s.large.evicted, s.moving.changed.L = &s.limits, map[*largeBody]struct{}{}, &s.moving.mu
 	var err error
 	if s.memory, err = newMemory(limits.Memory, s.index); err != nil {
 		return nil, err
@@ -69,13 +89,25 @@ func New(limits Limits) (*Store, error) {
 func (s *Store) Configure(limits Limits) {
 	s.limits.Store(&limits)
 	s.memory.resize(limits.Memory)
+	s.Copies.Resize(limits.Memory / copiesShare)
+	s.SetDisk(s.disk.Load())
 }
 
+// SetPacer has large allocations make room on the heap first.
+func (s *Store) SetPacer(pacer *heap.Pacer) { s.pacer.Store(pacer) }
+
 // SetDisk puts a tier below memory, or with nil takes it away.
-func (s *Store) SetDisk(tier *disk.Store) { s.disk.Store(tier) }
+func (s *Store) SetDisk(tier *disk.Store) {
+	s.disk.Store(tier)
+	// STAGING
+}
 
 // Close frees the memory tier, which from then on holds nothing.
-func (s *Store) Close() { s.memory.close() }
+func (s *Store) Close() {
+	s.memory.close()
+	s.Copies.Resize(0)
+	s.pacer.Load().Stop()
+}
 
 // Limits returns the limits in force.
 func (s *Store) Limits() *Limits { return s.limits.Load() }
@@ -124,20 +156,26 @@ func (s *Store) load(tier *disk.Store, key Key) *Object {
 	if r == nil {
 		return nil
 	}
-	o := FromRecord(r)
-	o.body, o.file = bytes, tier.BodyOf(r)
-	s.memory.admit(o, admission{ifAbsent: true, valid: func() bool { return quiet && s.Epoch() == epoch }})
+	loaded := func() *Object {
+		o := FromRecord(r)
+		o.content, o.file = s.large.content(bytes, false), tier.BodyOf(r)
+		return o
+	}
+	s.memory.admit(loaded(), admission{ifAbsent: true, valid: func() bool { return quiet && s.Epoch() == epoch }})
+	s.large.spool()
 	// Clients that load it side by side share one object, and so one check of its file.
 	if first := s.memory.get(key); first != nil {
 		return first
 	}
-	return o
+	return loaded() // the one that memory turned away has lost its body
 }
 
 // Begin must come before the origin is asked. The old object is the copy being renewed, or nil.
 func (s *Store) Begin(key Key, locators []string, old *Object, watcher Watcher) *Ticket {
 	t := &Ticket{store: s, key: string(key), locators: locators, old: old, watcher: watcher}
-	s.index.addTicket(t)
+	if s.index.addTicket(t); t.old != nil && !t.old.Hold() {
+		t.old = nil
+	}
 	return t
 }
 
@@ -186,6 +224,16 @@ func (s *Store) Invalidate(selector *purge.Selector) int {
 
 // UsesFeed reports whether an object in memory belongs to the feed.
 func (s *Store) UsesFeed(feed string) bool { return s.index.usesFeed(feed) }
+
+// Held returns the store's part of the account of memory.
+func (s *Store) Held() report.Held {
+	held := report.Held{
+		Stored: s.index.usage().Bytes, Moving: s.moving.bytes(), Sending: s.large.sending.Load(),
+		Copies: s.Copies.Bytes(), Tables: s.memory.tableBytes,
+	}
+	// STAGED
+	return held
+}
 
 // Usage is what a store holds.
 type Usage struct {

@@ -88,6 +88,11 @@ func (t *Ticket) consider(i invalidation) bool {
 	return false
 }
 
+// SetBody gives an object its body. It must then be committed.
+func (t *Ticket) SetBody(o *Object, body []byte) {
+	o.content, o.Size = t.store.large.content(body, true), int64(len(body))
+}
+
 // Commit stores an object in every tier, unless it is invalidated or a later ticket has stored its variant.
 // A popular object is one that several clients want already. Commit reports whether any tier took it.
 func (t *Ticket) Commit(o *Object, popular bool) bool {
@@ -100,9 +105,8 @@ func (t *Ticket) Commit(o *Object, popular bool) bool {
 		marker = newObject(t.key, o.Locators, nil)
 		marker.Vary = o.Vary
 	}
-	if t.old == nil || len(o.body) > 0 && (len(t.old.body) == 0 || &o.body[0] != &t.old.body[0]) {
-		s.turnover.add(int64(len(o.body)), s.limits.Load().Memory)
-	}
+	defer s.large.spool()
+	defer o.content.born()
 	onDisk := t.putOnDisk(o, valid) && (marker == nil || t.putOnDisk(marker, valid))
 	if o.OnlyOnDisk() && !onDisk {
 		return false
@@ -118,17 +122,21 @@ func (t *Ticket) putOnDisk(o *Object, valid func() bool) bool {
 	if tier == nil {
 		return false
 	}
-	r := o.Record()
+	r, body := o.Record(), o.content.bytes()
 	r.Size, r.Trailer = o.Size, flatten(o.Trailer)
 	if o.Size > 0 && (o.file == nil || !o.file.Describe(tier, r)) {
-		if o.OnlyOnDisk() {
+		if body == nil {
 			return false
 		}
-		o.file = tier.NewBody(o.body)
+		o.file = tier.NewBody(body)
 		o.file.Describe(tier, r)
 	}
-	return tier.Put(r, o.body, valid)
+	return tier.Put(r, body, valid)
 }
 
 // Abort ends the ticket. What it has committed stays.
-func (t *Ticket) Abort() { t.store.index.removeTicket(t) }
+func (t *Ticket) Abort() {
+	if t.store.index.removeTicket(t); t.old != nil {
+		t.old.Release()
+	}
+}

@@ -78,6 +78,9 @@ func (s *Shelf) Resize(budget int64) {
 	}
 }
 
+// Bytes returns what the copies hold together.
+func (s *Shelf) Bytes() int64 { return s.bytes.Load() }
+
 // Borrow counts a send of the body, and lends its copy if it has one. The caller must Return it.
 func (s *Shelf) Borrow(body []byte) (loan Loan, lent bool) {
 	size := int64(len(body))
