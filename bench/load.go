@@ -17,6 +17,9 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
+// The connections that rate, without TLS, and fill keep open.
+const rateConnections, fillConnections = 64, 16
+
 // workload is what the load generator asks for.
 type workload struct {
 	title  string
@@ -39,7 +42,7 @@ var (
 
 // rate runs one round, and returns the requests a second.
 func (l *lab) rate(s *server, w workload, seconds int) (float64, error) {
-	args := []string{"wrk", "-t1", "-c64", "--timeout", "10s", fmt.Sprint("-d", seconds)}
+	args := []string{"wrk", "-t1", fmt.Sprint("-c", rateConnections), "--timeout", "10s", fmt.Sprint("-d", seconds)}
 	if s.secure {
 		args = []string{"h2load", "-t1", "-c16", "-m4", fmt.Sprint("-D", seconds)}
 	}
@@ -132,11 +135,10 @@ func (l *lab) get(url string, size int, header http.Header) error {
 
 // fill asks once for each of the public objects numbered from first up to end.
 func (l *lab) fill(s *server, size, first, end int) error {
-	const connections = 16
 	var clients errgroup.Group
-	for c := range connections {
+	for c := range fillConnections {
 		clients.Go(func() (err error) {
-			for i := first + c; i < end && err == nil; i += connections {
+			for i := first + c; i < end && err == nil; i += fillConnections {
 				err = l.get(s.url(path("public", size)+strconv.Itoa(i)), size, nil)
 			}
 			return err

@@ -33,6 +33,7 @@ var suites = []suite{
 	{"herd", measureHerds},
 	{"million", measureMillion},
 	{"memory", measureMemory},
+	{"orphans", measureOrphans},
 	{"disk", measureDisk},
 	{"fleet", measureFleet},
 	{"against", measureAgainst},
@@ -50,7 +51,15 @@ func main() {
 	flag.StringVar(&l.caddy, "caddy", "", "a Caddy with Corral; by default one is built")
 	flag.StringVar(&l.other, "against", "", "another build of Corral, for the suite against")
 	flag.StringVar(&l.chart, "chart", "", "write a chart of the hit rates to this SVG file")
+	sizes := flag.String("memory", "128MiB,1GiB", "the values of max_memory, for the suite memory")
+	loads := flag.String("workloads", memoryLoadNames(), "the workloads of the suite memory")
 	flag.Parse()
+
+	var err error
+	if l.memoryRuns, err = planMemoryRuns(*sizes, *loads); err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(2)
+	}
 
 	var chosen []suite
 	for name := range strings.SplitSeq(*only, ",") {

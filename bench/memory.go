@@ -1,48 +1,147 @@
 package main
 
 import (
+	"encoding/json"
 	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
 
 	"github.com/dustin/go-humanize"
 )
 
-// measureMemory scans ten times max_memory through the cache, while a tenth of it stays popular.
+// connectionAllowance is the memory, in MiB, that a client's connection may take beside max_memory.
+const connectionAllowance = 160.0 / 1024
+
+// memoryLoad is one way to press on max_memory. Its run returns a remark for the printed line.
+type memoryLoad struct {
+	name, title string
+	connections int // of clients, at the peak
+	limit       int // its own max_memory, if it does not follow -memory
+	run         func(l *lab, s *server, limit int) (remark string, err error)
+}
+
+var memoryLoads = []memoryLoad{
+	{"small", "4 KiB objects", fillConnections, 0, scan(4 << 10)},
+	{"large", "4 MiB objects", fillConnections, 0, scan(4 << 20)},
+	{"misses", "100 misses of 30 MiB at once", largeMisses, 0, missTogether},
+	{"stalled", "2,000 stalled readers of 4 MiB", 2000 + fillConnections, 0, stall{readers: 2000, size: 4 << 20}.run},
+	{"hits", "hits on a full store", rateConnections + fillConnections, 0, hitFullStore},
+	{"pinned", "150 stalled readers, each of its own 8 MiB", 150 + fillConnections, 64 << 20, stall{readers: 150, size: 8 << 20, distinct: true}.run},
+}
+
+// memoryRun is a workload at one max_memory.
+type memoryRun struct {
+	load  memoryLoad
+	limit int
+}
+
+func memoryLoadNames() string {
+	var names []string
+	for _, load := range memoryLoads {
+		names = append(names, load.name)
+	}
+	return strings.Join(names, ",")
+}
+
+// planMemoryRuns reads the flags -memory and -workloads.
+func planMemoryRuns(sizes, names string) ([]memoryRun, error) {
+	var runs, once []memoryRun
+	var loads []memoryLoad
+	for name := range strings.SplitSeq(names, ",") {
+		switch i := slices.IndexFunc(memoryLoads, func(load memoryLoad) bool { return load.name == name }); {
+		case i < 0:
+			return nil, fmt.Errorf("accepted: -workloads with any of %s", memoryLoadNames())
+		case memoryLoads[i].limit > 0:
+			once = append(once, memoryRun{memoryLoads[i], memoryLoads[i].limit})
+		default:
+			loads = append(loads, memoryLoads[i])
+		}
+	}
+	for size := range strings.SplitSeq(sizes, ",") {
+		limit, err := humanize.ParseBytes(size)
+		if err != nil || limit < 64<<20 {
+			return nil, fmt.Errorf("accepted: -memory with sizes of 64MiB or more, not %q", size)
+		}
+		for _, load := range loads {
+			runs = append(runs, memoryRun{load, int(limit)})
+		}
+	}
+	return append(runs, once...), nil
+}
+
 func measureMemory(l *lab) error {
-	const limit, laps = 128 << 20, 20
-	for _, size := range []int{4 << 10, 4 << 20} {
-		servers, err := l.start(corral(l, fmt.Sprint("max_memory ", limit)))
-		if err != nil {
-			return err
+	for _, r := range l.memoryRuns {
+		if err := r.measure(l); err != nil {
+			return fmt.Errorf("%s: %w", r.load.title, err)
 		}
-		s, popular, lap := servers[0], limit/10/size, 10*limit/size/laps
-		if err := l.get(s.url(path("public", 1)), 1, nil); err != nil {
-			return err
-		}
-		idle := s.memory("VmRSS")
-		for range 4 {
-			if err := l.fill(s, size, 0, popular); err != nil {
-				return err
-			}
-		}
-		var halfway float64
-		var refetched int64
-		for i := range laps {
-			if err := l.fill(s, size, popular+i*lap, popular+(i+1)*lap); err != nil {
-				return err
-			}
-			fetched := l.origin.requests.Load()
-			if err := l.fill(s, size, 0, popular); err != nil {
-				return err
-			}
-			if refetched += l.origin.requests.Load() - fetched; i == laps/2-1 {
-				halfway = s.memory("VmHWM") + s.memoryFiles()
-			}
-		}
-		peak := s.memory("VmHWM") + s.memoryFiles()
-		fmt.Printf("%s objects: idle %.0f MiB, peak %.0f MiB halfway and %.0f MiB at the end, %.2f times max_memory above idle; "+
-			"%.1f%% of the requests for popular objects were hits\n", humanize.IBytes(uint64(size)), idle, halfway, peak,
-			(peak-idle)/(limit>>20), 100-100*float64(refetched)/float64(laps*popular))
 		l.stopAll()
 	}
 	return nil
+}
+
+func (r memoryRun) measure(l *lab) error {
+	servers, err := l.start(corral(l, fmt.Sprint("max_memory ", r.limit)))
+	if err != nil {
+		return err
+	}
+	s := servers[0]
+	if err := l.get(s.url(path("private", 1)), 1, nil); err != nil {
+		return err
+	}
+	idle, peakFiles := s.memory("VmRSS"), watchMemoryFiles(s)
+	remark, err := r.load.run(l, s, r.limit)
+	peak := peakFiles() + s.memory("VmHWM")
+	if err != nil {
+		return err
+	}
+	var stats struct{ Entries int }
+	if err := callAdmin(l, s, http.MethodGet, "/corral/stats", "", &stats); err != nil {
+		return err
+	}
+	limit := float64(r.limit) / (1 << 20)
+	fmt.Printf("max_memory %.0f MiB, %s: idle %.0f MiB, peak %.0f MiB, %d connections; "+
+		"%.2f times max_memory above idle, %.2f without 160 KiB a connection; %d objects held; %s\n",
+		limit, r.load.title, idle, peak, r.load.connections,
+		(peak-idle)/limit, (peak-idle-connectionAllowance*float64(r.load.connections))/limit, stats.Entries, remark)
+	return nil
+}
+
+// watchMemoryFiles samples the files in memory until peak is called, as the kernel keeps no high-water mark for them.
+func watchMemoryFiles(s *server) (peak func() float64) {
+	stop, result := make(chan struct{}), make(chan float64)
+	go func() {
+		var most float64
+		for ticks := time.Tick(250 * time.Millisecond); ; {
+			select {
+			case <-ticks:
+				most = max(most, s.memoryFiles())
+			case <-stop:
+				result <- max(most, s.memoryFiles())
+				return
+			}
+		}
+	}()
+	return func() float64 {
+		close(stop)
+		return <-result
+	}
+}
+
+func callAdmin(l *lab, s *server, method, path, body string, result any) error {
+	request, err := http.NewRequestWithContext(l.ctx, method, "http://"+s.admin+path, strings.NewReader(body))
+	if err != nil {
+		return err
+	}
+	request.Header.Set("Content-Type", "application/json")
+	response, err := client.Do(request)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = response.Body.Close() }()
+	if response.StatusCode != http.StatusOK {
+		return fmt.Errorf("%s %s: got %d", method, path, response.StatusCode)
+	}
+	return json.NewDecoder(response.Body).Decode(result)
 }

@@ -14,13 +14,14 @@ import (
 	"sync/atomic"
 )
 
-// origin answers /<kind>/<size>/<any name>. The kinds are public, private, html, and held, which is
-// public once the gate opens.
+// origin answers /<kind>/<size>/<any name>. The kinds are public, private, html, held, which is
+// public once the gate opens, and rendered, which is public once a worker has had time for it.
 type origin struct {
 	address  string
 	html     []byte
 	requests atomic.Int64
 	gate     sync.RWMutex
+	workers  workerPool
 }
 
 var filler = bytes.Repeat([]byte("0123456789abcdef"), 1<<16)
@@ -39,7 +40,7 @@ func startOrigin() (*origin, error) {
 	if err != nil {
 		return nil, err
 	}
-	o := &origin{address: listener.Addr().String(), html: html}
+	o := &origin{address: listener.Addr().String(), html: html, workers: workerPool{busy: make(chan struct{}, originWorkers)}}
 	go func() { _ = http.Serve(listener, o) }()
 	return o, nil
 }
@@ -61,6 +62,10 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case "held":
 		o.gate.RLock()
 		defer o.gate.RUnlock()
+	case "rendered":
+		if !o.workers.render(r.Context()) {
+			return
+		}
 	}
 	for ; size > 0; size -= len(page) {
 		if _, err := w.Write(page[:min(size, len(page))]); err != nil {
