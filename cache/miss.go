@@ -179,11 +179,9 @@ func (m *miss) lead() bool {
 // wait on, for a fetch of its own that is still under way.
 func (m *miss) answered(result collapse.Result[*fetched]) (next step, settled bool) {
 	got := result.Reply
-	if result.Own {
-		got.origin.Adopt()
-	}
 	switch {
 	case (got.failed || broken(result.Body)) && m.found.mayHideFailure():
+		adopt(result)
 		return m.useStale(m.found.forward(), got.originStatus()), true
 	case got.unconfirmed && (result.Own || !m.skipsValidators):
 		m.skipsValidators = true
@@ -191,6 +189,7 @@ func (m *miss) answered(result collapse.Result[*fetched]) (next step, settled bo
 		// The origin turns out to depend on what the fetch left out.
 		m.learnVary(m.request, got.Vary)
 	case result.Own || m.mayHave(got, result.Late):
+		adopt(result)
 		return m.use(result), true
 	default:
 		m.debug("may not have the response", nil)
@@ -198,6 +197,12 @@ func (m *miss) answered(result collapse.Result[*fetched]) (next step, settled bo
 	}
 	m.seat = m.seat.Decline()
 	return stepLookup, m.seat == nil
+}
+
+func adopt(result collapse.Result[*fetched]) {
+	if result.Own {
+		result.Reply.origin.Adopt()
+	}
 }
 
 // mayHave decides whether a follower may have the response to another client's request.

@@ -19,6 +19,7 @@ type passWriter struct {
 	headed  bool
 
 	silence *time.Timer  // set while a stale copy stands by
+	hangUp  func()       // on the origin, likewise
 	failure *passFailure // of the origin, whose response is then dropped
 }
 
@@ -61,22 +62,29 @@ func pass(q *request) step {
 }
 
 // askWithStandby leaves the client's header as it was if the origin fails or stays silent.
-func (w *passWriter) askWithStandby() error {
+func (w *passWriter) askWithStandby() (err error) {
 	q := w.request
 	ctx, cancel := context.WithCancel(q.r.Context())
 	defer cancel()
-	w.silence = time.AfterFunc(q.Route.Patience.Timeout, cancel)
+	w.silence, w.hangUp = time.AfterFunc(q.Route.Patience.Timeout, cancel), cancel
 	defer w.silence.Stop()
 	before := w.Header().Clone()
+	defer func() {
+		if w.failure == nil {
+			return
+		}
+		// A proxy aborts when the body that is being dropped breaks off.
+		if cause := recover(); cause != nil && cause != any(http.ErrAbortHandler) {
+			panic(cause)
+		}
+		clear(w.Header())
+		maps.Copy(w.Header(), before)
+	}()
 	code, err := askOrigin(q.cache, passCall, passedCall{q, w, ctx})
 	if !w.headed && err != nil {
 		if w.detectFailure(code); w.failure != nil {
 			w.failure.code = 0
 		}
-	}
-	if w.failure != nil {
-		clear(w.Header())
-		maps.Copy(w.Header(), before)
 	}
 	return err
 }
@@ -101,6 +109,7 @@ func (w *passWriter) begin(code int) bool {
 	}
 	if w.headed = true; w.silence != nil {
 		if w.detectFailure(code); w.failure != nil {
+			w.hangUp()
 			return false
 		}
 	}

@@ -62,12 +62,15 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 	maps.Copy(groups, usedGroups)
 
 	s.copyMapOutputs(r, replacer)
-	earlier := s.replacer.WithoutFile()
+	earlier, fromAuth := s.replacer.WithoutFile(), s.authPlaceholders()
 	replacer.Map(func(key string) (any, bool) {
 		// The client's map outputs would read the client's request.
 		// Once the origin has answered, forward_auth's response is forgotten, as it is without the cache.
 		if slices.Contains(s.handler.app.mapOutputs, key) || isProxyPlaceholder(key) && proxyCapture.status(&d.own) != 0 {
 			return nil, false
+		}
+		if value, kept := fromAuth[key]; kept {
+			return value, true
 		}
 		return earlier.Get(key)
 	})
@@ -110,7 +113,7 @@ func (d *detached) Adopt() {
 	s := d.leader
 	s.reachedOrigin = true
 	if _, proxied := d.own.Get(proxyPrefix + "upstream.hostport"); proxied {
-		s.replacer.DeleteByPrefix(proxyPrefix)
+		s.forgetAuthPlaceholders()
 	}
 	s.replacer.Map(func(key string) (any, bool) {
 		if isProxyPlaceholder(key) {

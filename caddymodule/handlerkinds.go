@@ -1,6 +1,7 @@
 package caddymodule
 
 import (
+	"net/http"
 	"slices"
 
 	"github.com/caddyserver/caddy/v2"
@@ -40,9 +41,11 @@ func isStandard(h caddyhttp.MiddlewareHandler) bool {
 }
 
 func isAuthentication(h caddyhttp.MiddlewareHandler) bool {
-	// forward_auth adapts to a proxy that rewrites the request and handles the response itself.
+	// forward_auth adapts to a proxy that rewrites the request and goes on to other handlers after a 2xx.
 	if proxy, ok := h.(*reverseproxy.Handler); ok {
-		return proxy.Rewrite != nil && len(proxy.HandleResponse) > 0
+		return proxy.Rewrite != nil && slices.ContainsFunc(proxy.HandleResponse, func(response caddyhttp.ResponseHandler) bool {
+			return len(response.Routes) > 0 && (response.Match == nil || response.Match.Match(http.StatusOK, nil))
+		})
 	}
 	return caddy.GetModuleName(h) == "authentication"
 }

@@ -38,6 +38,7 @@ type neighbours struct {
 
 	// After it.
 	keyPlaceholders   []string // placeholders that the key must hold
+	proxyInputs       []string // placeholders of reverse_proxy that they read
 	edits             map[string]*fieldEdit
 	trusted           [][]netip.Prefix // by each reverse_proxy that has a list of its own
 	proxies           bool
@@ -61,6 +62,11 @@ func (n *neighbours) analyze(at step, earlier, later []neighbour) {
 		n.read = slices.Concat(n.read, placeholdersIn(one.handler), one.matchedPlaceholders(0), one.matchedFields())
 	}
 	for i, one := range later {
+		for _, name := range append(placeholdersIn(one.handler), one.matchedPlaceholders(one.shared)...) {
+			if isProxyPlaceholder(name) {
+				n.proxyInputs = append(n.proxyInputs, name)
+			}
+		}
 		first := !slices.ContainsFunc(later[:i], func(other neighbour) bool { return isOrigin(other.handler) })
 		n.analyzeLater(one, laterContext{
 			defined: defined, onResponse: one.responses > at.responses,

@@ -21,11 +21,9 @@ const (
 var (
 	// placeholderName also finds ${1}, so that it can be left out.
 	placeholderName = regexp.MustCompile(`\$?\{([A-Za-z_][^{}"\s:;,]*)\}`)
-	// clientCondition finds the matchers and placeholders that plainly tell one client from another.
-	clientCondition = regexp.MustCompile(
+	// clientExpression finds the functions and placeholders that plainly tell one client from another.
+	clientExpression = regexp.MustCompile(
 		`\b(remote_ip|client_ip|header|header_regexp)[ (}"]|\bvars(_regexp)?\(|http\.request\.(header\.|cookie\.|remote|tls\.client)`)
-	// upgradeCondition is harmless, as upgrades pass through the cache.
-	upgradeCondition = regexp.MustCompile(`header \{("(Connection|Upgrade)":\[[^\]]*\],?)+\}`)
 
 	// impersonalPrefixes begin the placeholders that follow from the key, or have nothing to do with the client.
 	impersonalPrefixes = []string{
@@ -34,10 +32,8 @@ var (
 		"http.request.uri", "http.request.orig_", "http.matchers.file.", "http.response.", "http.intercept.", "http.error",
 		proxyPrefix + "upstream.", proxyPrefix + "duration", proxyPrefix + "retries",
 	}
-	standardMatchers = []string{
-		"host", "path", "path_regexp", "url_pattern", "query", "method", "protocol", "file", "not", "expression",
-		"vars", "vars_regexp", "header", "header_regexp", "client_ip", "remote_ip", "tls",
-	}
+	// keyableMatchers go by the URL, or by placeholders that their config names.
+	keyableMatchers = []string{"host", "path", "path_regexp", "url_pattern", "query", "method", "protocol", "file", "vars", "vars_regexp", "tls"}
 )
 
 // placeholdersIn returns the names of the placeholders in a module's config.
@@ -76,8 +72,16 @@ func (s step) matchers(from int) (all []any) {
 
 // matchesClients reports whether the step's matchers go by the client in a way that no placeholder stands for.
 func (s step) matchesClients(from int) bool {
-	return clientCondition.MatchString(upgradeCondition.ReplaceAllString(s.conditions(from), "")) ||
-		slices.ContainsFunc(s.matchers(from), func(matcher any) bool { return !slices.Contains(standardMatchers, caddy.GetModuleName(matcher)) })
+	return slices.ContainsFunc(s.matchers(from), func(matcher any) bool {
+		switch matcher := matcher.(type) {
+		case *caddyhttp.MatchExpression:
+			return clientExpression.MatchString(matcher.Expr)
+		case *caddyhttp.MatchHeader:
+			// Upgrades pass through the cache.
+			return slices.ContainsFunc(slices.Collect(maps.Keys(*matcher)), func(field string) bool { return field != "Connection" && field != "Upgrade" })
+		}
+		return !slices.Contains(keyableMatchers, caddy.GetModuleName(matcher)) || slices.ContainsFunc(placeholdersIn(matcher), clientExpression.MatchString)
+	})
 }
 
 // matchedPlaceholders returns the placeholders that the step's matchers read.

@@ -27,7 +27,8 @@ type site struct {
 	vars          map[string]any
 	replacer      *caddy.Replacer
 	gone          bool
-	reachedOrigin bool // the placeholders of reverse_proxy are this request's own
+	reachedOrigin bool           // the placeholders of reverse_proxy are this request's own
+	authValues    map[string]any // see authPlaceholders
 }
 
 func newSite(h *handler, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) *site {
@@ -138,9 +139,28 @@ func (s *site) Note(report status.Report) {
 	}
 }
 
+// authPlaceholders returns what forward_auth left for later handlers. A fetch may need it after the client's
+// own values have given way to the origin's.
+func (s *site) authPlaceholders() map[string]any {
+	if names := s.handler.neighbours.proxyInputs; s.authValues == nil && len(names) > 0 {
+		s.authValues = make(map[string]any, len(names))
+		for _, name := range names {
+			if value, isSet := s.replacer.Get(name); isSet {
+				s.authValues[name] = value
+			}
+		}
+	}
+	return s.authValues
+}
+
+func (s *site) forgetAuthPlaceholders() {
+	s.authPlaceholders()
+	s.replacer.DeleteByPrefix(proxyPrefix)
+}
+
 // setProxyPlaceholders gives a deferred header directive the response's own fields, and not those of forward_auth.
 func (s *site) setProxyPlaceholders() {
-	s.replacer.DeleteByPrefix(proxyPrefix)
+	s.forgetAuthPlaceholders()
 	s.replacer.Map(func(key string) (any, bool) {
 		field, isField := strings.CutPrefix(key, proxyPrefix+"header.")
 		if !isField {

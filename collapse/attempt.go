@@ -60,15 +60,11 @@ func (a *Attempt[R]) Inform(reply R) {
 	}
 }
 
-// Fail ends an attempt that got no reply.
+// Fail ends an attempt that got no reply. One that has claimed is only cancelled, and must still Finish.
 func (a *Attempt[R]) Fail(err error) {
 	f := a.lock()
 	defer f.mu.Unlock()
 	a.stop(err)
-	if f.winner == a && !f.answered {
-		a.withdraw(err)
-		return
-	}
 	i := slices.Index(f.attempts, a)
 	if i < 0 {
 		return
@@ -124,7 +120,7 @@ func (a *Attempt[R]) secede(from *flight[R]) {
 	own.mu.Lock()
 	defer own.mu.Unlock()
 	fallback := own.seat(true)
-	fallback.attempt, fallback.suffered = a, a.seat.suffered
+	fallback.attempt, fallback.suffered, fallback.seen = a, a.seat.suffered, a.seat.seen
 	a.seat.fallback, a.seat = fallback, fallback
 	own.arm(own.patience.Timeout, own.headersOverdue)
 	a.flight.Store(own)

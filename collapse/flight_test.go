@@ -69,3 +69,63 @@ func TestASilentFetchDoesNotOutliveItsFailingSuccessors(t *testing.T) {
 		}
 	})
 }
+
+// rivals returns two seats on one flight, each with an attempt: the first has fallen silent.
+func rivals(t *testing.T) (seats [2]*Seat[int], attempts [2]*Attempt[int]) {
+	group := new(Group[int])
+	for i := range seats {
+		seats[i] = group.Join("key", patience, 0)
+		for seats[i].Wait(t.Context()).Outcome != Lead {
+			continue
+		}
+		attempts[i] = seats[i].Start(t.Context())
+	}
+	return seats, attempts
+}
+
+func TestALoserThatIsFailedAfterItsClaimStillEndsCleanly(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		space := new(Space)
+		space.SetLimits(Limits{BodyMemory: 1 << 20, Memory: 1 << 22})
+		seats, attempts := rivals(t)
+		winner, loser := attempts[0], attempts[1]
+		winner.Claim()
+		winner.Publish(1, nil)
+		winner.Finish(nil)
+
+		loser.Claim()
+		loser.Fail(errCut)
+		loser.Publish(2, space.NewBody(100_000))
+		loser.Finish(context.Canceled)
+		time.Sleep(time.Duration(patience.Retries+2) * patience.Timeout)
+		seats[0].Leave()
+		seats[1].Leave()
+
+		if memory, _ := space.Used(); memory != 0 {
+			t.Errorf("%d bytes are still reserved", memory)
+		}
+	})
+}
+
+func TestASeatThatFallsBackOnASilentAttemptGivesUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		seats, attempts := rivals(t)
+		defer seats[1].Leave()
+		attempts[1].Claim()
+		attempts[1].Publish(1, nil)
+		attempts[1].Finish(nil)
+		seats[0].Wait(t.Context())
+		fallback := seats[0].Decline()
+		defer fallback.Leave()
+
+		ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
+		defer cancel()
+		got := fallback.Wait(ctx)
+		for got.Outcome == Setback {
+			got = fallback.Wait(ctx)
+		}
+		if got.Outcome != Failed {
+			t.Errorf("got %+v, want Failed", got)
+		}
+	})
+}

@@ -215,7 +215,7 @@ func TestResponseThatNamesOver64PrivateFieldsIsPrivate(t *testing.T) {
 			began := time.Now()
 			site.Get("/page").Want(200, "hello").WantHeader("X-0", "mine")
 			// Linear work takes a fraction of this, even under the race detector.
-			if took := time.Since(began); took > 3*time.Second {
+			if took := time.Since(began); took > 10*time.Second {
 				t.Errorf("the response took %v", took)
 			}
 

@@ -325,3 +325,45 @@ func TestCacheInHandleErrorsPassesThrough(t *testing.T) {
 	site.Get("/page", "X-Down: 1").Want(503, "error 503")
 	site.WantEntries(0)
 }
+
+func TestForwardAuthPlaceholdersReachEveryFetch(t *testing.T) {
+	site := rig.Run(t, rig.Config{Site: `
+		header >X-Upstream {upstream_hostport}
+		forward_auth $ORIGIN2 {
+			uri /check
+		}
+		collapsed_forwarding
+		reverse_proxy $ORIGIN {
+			header_up X-User {rp.header.Remote-User}
+		}`})
+	site.Origin2.Serve("/check", rig.Reply{Header: rig.Lines{"Remote-User: ann"}})
+	refreshed := site.Origin.Serve("/refreshed", rig.Reply{CacheControl: "max-age=60, stale-while-revalidate=600", Age: 70}, rig.Reply{CacheControl: "max-age=60"})
+	askedAgain := site.Origin.Serve("/again", rig.Reply{CacheControl: "max-age=1", Age: 5, ETag: `"a"`}, rig.Reply{Status: 304, ETag: `"b"`}, rig.Reply{})
+
+	for range 2 {
+		site.Get("/refreshed").Wait()
+		site.Get("/again").Wait()
+	}
+
+	refreshed.AwaitRequests(2)
+	askedAgain.WantRequests(3)
+	for _, r := range append(refreshed.Requests(), askedAgain.Requests()...) {
+		if got := r.Header.Get("X-User"); got != "ann" {
+			t.Errorf("the origin was asked as %q", got)
+		}
+	}
+}
+
+func TestStaleCopyReplacesAPassedErrorWhateverBecomesOfItsBody(t *testing.T) {
+	for name, fault := range map[string]rig.Fault{"cut": rig.Cut, "stalled": rig.Stall} {
+		t.Run(name, func(t *testing.T) {
+			site := rig.Start(t, "collapsed_forwarding")
+			site.Origin.Serve("/page",
+				rig.Reply{CacheControl: "public, max-age=1, stale-if-error=600", Age: 5, ETag: `"a"`, Body: "old body"},
+				rig.Reply{Status: 503, Body: rig.Text("e", 2000), Fault: fault})
+			site.Get("/page").Want(200, "old body")
+
+			site.Get("/page", "X-Signature: x", "Range: bytes=0-2").Want(206, "old")
+		})
+	}
+}

@@ -43,6 +43,8 @@ func TestStartUpWarnings(t *testing.T) {
 		"only the cache in a block": {site: "handle /static/* {\n" + cache + "}\n" + proxy},
 		"basic_auth before":         {site: cache + basicAuth + proxy},
 		"forward_auth before":       {site: cache + "forward_auth $ORIGIN2 {\nuri /check\n}\n" + proxy},
+		"path that names a matcher": {site: choice("path /api/header")},
+		"proxy that rewrites":       {site: cache + "reverse_proxy $ORIGIN {\nrewrite /bucket{uri}\n@denied status 403\nreplace_status @denied 404\n}"},
 		"origin by path":            {site: choice("path /api/*")},
 		"origin by header in front": {site: "@beta header X-Beta 1\nhandle @beta {\n" + cache + proxy + "}\nhandle {\n" + cache + proxy + "}"},
 	} {
