@@ -64,8 +64,8 @@ func read(names ...string) []int64 {
 
 // adjust reports whether the pacer is still running.
 func (p *Pacer) adjust() bool {
-	sizes := read("/gc/heap/live:bytes", "/gc/scan/stack:bytes")
-	percent := percentFor(p.load(), sizes[0], sizes[1])
+	sizes := read("/gc/heap/live:bytes", "/gc/scan/heap:bytes", "/gc/scan/stack:bytes")
+	percent := percentFor(p.load(), sizes[0], sizes[1], sizes[2])
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	// A change stops the world, so small ones wait.
@@ -76,10 +76,12 @@ func (p *Pacer) adjust() bool {
 	return !p.stopped
 }
 
-// percentFor returns by how much the heap may grow until the next collection.
-func percentFor(load Load, live, stacks int64) int {
-	own := min(load.Held, live)
-	growth := max(load.Allowance-own, minHeadroom) + live - own + stacks
+// percentFor returns by how much the heap may grow until the next collection. The rest of the process counts only
+// as far as it holds pointers, which is what makes collecting dear. Beyond that it may well be bodies that died
+// during the collection.
+func percentFor(load Load, live, scanned, stacks int64) int {
+	rest := min(max(live-load.Held, 0), scanned)
+	growth := max(load.Allowance-(live-rest), minHeadroom) + rest + stacks
 	return int(min(max(100*growth/max(live+stacks, 1), minPercent), defaultPercent))
 }
 
@@ -90,7 +92,12 @@ func (p *Pacer) MakeRoom(size int64) {
 		return
 	}
 	sizes := read("/memory/classes/heap/objects:bytes", "/gc/heap/goal:bytes", "/gc/heap/live:bytes", "/gc/scan/total:bytes")
-	if used, goal, live, scanned := sizes[0], sizes[1], sizes[2], sizes[3]; used+size > goal && (used-live > scanned/2 || size > scanned) {
+	switch used, goal, live, scanned := sizes[0], sizes[1], sizes[2], sizes[3]; {
+	case used+size <= goal:
+	case size > scanned:
+		// The free pages may be too scattered for a body of this size.
+		debug.FreeOSMemory()
+	case used-live > scanned/2:
 		runtime.GC()
 	}
 }

@@ -18,7 +18,7 @@ func TestOnlyTheCachesBytesLoseTheirDoubling(t *testing.T) {
 		"and as much in other hands": {100 * mib, 200 * mib, 65},
 		"past the allowance":         {1000 * mib, 1000 * mib, minPercent},
 	} {
-		if got := percentFor(Load{Held: c.held, Allowance: 130 * mib}, c.live, 0); got != c.percent {
+		if got := percentFor(Load{Held: c.held, Allowance: 130 * mib}, c.live, c.live/2, 0); got != c.percent {
 			t.Errorf("%s: %d%%, want %d%%", name, got, c.percent)
 		}
 	}

@@ -99,7 +99,9 @@ func (s *Store) SetPacer(pacer *heap.Pacer) { s.pacer.Store(pacer) }
 // SetDisk puts a tier below memory, or with nil takes it away.
 func (s *Store) SetDisk(tier *disk.Store) {
 	s.disk.Store(tier)
-	// STAGING
+	if tier != nil {
+		tier.SetStagingLimit(s.limits.Load().Queued)
+	}
 }
 
 // Close frees the memory tier, which from then on holds nothing.

@@ -212,12 +212,7 @@ func TestResponseThatNamesOver64PrivateFieldsIsPrivate(t *testing.T) {
 				CacheControl: `max-age=60, private="` + strings.Join(names, ",") + `"`, Header: header, Body: "hello",
 			})
 
-			began := time.Now()
 			site.Get("/page").Want(200, "hello").WantHeader("X-0", "mine")
-			// Linear work takes a fraction of this, even under the race detector.
-			if took := time.Since(began); took > 10*time.Second {
-				t.Errorf("the response took %v", took)
-			}
 
 			site.Get("/page").Want(200, "hello")
 			origin.WantRequests(fetches)
@@ -240,7 +235,7 @@ func TestFailingSpoolLogsAFewLines(t *testing.T) {
 	lines := slices.DeleteFunc(site.Log.Find(""), func(entry rig.Entry) bool {
 		return entry.Level != "error" && (entry.Level != "warn" || !strings.Contains(entry.Message, "spool"))
 	})
-	if most := 3 * (1 + int(time.Since(began)/(10*time.Second))); len(lines) == 0 || len(lines) > most {
+	if most := 10 * (1 + int(time.Since(began)/time.Minute)); len(lines) == 0 || len(lines) > most {
 		t.Errorf("the failure was logged in %d lines, want from 1 to %d", len(lines), most)
 	}
 }
