@@ -49,6 +49,9 @@ func Open(path string, version byte, buckets ...[]byte) (*DB, error) {
 		if err != nil {
 			return classify(err)
 		}
+		if replaced(file, path) {
+			return ErrLocked
+		}
 		db.AllocSize = growth
 		return prepare(db, version, buckets)
 	})
@@ -61,6 +64,13 @@ func Open(path string, version byte, buckets ...[]byte) (*DB, error) {
 		_ = file.Close() // bbolt leaves it open if it panics
 	}
 	return nil, fmt.Errorf("cannot open %s: %w", path, err)
+}
+
+// replaced reports whether the lock came free only because its holder has moved on to a compacted copy.
+func replaced(file *os.File, path string) bool {
+	opened, openedErr := file.Stat()
+	current, err := os.Stat(path)
+	return openedErr == nil && err == nil && !os.SameFile(opened, current)
 }
 
 // addressSpace is mapped ahead, as readers wait while a map grows. Windows would make the file that large.
