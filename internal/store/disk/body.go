@@ -58,7 +58,17 @@ func (b *Body) Describe(s *Store, r *record.Record) bool {
 // Footprint estimates the memory that the body holds.
 func (b *Body) Footprint() int { return 384 + len(b.sums)*5/4 }
 
-func damage(err error) error { return fmt.Errorf("%w: %w", ErrDamaged, err) }
+// fileError is an ErrDamaged that names its file.
+type fileError struct {
+	error
+	name string
+}
+
+func (e *fileError) Unwrap() error { return e.error }
+
+func (b *Body) damage(err error) error {
+	return &fileError{fmt.Errorf("%w: %w", ErrDamaged, err), b.name}
+}
 
 // Bytes reads and checks the whole body.
 func (b *Body) Bytes() ([]byte, error) {
@@ -89,7 +99,7 @@ func (b *Body) open() (*File, error) {
 		return nil, err // says nothing about the file
 	}
 	if err != nil {
-		return nil, damage(err)
+		return nil, b.damage(err)
 	}
 	f := &File{body: b, file: file}
 	if f.stamp, err = file.Stat(); err == nil && (f.stamp.Size() != b.size || int64(len(b.sums)) != (b.size+blockSize-1)/blockSize*crc32.Size) {
@@ -97,7 +107,7 @@ func (b *Body) open() (*File, error) {
 	}
 	if err != nil {
 		f.Close()
-		return nil, damage(err)
+		return nil, b.damage(err)
 	}
 	return f, nil
 }
@@ -144,10 +154,10 @@ func (f *File) check(start, end int64) error {
 func (f *File) readBlock(block int64, into []byte) error {
 	into = into[:min(blockSize, f.body.size-block*blockSize)]
 	if _, err := f.file.ReadAt(into, block*blockSize); err != nil {
-		return damage(err)
+		return f.body.damage(err)
 	}
 	if crc32.Checksum(into, record.Castagnoli) != binary.BigEndian.Uint32([]byte(f.body.sums[block*crc32.Size:][:crc32.Size])) {
-		return damage(fmt.Errorf("block %d does not match its checksum", block))
+		return f.body.damage(fmt.Errorf("block %d does not match its checksum", block))
 	}
 	return nil
 }
@@ -157,7 +167,7 @@ func (f *File) Send(w io.Writer, start, end int64, copyFile func(file *os.File, 
 	tail := make([]byte, min(end-start, tailSize))
 	bulkEnd := end - int64(len(tail))
 	if _, err := f.file.Seek(start, io.SeekStart); err != nil {
-		return 0, damage(err)
+		return 0, f.body.damage(err)
 	}
 	for start+sent < bulkEnd {
 		step := min(bulkEnd-start-sent, sendStep)
@@ -173,7 +183,7 @@ func (f *File) Send(w io.Writer, start, end int64, copyFile func(file *os.File, 
 		return sent, err
 	}
 	if _, err := f.file.ReadAt(tail, bulkEnd); err != nil {
-		return sent, damage(err)
+		return sent, f.body.damage(err)
 	}
 	if err := f.unchanged(); err != nil {
 		return sent, err
@@ -185,7 +195,7 @@ func (f *File) Send(w io.Writer, start, end int64, copyFile func(file *os.File, 
 // unchanged goes by the time of the last write, as an eviction moves the time of the last change.
 func (f *File) unchanged() error {
 	if now, err := f.file.Stat(); err != nil || now.Size() != f.stamp.Size() || !now.ModTime().Equal(f.stamp.ModTime()) {
-		return damage(errors.New("it changed while it was sent"))
+		return f.body.damage(errors.New("it changed while it was sent"))
 	}
 	return nil
 }

@@ -32,7 +32,7 @@ func (d *Draft) Keep() *Body {
 func (d *Draft) Close() error {
 	err := d.file.Close()
 	if !d.kept {
-		_ = os.Remove(d.file.Name()) // one that stays is swept at the next start
+		d.store.remove(d.name)
 	}
 	return err
 }

@@ -6,7 +6,9 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"sync"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/corral/corral/internal/store/record"
 )
@@ -17,12 +19,17 @@ const (
 	blockSize = 1 << 20
 )
 
-var ourName = regexp.MustCompile(`^[0-9a-f]{32}\.body$`)
+var (
+	ourName   = regexp.MustCompile(`^[0-9a-f]{32}\.body$`)
+	ourFolder = regexp.MustCompile(`^[0-9a-f]{2}$`)
+)
 
 // bodyFiles names and writes the files that hold bodies.
 type bodyFiles struct {
 	root string
 	run  atomic.Pointer[string] // ends the names of the files made since the index was opened
+
+	folders sync.Mutex // keeps a new folder until its first file is in it
 }
 
 // newRun leaves the files made so far to the next sweep.
@@ -41,18 +48,35 @@ func (b *bodyFiles) path(name string) string {
 func (b *bodyFiles) create(name string) (*os.File, error) {
 	const flags = os.O_RDWR | os.O_CREATE | os.O_EXCL
 	file, err := os.OpenFile(b.path(name), flags, 0o600)
-	if os.IsNotExist(err) && os.MkdirAll(filepath.Dir(b.path(name)), 0o700) == nil {
-		return os.OpenFile(b.path(name), flags, 0o600)
+	if !os.IsNotExist(err) {
+		return file, err
 	}
-	return file, err
+	b.folders.Lock()
+	defer b.folders.Unlock()
+	if os.MkdirAll(filepath.Dir(b.path(name)), 0o700) != nil {
+		return nil, err
+	}
+	return os.OpenFile(b.path(name), flags, 0o600)
+}
+
+// removeIfEmpty frees a folder's blocks, which in a small tier are much of the size.
+func (b *bodyFiles) removeIfEmpty(folder string) {
+	if ourFolder.MatchString(folder) {
+		b.folders.Lock()
+		defer b.folders.Unlock()
+		_ = syscall.Rmdir(filepath.Join(b.root, folder))
+	}
+}
+
+// remove reports no failure, as a file that stays is swept at the next start.
+func (b *bodyFiles) remove(name string) {
+	if os.Remove(b.path(name)) == nil {
+		b.removeIfEmpty(name[:2])
+	}
 }
 
 // ensureFile writes a body's file unless it exists, as it does after a revalidation.
 func (b *bodyFiles) ensureFile(name string, bytes []byte) error {
-	if bytes == nil {
-		_, err := os.Stat(b.path(name))
-		return err
-	}
 	file, err := b.create(name)
 	if os.IsExist(err) {
 		return nil
@@ -65,7 +89,7 @@ func (b *bodyFiles) ensureFile(name string, bytes []byte) error {
 		err = closeErr
 	}
 	if err != nil {
-		_ = os.Remove(file.Name()) // or the next try would take it for whole
+		b.remove(name) // or the next try would take it for whole
 	}
 	return err
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"fmt"
+	"slices"
 
 	"go.etcd.io/bbolt"
 
@@ -17,8 +18,9 @@ const (
 	indexVersion = 1
 	indexName    = "corral-index.db"
 	asideSuffix  = ".damaged"
+	copySuffix   = ".new"
 
-	// What a record costs beyond its own bytes: its places in the index, and its file's last block.
+	// indexOverhead is part of the format: the totals count it for each record.
 	indexOverhead = 256
 	fileBlock     = 4 << 10
 	// maxIndexedURL is within bbolt's limit on keys. A longer URL is found by its start.
@@ -32,7 +34,9 @@ var (
 	filesBucket   = []byte("files")
 	usesBucket    = []byte("uses")
 	orderBucket   = []byte("order")
+	retiredBucket = []byte("retired") // may be absent
 
+	headsKey  = []byte("heads")
 	totalsKey = []byte("totals")
 	noteKey   = []byte("note")
 )
@@ -47,6 +51,9 @@ func randomHex(n int) string {
 type index struct {
 	tx             *bbolt.Tx
 	bytes, entries int64
+	heads          int64 // the part of bytes that is not in files
+	headsKnown     bool
+	written        int64    // in keys and values
 	released       []string // files whose records it has removed
 	err            error
 }
@@ -56,8 +63,37 @@ func newIndex(tx *bbolt.Tx) *index {
 	if totals := x.get(boltfile.Meta, totalsKey); totals != nil {
 		x.bytes, x.entries = int64(binary.BigEndian.Uint64(totals)), int64(binary.BigEndian.Uint64(totals[8:]))
 	}
+	// A release that does not count heads leaves them out of step with the totals.
+	if heads := x.get(boltfile.Meta, headsKey); len(heads) == 24 && bytes.Equal(heads[8:], x.totals()) {
+		x.heads, x.headsKnown = int64(binary.BigEndian.Uint64(heads)), true
+	}
 	return x
 }
+
+func (x *index) totals() []byte { return numbers(uint64(x.bytes), uint64(x.entries)) }
+
+func (x *index) countHeads() {
+	cursor := x.tx.Bucket(recordsBucket).Cursor()
+	for id, encoded := cursor.First(); id != nil; id, encoded = cursor.Next() {
+		x.heads += int64(len(encoded)) + indexOverhead
+	}
+}
+
+func (x *index) putTotals() {
+	x.put(boltfile.Meta, totalsKey, x.totals())
+	x.put(boltfile.Meta, headsKey, append(numbers(uint64(x.heads)), x.totals()...))
+}
+
+// changed is what the commit will hold in memory and write to free pages. bbolt copies each page that it changes.
+func (x *index) changed() int64 {
+	stats := x.tx.Stats()
+	return stats.GetNodeCount()*int64(x.tx.DB().Info().PageSize) + x.written
+}
+
+// within reports whether the transaction may take another record.
+func (x *index) within(budget int64) bool { return x.err == nil && x.changed() < budget }
+
+func blocks(size int64) int64 { return (size + fileBlock - 1) / fileBlock * fileBlock }
 
 func numbers(values ...uint64) (encoded []byte) {
 	for _, value := range values {
@@ -78,6 +114,7 @@ func (x *index) fail(err error) {
 func (x *index) put(bucket, key, value []byte) {
 	if x.err == nil {
 		x.fail(x.tx.Bucket(bucket).Put(key, value))
+		x.written += int64(len(key) + len(value) + boltfile.KeyOverhead)
 	}
 }
 
@@ -87,34 +124,29 @@ func (x *index) delete(bucket, key []byte) {
 	}
 }
 
-func (x *index) record(id ID) (*record.Record, error) {
-	value := x.get(recordsBucket, id[:])
-	if value == nil {
+func decode(encoded []byte) (*record.Record, error) {
+	if encoded == nil {
 		return nil, nil
 	}
-	r, err := record.Decode(value)
+	r, err := record.Decode(encoded)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", boltfile.ErrDamaged, err)
 	}
 	return r, nil
 }
 
+// record returns nil if there is none, or if it is damaged, which fails the transaction.
+func (x *index) record(id ID) *record.Record {
+	r, err := decode(x.get(recordsBucket, id[:]))
+	if err != nil {
+		x.err = err
+	}
+	return r
+}
+
 func urlPrefix(locator string) []byte { return []byte(locator[:min(len(locator), maxIndexedURL)]) }
 
-func groupPrefix(group string) []byte {
-	id := IDOf(group)
-	return id[:]
-}
-
-// eachName visits the keys by which invalidations find a record.
-func eachName(id ID, r *record.Record, visit func(bucket, key []byte)) {
-	for _, locator := range r.Locators {
-		visit(urlsBucket, append(append(urlPrefix(locator), 0), id[:]...))
-	}
-	for _, group := range r.Groups {
-		visit(groupsBucket, append(groupPrefix(group), id[:]...))
-	}
-}
+func urlKey(locator string, id ID) []byte { return append(append(urlPrefix(locator), 0), id[:]...) }
 
 // eachID visits the records whose key in a bucket starts with the prefix.
 func (x *index) eachID(bucket, prefix []byte, visit func(ID)) {
@@ -125,42 +157,66 @@ func (x *index) eachID(bucket, prefix []byte, visit func(ID)) {
 }
 
 func (x *index) count(r *record.Record, encoded []byte, sign int64) {
-	x.bytes += sign * (int64(len(encoded)) + indexOverhead + (r.Size+fileBlock-1)/fileBlock*fileBlock)
+	head := int64(len(encoded)) + indexOverhead
+	x.heads += sign * head
+	x.bytes += sign * (head + blocks(r.Size))
 	if r.Status != 0 {
 		x.entries += sign
 	}
 }
 
-func (x *index) add(id ID, r *record.Record) {
+// replace puts a record, or with nil nothing, in the place of the one that is there.
+func (x *index) replace(id ID, r *record.Record) {
+	old, encoded := x.unlink(id)
+	// A revalidation or a soft purge leaves the keys of its groups alone.
+	sameGroups := old != nil && r != nil && slices.Equal(old.Groups, r.Groups)
+	if old != nil && !sameGroups {
+		x.retire(id, old, encoded)
+	}
+	if r != nil {
+		x.link(id, r)
+	}
+	if r != nil && !sameGroups {
+		x.addGroups(id, r.Groups)
+	}
+}
+
+// link adds a record with all its keys but those of its groups.
+func (x *index) link(id ID, r *record.Record) {
+	if r.File != "" {
+		// A 304 with another Vary hands the file to another key. Left there, the first would outlive it.
+		if owner := x.get(filesBucket, []byte(r.File)); owner != nil {
+			x.replace(ID(owner), nil)
+		}
+		x.put(filesBucket, []byte(r.File), id[:])
+	}
 	encoded := r.Encode()
 	x.put(recordsBucket, id[:], encoded)
-	eachName(id, r, func(bucket, key []byte) { x.put(bucket, key, []byte{}) })
-	if r.File != "" {
-		x.put(filesBucket, []byte(r.File), id[:])
+	for _, locator := range r.Locators {
+		x.put(urlsBucket, urlKey(locator, id), []byte{})
 	}
 	x.count(r, encoded, 1)
 	x.touch(id)
 }
 
-// remove reports whether the record was a response.
-func (x *index) remove(id ID) bool {
-	r, err := x.record(id)
-	if err != nil {
-		x.err = err
+// unlink undoes link, and returns the record if there was one.
+func (x *index) unlink(id ID) (r *record.Record, encoded []byte) {
+	if r = x.record(id); r == nil {
+		return nil, nil
 	}
-	if r == nil {
-		return false
-	}
-	x.count(r, x.get(recordsBucket, id[:]), -1)
+	encoded = x.get(recordsBucket, id[:])
+	x.count(r, encoded, -1)
 	x.delete(recordsBucket, id[:])
-	eachName(id, r, x.delete)
-	// A 304 with another Vary hands the file to another key.
+	for _, locator := range r.Locators {
+		x.delete(urlsBucket, urlKey(locator, id))
+	}
+	// An earlier release let two records share a file.
 	if r.File != "" && bytes.Equal(x.get(filesBucket, []byte(r.File)), id[:]) {
 		x.delete(filesBucket, []byte(r.File))
 		x.released = append(x.released, r.File)
 	}
 	x.forgetUse(id)
-	return r.Status != 0
+	return r, encoded
 }
 
 func (x *index) forgetUse(id ID) {

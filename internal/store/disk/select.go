@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -15,7 +16,7 @@ func matches(selector *purge.Selector, r *record.Record) bool {
 // Each visits the records that a selector matches, staged or written. It holds no lock meanwhile.
 func (s *Store) Each(selector *purge.Selector, visit func(*record.Record)) {
 	for _, id := range s.candidates(selector) {
-		if r := s.find(id).record; matches(selector, r) {
+		if r, _ := s.find(id); matches(selector, r) {
 			visit(r)
 		}
 	}
@@ -24,14 +25,13 @@ func (s *Store) Each(selector *purge.Selector, visit func(*record.Record)) {
 // candidates looks at what is staged first, since a change only ever moves from there to the index.
 func (s *Store) candidates(selector *purge.Selector) (ids []ID) {
 	s.mu.Lock()
-	for _, changes := range []map[ID]*change{s.staged, s.writing} {
-		for id, c := range changes {
-			if matches(selector, c.record) {
-				ids = append(ids, id)
-			}
+	changes := slices.AppendSeq(slices.Clone(s.writing), maps.Values(s.staged))
+	s.mu.Unlock()
+	for _, c := range changes {
+		if matches(selector, c.record) {
+			ids = append(ids, c.id)
 		}
 	}
-	s.mu.Unlock()
 	_ = s.view(func(x *index) error { // without its index the tier holds nothing
 		ids = x.appendCandidates(ids, selector)
 		return nil
@@ -61,54 +61,88 @@ func (x *index) appendCandidates(ids []ID, selector *purge.Selector) []ID {
 // Invalidate removes what a selector matches, or marks it stale, and tells reached of each response.
 // If the index cannot be written, the files go at once, which is as final.
 func (s *Store) Invalidate(selector *purge.Selector, now time.Time, reached func(ID)) {
-	for batch := range slices.Chunk(s.candidates(selector), batchSize) {
-		var files []string
-		for _, id := range batch {
-			if r := s.invalidate(id, selector, now); r != nil && r.Status != 0 {
-				files = append(files, r.File)
-				reached(id)
-			}
-		}
-		if err := s.commit(); err != nil {
-			s.logError("cannot write a purge to the disk tier's index", err)
-		}
-		s.mu.Lock()
-		for _, name := range files {
-			delete(s.condemned, name)
-		}
-		s.mu.Unlock()
+	for ids := s.candidates(selector); len(ids) > 0; {
+		ids = s.invalidateBatch(ids, selector, now, reached)
 	}
 }
 
-// invalidate stages the change to one record, and returns the record if the selector matches it.
-func (s *Store) invalidate(id ID, selector *purge.Selector, now time.Time) *record.Record {
+// purgedRecord is a record whose written copy must go, even if a later change replaces the purge's own.
+type purgedRecord struct {
+	id      ID
+	written *change // goes into the index with the purge; nil if the staged change waits its turn
+}
+
+func (p purgedRecord) successor() *record.Record {
+	if p.written == nil {
+		return nil
+	}
+	return p.written.record
+}
+
+// invalidateBatch returns the ids that it has left. It holds off commits, so that it can read the index without mu.
+func (s *Store) invalidateBatch(ids []ID, selector *purge.Selector, now time.Time, reached func(ID)) []ID {
+	s.committing.Lock()
+	defer s.committing.Unlock()
+	var purged []purgedRecord
+	var files []string
+	for memory := int64(0); len(ids) > 0 && len(purged) < batchSize && memory < maxCommit; ids = ids[1:] {
+		r, p := s.invalidate(ids[0], selector, now)
+		if p != nil {
+			if purged = append(purged, *p); p.written != nil {
+				memory += p.written.memory
+			}
+		}
+		if r != nil && r.Status != 0 {
+			files = append(files, r.File)
+			reached(ids[0])
+		}
+	}
+	if err := s.commitPurge(purged); err != nil {
+		s.logError("cannot write a purge to the disk tier's index", err)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	next, staged := change{ready: true}, s.staged[id]
-	if staged != nil {
-		next = *staged
-	} else {
-		next.record = s.indexed(id)
+	for _, name := range files {
+		delete(s.condemned, name)
 	}
-	r := next.record
-	if !matches(selector, r) {
+	return ids
+}
+
+// invalidate stages the change to one record. It returns the record if the selector matches it, and what to commit.
+func (s *Store) invalidate(id ID, selector *purge.Selector, now time.Time) (*record.Record, *purgedRecord) {
+	r := s.indexed(id)
+	indexedMatches := matches(selector, r)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	matched, staged := indexedMatches, s.staged[id]
+	if staged != nil {
+		r, matched = staged.record, matches(selector, staged.record)
+	}
+	if !matched {
 		r = nil
 	}
+	var next *change
 	switch {
-	case r != nil && !selector.Soft:
-		next = change{ready: true}
+	case matched && !selector.Soft:
+		next = removal(id)
 		// A request that read the record just now may get a 304, and offer the same file again.
 		if r.File != "" {
 			s.condemned[r.File] = true
 		}
-	case r != nil && r.Status != 0 && r.ExpiredAt.IsZero():
-		next.record = new(*r)
-		next.record.ExpiredAt = now
-	case staged == nil:
-		return r
+	case matched && r.Status != 0 && r.ExpiredAt.IsZero():
+		expired := *r
+		expired.ExpiredAt = now
+		if next = newChange(id, &expired, nil); staged != nil {
+			next = newChange(id, &expired, staged.bytes)
+			next.ready = staged.ready
+		}
+	case staged != nil && indexedMatches:
+		return r, &purgedRecord{id: id}
+	default:
+		return r, nil
 	}
-	// The written copy goes with the next commit, even if by then the staged change is one that waits for its file.
-	s.hidden = append(s.hidden, id)
-	s.stage(id, &next)
-	return r
+	if s.stage(next); next.ready {
+		return r, &purgedRecord{id, next}
+	}
+	return r, &purgedRecord{id: id}
 }

@@ -5,10 +5,12 @@
 //   - An invalidation returns only once it is written.
 //   - A file is written before its record and removed after it, so a crash leaves stray files, never stray records.
 //   - A file's bytes are sent only after they have matched their checksums. That is why no body is ever synced.
+//   - A staged change pins its file, so a record whose file is missing always means damage.
+//   - The size covers the index and the folders too. Every transaction is bounded by the pages that it changes.
 //   - Only files with our names are ever removed.
 //
 // A Store reads and stages changes. Its writer commits them from staging to bodyFiles and indexDB.
-// Locks nest in the order writer.committing, staging.mu.
+// Locks nest in the order writer.committing, writer.unlinking, staging.mu, indexDB.replacing.
 package disk
 
 import (
@@ -17,6 +19,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -28,15 +31,8 @@ import (
 	"github.com/corral/corral/internal/store/record"
 )
 
-const (
-	// Eviction starts at the high mark and stops at the low one, in percent of the size.
-	highMark, lowMark = 95, 85
-	largestBody       = 80
-
-	// Responses that come faster than the disk takes them are kept in memory only.
-	maxStaged      = 16 << 10
-	maxStagedBytes = 64 << 20
-)
+// closeWait bounds how long Close spends on making room.
+const closeWait = 5 * time.Second
 
 // ID names a key's record.
 type ID [16]byte
@@ -61,7 +57,11 @@ func Open(dir string, size int64, log *zap.Logger) (*Store, error) {
 		notifier: &notifier{dir: dir, wake: make(chan struct{}, 1), logLimit: rate.Sometimes{Interval: 10 * time.Second}},
 		onOpen:   files.newRun,
 	}
-	changes := &staging{indexDB: db, staged: map[ID]*change{}, condemned: map[string]bool{}}
+	db.readers.Store(new(sync.RWMutex))
+	changes := &staging{
+		indexDB: db, stagingLimit: defaultStagingLimit,
+		staged: map[ID]*change{}, pinned: map[string]int{}, condemned: map[string]bool{},
+	}
 	s := &Store{writer: &writer{staging: changes, bodyFiles: files}}
 	s.Configure(size, log)
 	if err := os.MkdirAll(files.root, 0o700); err != nil {
@@ -70,6 +70,7 @@ func Open(dir string, size int64, log *zap.Logger) (*Store, error) {
 	if err := s.openIndex(); err != nil {
 		return nil, err
 	}
+	_ = os.Remove(s.indexPath() + copySuffix) // of a compaction that a crash cut short
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
 	s.workers.Go(func() { s.sweep(ctx) })
@@ -84,15 +85,30 @@ func (s *Store) Configure(size int64, log *zap.Logger) {
 	s.wakeWriter()
 }
 
-// Close writes what is staged.
+// SetStagingLimit bounds the memory of the responses that wait to be written. One is taken whatever its size.
+func (s *Store) SetStagingLimit(bytes int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.stagingLimit = bytes
+}
+
+// StagedBytes returns the memory of the responses that wait to be written, heads and bodies.
+func (s *Store) StagedBytes() int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.stagedBytes
+}
+
+// Close writes what is staged, unless making room for it takes too long.
 func (s *Store) Close() error {
 	s.mu.Lock()
 	s.closed = true
 	s.mu.Unlock()
 	s.stop()
 	s.workers.Wait()
-	s.writeFiles()
-	return errors.Join(s.commit(), s.file.Load().Close())
+	ctx, cancel := context.WithTimeout(context.Background(), closeWait)
+	defer cancel()
+	return errors.Join(s.flush(ctx), s.file.Load().Close())
 }
 
 // Largest returns the size of the largest body that the tier takes.
@@ -100,60 +116,87 @@ func (s *Store) Largest() int64 { return s.mark(largestBody) }
 
 // Get returns a key's record, or nil, and the body too if that is still in memory. Neither may be changed.
 func (s *Store) Get(key string) (*record.Record, []byte) {
-	found := s.find(IDOf(key))
-	if found.record == nil || found.record.Key != key {
+	r, bytes := s.find(IDOf(key))
+	if r == nil || r.Key != key {
 		return nil, nil
 	}
-	if found.record.Status != 0 {
+	if r.Status != 0 {
 		s.reads.Add(1)
 	}
-	return found.record, found.bytes
+	return r, bytes
 }
 
 // Put stages a record, if valid still holds once no invalidation can pass it by. The bytes are the body's,
 // or nil if only its file has them. It reports whether the record was taken.
 func (s *Store) Put(r *record.Record, bytes []byte, valid func() bool) bool {
-	id := IDOf(r.Key)
+	c, evicted := newChange(IDOf(r.Key), r, bytes), false
+	onlyInFile := len(bytes) == 0 && r.File != ""
+	if onlyInFile {
+		s.mu.Lock()
+		s.pin(r.File, 1)
+		s.mu.Unlock()
+		// A file that the index has should be there. If it is not, its reader reports the damage.
+		evicted = !s.hasFile(r.File) && !s.isWritten(r)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	switch {
-	case s.closed:
-		return false
-	case !valid(), s.condemned[r.File]:
-	case r.Size > s.Largest():
-		s.stageRemoval(id)
-	case len(s.staged) >= maxStaged || s.stagedBytes >= maxStagedBytes && len(bytes) > 0:
-		s.skipped.Add(1)
-		s.stageRemoval(id)
-	default:
-		s.stage(id, &change{record: r, bytes: bytes, ready: r.File == ""})
-		return true
+	if onlyInFile {
+		s.pin(r.File, -1)
+		defer s.orphan(r) // the pin may have held off its removal
 	}
-	if len(bytes) == 0 {
-		s.orphan(r)
+	switch {
+	case s.closed, !valid(), s.condemned[r.File]:
+	case evicted:
+		// The file went during a revalidation. The record follows it, as if it had come a moment sooner.
+		s.stageRemoval(c.id)
+		return true
+	case r.Size > s.Largest():
+		s.stageRemoval(c.id)
+	case !s.hasRoom(c):
+		s.skipped.Add(1)
+		s.stageRemoval(c.id)
+	default:
+		s.stage(c)
+		return true
 	}
 	return false
 }
 
 // Drop removes a key's record if it is still that of the fetch that began at asked, and reports whether it was.
 func (s *Store) Drop(key string, asked time.Time) bool {
+	return s.dropIf(key, asked, func(*record.Record, *change) bool { return true })
+}
+
+// dropIf asks under mu. The change is nil unless the record is staged.
+func (s *Store) dropIf(key string, asked time.Time, applies func(*record.Record, *change) bool) bool {
 	id := IDOf(key)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	r := s.indexed(id)
-	if c := s.staged[id]; c != nil {
+	r, c := s.indexed(id), s.staged[id]
+	if c != nil {
 		r = c.record
 	}
-	if r == nil || r.Asked.UnixMicro() != asked.UnixMicro() {
+	if r == nil || r.Asked.UnixMicro() != asked.UnixMicro() || !applies(r, c) {
 		return false
 	}
-	s.stageRemoval(id)
+	s.stage(removal(id))
 	return true
 }
 
-// DropDamaged is Drop for a record whose file cannot be used. A file that was evicted is no damage.
+// DropDamaged is Drop for a record whose file cannot be used. A file that was evicted, or is yet to be written,
+// is no damage.
 func (s *Store) DropDamaged(key string, asked time.Time, url string, cause error) {
-	if s.Drop(key, asked) {
+	failed, named := errors.AsType[*fileError](cause)
+	damaged := s.dropIf(key, asked, func(r *record.Record, staged *change) bool {
+		switch {
+		case named && failed.name != r.File: // a copy from another node keeps its time, but gets a new file
+			return false
+		case staged != nil:
+			return staged.ready
+		}
+		return s.hasFile(r.File)
+	})
+	if damaged {
 		s.dropped.Add(1)
 		s.log.Load().Warn("a stored file is damaged or missing, so it is dropped and fetched again", zap.String("url", url), zap.Error(cause))
 	}
@@ -176,8 +219,9 @@ func (s *Store) Touch(key string) {
 func (s *Store) Stats() *report.Disk {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	space := s.space.Load()
 	return &report.Disk{
-		Entries: s.entries.Load(), Bytes: s.bytes.Load(), MaxBytes: s.limit.Load(), PendingWrites: len(s.staged),
+		Entries: space.entries, Bytes: space.used(), MaxBytes: s.limit.Load(), PendingWrites: len(s.staged),
 		Reads: s.reads.Load(), Evictions: s.evictions.Load(), Damaged: s.dropped.Load(), SkippedWrites: s.skipped.Load(),
 	}
 }
@@ -202,7 +246,7 @@ func (s *Store) Note() (note string) {
 	return note
 }
 
-// SetNote keeps a short text with the index, no sooner than the changes made before it.
+// SetNote keeps a short text with the index, no sooner than the purges made before it.
 func (s *Store) SetNote(note string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -14,7 +14,12 @@ import (
 // openIdle returns a store without its writer, so that a test takes each of the writer's steps itself.
 func openIdle(t *testing.T) *Store {
 	t.Helper()
-	s, err := Open(t.TempDir(), 1<<30, zap.NewNop())
+	return openIdleAt(t, t.TempDir(), 1<<30)
+}
+
+func openIdleAt(t *testing.T, dir string, size int64) *Store {
+	t.Helper()
+	s, err := Open(dir, size, zap.NewNop())
 	must(t, err)
 	s.stop()
 	s.workers.Wait()
@@ -22,7 +27,7 @@ func openIdle(t *testing.T) *Store {
 	return s
 }
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -41,8 +46,7 @@ func put(s *Store, body string, groups ...string) *record.Record {
 
 func write(t *testing.T, s *Store) {
 	t.Helper()
-	s.writeFiles()
-	must(t, s.commit())
+	must(t, s.flush(t.Context()))
 }
 
 func wantNothingAfterACrash(t *testing.T, s *Store) {
@@ -60,7 +64,9 @@ func TestPurgeIsWrittenThoughANewCopyOvertakesIt(t *testing.T) {
 
 		s.Invalidate(&purge.Selector{All: true, Soft: soft}, time.Now(), func(ID) { put(s, "new") })
 
-		wantNothingAfterACrash(t, s)
+		if r := s.indexed(IDOf("key")); r != nil && (!soft || r.ExpiredAt.IsZero()) {
+			t.Errorf("a crash would bring back %+v", r)
+		}
 		write(t, s)
 		if r, _ := s.Get("key"); r == nil || r.Size != 3 || !r.ExpiredAt.IsZero() {
 			t.Errorf("the new copy is %+v", r)
@@ -85,7 +91,7 @@ func blockWrites(s *Store) (unblock func()) {
 func TestPurgeFindsACopyThatIsReplacedWhileItIsCommitted(t *testing.T) {
 	s := openIdle(t)
 	put(s, "purged", "sale")
-	s.writeFiles()
+	must(t, s.writeFiles(t.Context()))
 	unblock := blockWrites(s)
 	committed := make(chan error)
 	go func() { committed <- s.commit() }()
@@ -135,15 +141,4 @@ func TestReadsAndWritesGoOnWhileACommitIsStuck(t *testing.T) {
 		t.Errorf("got %q", body)
 	}
 	unblock()
-}
-
-func TestStagedBodiesAreBounded(t *testing.T) {
-	s := openIdle(t)
-	body := make([]byte, 1<<20)
-	for i := range maxStagedBytes/len(body) + 10 {
-		s.Put(&record.Record{Key: string(rune(i)), Status: 200, Locators: []string{"a.example/"}}, body, always)
-	}
-	if got := s.Stats(); got.SkippedWrites != 10 || s.stagedBytes != maxStagedBytes {
-		t.Errorf("%d bytes are staged, with %+v", s.stagedBytes, got)
-	}
 }

@@ -13,13 +13,14 @@ import (
 	"time"
 
 	"github.com/corral/corral/internal/boltfile"
+	"github.com/corral/corral/internal/store/record"
 )
 
 const (
 	// idleCommit is how long uses wait to be written, and a failed commit to be tried again.
 	idleCommit = 2 * time.Second
-	// batchSize bounds the records of one eviction or invalidation that share a commit.
-	batchSize = 4096
+	// batchSize bounds the records that are taken in hand at a time. The budget may split them over commits.
+	batchSize = 1024
 )
 
 // writer moves staged changes to the disk in the background, evicts, and removes unused files.
@@ -30,6 +31,9 @@ type writer struct {
 	workers sync.WaitGroup
 
 	committing sync.Mutex // one commit at a time
+	unlinking  sync.Mutex // held from finding a file unused until it is gone
+
+	compactAfter time.Time // for the background work alone
 
 	touching sync.Mutex // guards touched; apart from mu, as hits take it
 	touched  []ID       // oldest first
@@ -44,10 +48,12 @@ func (w *writer) work(ctx context.Context) {
 		if file := w.file.Load(); file.Abandoned() {
 			w.startAfresh(ctx, file)
 		}
-		w.writeFiles()
-		err := w.commit()
-		if err == nil {
-			err = w.evict(ctx)
+		err := w.step(ctx)
+		if err == nil && w.space.Load().retired {
+			err = w.clearRetired()
+		}
+		if err == nil && (w.pending() || w.space.Load().retired) {
+			continue
 		}
 		wake := w.wake
 		if err != nil && !errors.Is(err, boltfile.ErrDamaged) {
@@ -70,83 +76,173 @@ func (w *writer) startAfresh(ctx context.Context, broken *indexFile) {
 	w.workers.Go(func() { w.sweep(ctx) })
 }
 
-// writeFiles holds no lock while it writes, so an invalidation never waits for a body.
-func (w *writer) writeFiles() {
+// step writes one batch, and makes room for the next.
+func (w *writer) step(ctx context.Context) error {
+	if err := w.writeFiles(ctx); err != nil {
+		return err
+	}
+	if err := w.commit(); err != nil {
+		return err
+	}
+	return w.makeRoom(ctx, 0)
+}
+
+// flush writes all that is staged. Once the context ends it makes no more room, and stops when there is none.
+func (w *writer) flush(ctx context.Context) error {
+	for {
+		if err := w.step(ctx); err != nil || !w.pending() {
+			return err
+		}
+		if ctx.Err() != nil && w.space.Load().used() > w.limit.Load() {
+			return nil
+		}
+	}
+}
+
+func (w *writer) pending() bool {
+	w.touching.Lock()
+	touched := len(w.touched)
+	w.touching.Unlock()
 	w.mu.Lock()
-	batch := w.batch(false)
+	defer w.mu.Unlock()
+	return len(w.staged) > 0 || touched >= maxStaged/2 || w.closed && touched > 0
+}
+
+// writeFiles holds no lock while it writes, so an invalidation never waits for a body.
+func (w *writer) writeFiles(ctx context.Context) error {
+	budget := w.budget()
+	w.mu.Lock()
+	batch := oldest(&w.unwritten, budget-w.readyWeight)
 	w.mu.Unlock()
-	for id, c := range batch {
-		err := w.ensureFile(c.record.File, c.bytes)
-		if err != nil && c.bytes != nil {
+	for _, c := range batch {
+		var err error
+		if !w.isWritten(c.record) {
+			// The space above the high mark takes a batch, but not a large body.
+			if size := int64(len(c.bytes)); size > w.limit.Load()/commitShare {
+				if err := errors.Join(w.commit(), w.makeRoom(ctx, size)); err != nil {
+					return err
+				}
+			}
+			err = w.ensureFile(c.record.File, c.bytes)
+		}
+		if err != nil {
 			w.skipped.Add(1)
 			w.logError("cannot write a body to the disk tier; memory carries on serving", err)
 		}
 		w.mu.Lock()
 		switch {
-		case w.staged[id] != c:
+		case w.staged[c.id] != c:
 			w.orphan(c.record)
 		case err != nil:
-			w.stageRemoval(id)
+			w.stageRemoval(c.id)
 		default:
+			w.unstage(c)
 			c.ready = true
+			w.add(c)
 		}
 		w.mu.Unlock()
 	}
+	return nil
 }
 
-// commit writes the changes that are ready. If that fails, what they would have replaced is still made unusable.
+// isWritten reports whether a record's file is there in full. If the file is pinned, it then stays.
+func (w *writer) isWritten(r *record.Record) bool {
+	w.unlinking.Lock()
+	defer w.unlinking.Unlock()
+	info, err := os.Stat(w.path(r.File))
+	return err == nil && info.Size() == r.Size
+}
+
+// commit writes uses and the oldest changes that are ready, as far as the budget goes.
+// If that fails, what the changes would have replaced is still made unusable.
 func (w *writer) commit() error {
+	w.awaitReaders()
 	w.committing.Lock()
 	defer w.committing.Unlock()
+	budget := w.budget()
 	w.mu.Lock()
-	batch, hidden, released, note := w.batch(true), w.hidden, w.orphans, w.note
-	w.writing, w.hidden, w.orphans, w.note = batch, nil, nil, nil
+	batch, note := oldest(&w.ready, budget), w.note
+	w.writing, w.note = batch, nil
 	w.mu.Unlock()
 	w.touching.Lock()
-	touched := w.touched
-	w.touched = nil
+	touched := w.touched // Touch only appends
 	w.touching.Unlock()
 
 	var err error
-	if len(batch)+len(hidden)+len(touched) > 0 || note != nil {
+	var released []string
+	uses, changes := 0, 0
+	if len(batch)+len(touched) > 0 || note != nil {
 		err = w.update(func(x *index) error {
-			for _, id := range hidden {
-				x.remove(id)
+			for ; uses < len(touched) && x.within(budget/2); uses++ {
+				x.touch(touched[uses])
 			}
-			for id, c := range batch {
-				if x.remove(id); c.record != nil {
-					x.add(id, c.record)
-				}
-			}
-			for _, id := range touched {
-				x.touch(id)
+			for ; changes < len(batch) && (changes == 0 || x.within(budget)); changes++ {
+				x.replace(batch[changes].id, batch[changes].record)
 			}
 			if note != nil {
 				x.put(boltfile.Meta, noteKey, []byte(*note))
 			}
-			released = append(released, x.released...)
+			released = x.released
 			return nil
 		})
 	}
 	if err != nil {
-		w.destroy(hidden, err)
+		uses, changes = len(touched), len(batch)
 	}
-	for id, c := range batch {
-		w.settle(id, c, err)
+	w.touching.Lock()
+	w.touched = w.touched[uses:]
+	w.touching.Unlock()
+	if uses < len(touched) {
+		w.wakeWriter()
+	}
+	for _, c := range batch[:changes] {
+		w.settle(c, err)
 	}
 	w.mu.Lock()
-	w.writing = nil
+	released = append(released, w.orphans...)
+	w.writing, w.orphans = nil, nil
 	w.mu.Unlock()
 	w.removeUnused(released)
 	return err
 }
 
+// commitPurge takes the written copies of purged records out of the index, in as many transactions as that needs.
+// It needs committing.
+func (w *writer) commitPurge(purged []purgedRecord) error {
+	budget := w.budget()
+	for len(purged) > 0 {
+		var released []string
+		done := 0
+		err := w.update(func(x *index) error {
+			for ; done < len(purged) && x.within(budget); done++ {
+				x.replace(purged[done].id, purged[done].successor())
+			}
+			released = x.released
+			return nil
+		})
+		if err != nil {
+			done = len(purged)
+			w.destroy(purged, err)
+		}
+		for _, p := range purged[:done] {
+			if p.written != nil {
+				w.settle(p.written, err)
+			}
+		}
+		if w.removeUnused(released); err != nil {
+			return err
+		}
+		purged = purged[done:]
+	}
+	return nil
+}
+
 // destroy makes purged responses unusable where the index cannot be written. If one has no file to take away,
 // only the end of the index keeps it from coming back after a restart.
-func (w *writer) destroy(purged []ID, commitErr error) {
+func (w *writer) destroy(purged []purgedRecord, commitErr error) {
 	file := w.file.Load()
-	for _, id := range purged {
-		r := w.indexed(id)
+	for _, p := range purged {
+		r := w.indexed(p.id)
 		if r == nil || r.Status == 0 {
 			continue
 		}
@@ -157,10 +253,10 @@ func (w *writer) destroy(purged []ID, commitErr error) {
 	}
 }
 
-func (w *writer) settle(id ID, c *change, commitErr error) {
+func (w *writer) settle(c *change, commitErr error) {
 	remains := false
 	if commitErr != nil {
-		old := w.indexed(id)
+		old := w.indexed(c.id)
 		if remains = old != nil; remains && old.File != "" {
 			_ = os.Remove(w.path(old.File))
 		}
@@ -170,10 +266,9 @@ func (w *writer) settle(id ID, c *change, commitErr error) {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.staged[id] == c {
-		w.stagedBytes -= len(c.bytes)
-		if delete(w.staged, id); remains {
-			w.staged[id] = &change{ready: true}
+	if w.staged[c.id] == c {
+		if w.unstage(c); remains {
+			w.add(removal(c.id))
 		}
 	}
 }
@@ -183,61 +278,32 @@ func (w *writer) removeUnused(files []string) {
 	if len(files) == 0 {
 		return
 	}
-	staged := map[string]bool{}
+	var unused []string
+	_ = w.view(func(x *index) error { // without its index the next sweep removes them
+		unused = slices.DeleteFunc(slices.Clone(files), func(name string) bool { return x.get(filesBucket, []byte(name)) != nil })
+		return nil
+	})
+	for _, name := range unused {
+		w.unlinking.Lock()
+		if w.isUnused(name) {
+			w.remove(name)
+		}
+		w.unlinking.Unlock()
+	}
+}
+
+// isUnused looks at the pins first, since a change keeps its pin until it is in the index.
+func (w *writer) isUnused(file string) (unused bool) {
 	w.mu.Lock()
-	for _, c := range w.staged {
-		if c.record != nil {
-			staged[c.record.File] = true
-		}
-	}
+	pinned := w.pinned[file] > 0
 	w.mu.Unlock()
-	err := w.view(func(x *index) error {
-		files = slices.DeleteFunc(files, func(name string) bool { return staged[name] || x.get(filesBucket, []byte(name)) != nil })
-		return nil
-	})
-	if err != nil {
-		return
+	if !pinned {
+		_ = w.view(func(x *index) error { // a file stays while that is not known
+			unused = x.get(filesBucket, []byte(file)) == nil
+			return nil
+		})
 	}
-	for _, name := range files {
-		_ = os.Remove(w.path(name)) // one that stays is swept at the next start
-	}
-}
-
-func (w *writer) evict(ctx context.Context) error {
-	if w.bytes.Load() <= w.mark(highMark) {
-		return nil
-	}
-	for w.bytes.Load() > w.mark(lowMark) && ctx.Err() == nil {
-		if err := w.evictBatch(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (w *writer) evictBatch() error {
-	w.committing.Lock()
-	defer w.committing.Unlock()
-	var released []string
-	var responses int64
-	err := w.update(func(x *index) error {
-		for i := 0; i < batchSize && x.bytes > w.mark(lowMark) && x.err == nil; i++ {
-			_, oldest := x.tx.Bucket(orderBucket).Cursor().First()
-			if x.get(recordsBucket, oldest) == nil {
-				return fmt.Errorf("%w: its totals or its order of use are wrong", boltfile.ErrDamaged)
-			}
-			if x.remove(ID(oldest)) {
-				responses++
-			}
-		}
-		released = x.released
-		return nil
-	})
-	if err == nil {
-		w.evictions.Add(responses)
-		w.removeUnused(released)
-	}
-	return err
+	return unused
 }
 
 // sweep removes the files that an earlier run left without a record.
@@ -258,7 +324,8 @@ func (w *writer) sweep(ctx context.Context) {
 		for batch := range slices.Chunk(names, batchSize) {
 			w.removeUnused(batch)
 		}
+		if len(files) == 0 {
+			w.removeIfEmpty(folder.Name())
+		}
 	}
 }
-
-func (w *writer) mark(percent int64) int64 { return w.limit.Load() / 100 * percent }
