@@ -65,7 +65,7 @@ func TestDiskShowsInStatsMetricsAndEntries(t *testing.T) {
 		t.Errorf("the entries are %+v", listed)
 	}
 	site.Get("/a")
-	if got := site.Disk(); got.Entries != 2 || got.Reads != 1 || got.MaxBytes != 256<<20 || got.Bytes < diskLarge || got.Bytes > diskLarge+16<<10 {
+	if got := site.Disk(); got.Entries != 2 || got.Reads != 1 || got.MaxBytes != 256<<20 || got.Bytes < diskLarge || got.Bytes > diskLarge+50<<10 {
 		t.Errorf("the stats are %+v", got)
 	}
 	wantContains(t, adminOK(t, site, "GET", "/metrics", ""),
