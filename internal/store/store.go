@@ -233,7 +233,9 @@ func (s *Store) Held() report.Held {
 		Stored: s.index.usage().Bytes, Moving: s.moving.bytes(), Sending: s.large.sending.Load(),
 		Copies: s.Copies.Bytes(), Tables: s.memory.tableBytes,
 	}
-	// STAGED
+	if tier := s.disk.Load(); tier != nil {
+		held.Moving += tier.StagedBytes()
+	}
 	return held
 }
 
