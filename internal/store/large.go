@@ -113,6 +113,17 @@ func (c content) change(alter func(*largeBody)) {
 func (c content) born()             { c.change(func(b *largeBody) { b.unborn = false }) }
 func (c content) countStored(n int) { c.change(func(b *largeBody) { b.stored += n }) }
 
+// keep counts a body as stored until countStored(-1), unless it has left memory or is leaving.
+func (c content) keep() bool {
+	kept := true
+	c.change(func(b *largeBody) {
+		if kept = b.bytes.Load() != nil && !b.moving; kept {
+			b.stored++
+		}
+	})
+	return kept
+}
+
 // hold makes the caller a reader until release. It fails if the body is gone.
 func (c content) hold() bool {
 	held := true

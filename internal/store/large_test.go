@@ -212,3 +212,19 @@ func TestMovesWaitForRoomInOrderOfArrival(t *testing.T) {
 		last()
 	})
 }
+
+func TestRenewalDoesNotStoreABodyThatWasSpooled(t *testing.T) {
+	f := newFixture(t, roomy, 0)
+	old := f.put(page, "", bodyOf(page, largeSize))
+	ticket := f.begin(page, old)
+	f.resize(1)
+	f.resize(roomy)
+	f.put(alias, "", []byte("any commit spools"))
+	want(t, "open spool files", f.openFiles.Load(), 1)
+
+	renewed := ticket.NewObject("", nil)
+	renewed.ShareBody(old)
+	want(t, "Commit", ticket.Commit(renewed, false), false)
+	ticket.Abort()
+	want(t, "open spool files at the end", f.openFiles.Load(), 0)
+}

@@ -163,7 +163,10 @@ func (s *Store) load(tier *disk.Store, key Key) *Object {
 		o.content, o.file = s.large.content(bytes, false), tier.BodyOf(r)
 		return o
 	}
-	s.memory.admit(loaded(), admission{ifAbsent: true, valid: func() bool { return quiet && s.Epoch() == epoch }})
+	offered := loaded()
+	offered.content.keep() // memory may turn it away once, and then take it
+	s.memory.admit(offered, admission{ifAbsent: true, valid: func() bool { return quiet && s.Epoch() == epoch }})
+	offered.content.countStored(-1)
 	s.large.spool()
 	// Clients that load it side by side share one object, and so one check of its file.
 	if first := s.memory.get(key); first != nil {

@@ -111,6 +111,11 @@ func (t *Ticket) Commit(o *Object, popular bool) bool {
 	if o.OnlyOnDisk() && !onDisk {
 		return false
 	}
+	// A renewed body may have been evicted and spooled since the ticket began.
+	if !o.content.keep() {
+		return onDisk
+	}
+	defer o.content.countStored(-1)
 	m, terms := s.memory, admission{valid: valid, popular: popular}
 	inMemory := m.admit(o, terms) && (marker == nil || m.addVariant(t.key, o) || m.admit(marker, terms) && m.addVariant(t.key, o))
 	return inMemory || onDisk
