@@ -81,7 +81,9 @@ func (p *Pacer) adjust() bool {
 // during the collection.
 func percentFor(load Load, live, scanned, stacks int64) int {
 	rest := min(max(live-load.Held, 0), scanned)
-	growth := max(load.Allowance-(live-rest), minHeadroom) + rest + stacks
+	// Small objects are dear to collect, and leave no gaps between them, so they get a tenth more.
+	allowance := load.Allowance + min(scanned-rest, load.Allowance/10)
+	growth := max(allowance-(live-rest), minHeadroom) + rest + stacks
 	return int(min(max(100*growth/max(live+stacks, 1), minPercent), defaultPercent))
 }
 

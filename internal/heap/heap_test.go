@@ -9,16 +9,17 @@ const mib = 1 << 20
 
 func TestOnlyTheCachesBytesLoseTheirDoubling(t *testing.T) {
 	for name, c := range map[string]struct {
-		held, live int64
-		percent    int
+		held, live, scanned int64
+		percent             int
 	}{
-		"an empty cache":             {0, 20 * mib, 100},
-		"a cache half full":          {50 * mib, 50 * mib, 100},
-		"a full cache":               {100 * mib, 100 * mib, 30},
-		"and as much in other hands": {100 * mib, 200 * mib, 65},
-		"past the allowance":         {1000 * mib, 1000 * mib, minPercent},
+		"an empty cache":             {0, 20 * mib, 10 * mib, 100},
+		"a cache half full":          {50 * mib, 50 * mib, 0, 100},
+		"full of large objects":      {100 * mib, 100 * mib, 0, 30},
+		"full of small ones":         {100 * mib, 100 * mib, 40 * mib, 43},
+		"and as much in other hands": {100 * mib, 200 * mib, 100 * mib, 65},
+		"past the allowance":         {1000 * mib, 1000 * mib, 0, minPercent},
 	} {
-		if got := percentFor(Load{Held: c.held, Allowance: 130 * mib}, c.live, c.live/2, 0); got != c.percent {
+		if got := percentFor(Load{Held: c.held, Allowance: 130 * mib}, c.live, c.scanned, 0); got != c.percent {
 			t.Errorf("%s: %d%%, want %d%%", name, got, c.percent)
 		}
 	}
