@@ -14,6 +14,7 @@ import (
 func addField(header http.Header, name string, lines []string) {
 	outer, present := header[name]
 	switch {
+	case rules.IsTagField(name):
 	case !present || name == "Date" || name == "Content-Length" || name == "Content-Encoding":
 		header[name] = lines
 	case name == "Content-Type" || name == "Etag" || name == "Last-Modified":

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"slices"
 	"time"
 
 	"github.com/corral/corral/internal/rules"
@@ -42,6 +43,9 @@ type found struct {
 // lookup finds the request's copy and says how fresh it is. It changes nothing in the request, and no copy.
 func lookup(q *request) (f found) {
 	o, vary := q.cache.store.Lookup(q.key, q.now, q.withVariant)
+	if o == nil && vary != nil {
+		o = borrowCoded(q, vary)
+	}
 	if f.vary, f.at = vary, q.now; o == nil {
 		return f
 	}
@@ -50,7 +54,7 @@ func lookup(q *request) (f found) {
 		return f
 	}
 	word := consult(q.Channels, &q.Route.Policy, o, q.now)
-	f.object, f.ttl, f.onError = o, o.TTL(lifetime, q.now), o.Terms.OnError(q.Leniency)
+	f.object, f.ttl, f.onError = o, o.TTL(lifetime, q.now), staleTerms(q, o).OnError(q.Leniency)
 	switch f.freshness = freshnessOf(q, o, lifetime, f.ttl, word); f.freshness {
 	case extended:
 		f.ttl, f.confirmed = extendedTTL(f.ttl, word, q.now), word.AsOf
@@ -59,6 +63,33 @@ func lookup(q *request) (f found) {
 	default:
 	}
 	return f
+}
+
+// borrowCoded finds a copy in a coding that the client accepts, stored for one with another Accept-Encoding.
+func borrowCoded(q *request, vary []string) *store.Object {
+	accepted := rules.AcceptedCodings(q.r.Header)
+	if !slices.Contains(vary, "Accept-Encoding") {
+		return nil
+	}
+	for other := range rules.AllCodings + 1 {
+		if other == accepted || other&accepted == 0 {
+			continue
+		}
+		o := q.cache.store.Find(rules.AppendVariantFor(q.key, vary, &q.facts, other), q.now)
+		if o != nil && rules.MayBorrow(&q.facts, o.Header.Only("Content-Encoding")) {
+			return o
+		}
+	}
+	return nil
+}
+
+// staleTerms returns the terms that say how stale a copy the request may have.
+func staleTerms(q *request, o *store.Object) *rules.Terms {
+	if p := &q.Route.Policy; len(p.Ignored) > 0 && p.Ignores("must-revalidate", o.Status) &&
+		o.TTL(min(o.Terms.Lifetime, o.Terms.Stated), q.now) <= 0 && q.sender().Personal {
+		return o.Terms.AsStated(o.CloneHeader())
+	}
+	return &o.Terms
 }
 
 // lifetimeFor returns Unset if the request may not use the object at all.
@@ -86,7 +117,7 @@ func freshnessOf(q *request, o *store.Object, lifetime, ttl time.Duration, word 
 		return extended
 	case ttl > 0:
 		return nearExpiry
-	case -ttl < o.Terms.WhileRevalidating(q.Leniency):
+	case -ttl < staleTerms(q, o).WhileRevalidating(q.Leniency):
 		return staleWhileRevalidate
 	}
 	return expired
@@ -108,7 +139,7 @@ func freshnessForClient(q *request, o *store.Object, ttl time.Duration, isExtend
 		return tooOldForClient
 	case tooOld:
 		return expired
-	case ttl <= 0 && !isExtended && -ttl < o.Terms.OnRequest(asked.MaxStale, q.Leniency):
+	case ttl <= 0 && !isExtended && -ttl < staleTerms(q, o).OnRequest(asked.MaxStale, q.Leniency):
 		return staleAllowedByClient
 	}
 	return absent

@@ -211,7 +211,9 @@ func (m *miss) mayHave(got *fetched, late bool) bool {
 	if got.fill.ticket.InvalidatedAsOf(m.epoch) || late && (!got.hasLifetime || o.TTL(lifetimeFor(m.request, o), m.arrived) <= 0) {
 		return false
 	}
-	sameVariant := string(m.withVariant(nil, got.Vary)) == got.variant
+	sameVariant := string(m.withVariant(nil, got.Vary)) == got.variant ||
+		got.hasLifetime && rules.MayBorrow(&m.facts, o.Header.Only("Content-Encoding")) &&
+			string(rules.AppendVariantFor(nil, got.Vary, &m.facts, rules.AcceptedCodings(got.fill.request.Header))) == got.variant
 	switch got.Audience {
 	case rules.Everyone:
 		return sameVariant || len(got.Vary) == 1 && got.Vary[0] == "Accept-Encoding" && o.Header.Get("Content-Encoding") == ""

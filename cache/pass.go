@@ -116,6 +116,7 @@ func (w *passWriter) begin(code int) bool {
 	if w.unsafe {
 		invalidateAfter(w.request, code, w.Header())
 	}
+	rules.DropTagFields(w.Header())
 	w.request.setCacheStatus()
 	return true
 }

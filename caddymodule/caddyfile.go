@@ -2,6 +2,7 @@ package caddymodule
 
 import (
 	"maps"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -18,6 +19,7 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 // UnmarshalCaddyfile reads:
 //
 //	collapsed_forwarding [<matcher>] [on|off] {
+//		preset <name>
 //		timeout <duration>
 //		retries <n>
 //		delay <duration>
@@ -35,10 +37,14 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		force_ttl <duration>
 //		negative_ttl <duration> [<status>...]
 //		ignore_cookies <glob>...
+//		session_cookies <glob>...
+//		strip_cookies <glob>...
+//		ignore_directives <name>... [<status>...]
 //		honor_client_cache_control
 //		compress [<encoder>...]
 //		key {
 //			ignore_query <glob>...
+//			strip_query <glob>...
 //			sort_query
 //			include <placeholder>...
 //		}
@@ -52,7 +58,17 @@ func (h *handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	default:
 		return d.Errf("collapsed_forwarding: bad value %q; accepted: collapsed_forwarding [<matcher>] [on|off]", strings.Join(args, " "))
 	}
-	return h.grammar().parseBlock(d, h.check)
+	g := h.grammar()
+	var preset *caddyfile.Dispenser
+	g["preset"] = rule{parse: func(d *caddyfile.Dispenser) (err error) {
+		preset, err = parsePreset(d)
+		return err
+	}}
+	given, err := g.parseLines(d, h.check)
+	if err != nil || preset == nil {
+		return err
+	}
+	return g.parseDefaults(preset, given, h.check)
 }
 
 func (h *handlerConfig) grammar() grammar {
@@ -71,9 +87,12 @@ func (h *handlerConfig) grammar() grammar {
 		"force_ttl":                  one("<duration>", &h.ForceTTL),
 		"negative_ttl":               {form: "<duration> [<status>...]", least: 1, most: -1, set: h.setNegativeTTL},
 		"ignore_cookies":             list("<glob>...", &h.IgnoreCookies),
+		"session_cookies":            list("<glob>...", &h.SessionCookies),
+		"strip_cookies":              list("<glob>...", &h.StripCookies),
+		"ignore_directives":          {form: "<name>... [<status>...]", least: 1, most: -1, repeats: true, set: h.addIgnoredDirectives},
 		"honor_client_cache_control": flag(&h.HonorClientCacheControl),
 		"compress":                   {form: "[<encoder>...]", most: -1, set: func(args []string) { h.Compress = append([]string{}, args...) }},
-		"key":                        {parse: h.parseKey},
+		"key":                        {merges: true, parse: h.parseKey},
 	}
 	maps.Copy(g, h.settingsGrammar())
 	return g
@@ -103,29 +122,42 @@ func (h *handlerConfig) parseRefreshPattern(d *caddyfile.Dispenser) error {
 	return nil
 }
 
-// setNegativeTTL also takes a run of statuses, such as 500-504.
 func (h *handlerConfig) setNegativeTTL(args []string) {
-	h.NegativeTTL = duration(args[0])
-	for _, arg := range args[1:] {
+	h.NegativeTTL, h.NegativeTTLStatuses = duration(args[0]), statuses(args[1:])
+}
+
+func (h *handlerConfig) addIgnoredDirectives(args []string) {
+	names := slices.IndexFunc(args, func(arg string) bool { return arg[0] >= '0' && arg[0] <= '9' })
+	if names < 0 {
+		names = len(args)
+	}
+	h.IgnoreDirectives = append(h.IgnoreDirectives, ignoredDirectives{args[:names], statuses(args[names:])})
+}
+
+// statuses also takes a run, such as 500-504.
+func statuses(args []string) (all []number) {
+	for _, arg := range args {
 		from, to, _ := strings.Cut(arg, "-")
 		first, firstErr := strconv.Atoi(from)
 		last, lastErr := strconv.Atoi(to)
 		if firstErr != nil || lastErr != nil || first > last || last > 599 {
-			h.NegativeTTLStatuses = append(h.NegativeTTLStatuses, number(arg))
+			all = append(all, number(arg))
 			continue
 		}
 		for status := first; status <= last; status++ {
-			h.NegativeTTLStatuses = append(h.NegativeTTLStatuses, number(strconv.Itoa(status)))
+			all = append(all, number(strconv.Itoa(status)))
 		}
 	}
+	return all
 }
 
 func (h *handlerConfig) parseKey(d *caddyfile.Dispenser) error {
 	if d.NextArg() {
-		return d.Err("key: wrong arguments; accepted: a block with ignore_query, sort_query and include")
+		return d.Err("key: wrong arguments; accepted: a block with ignore_query, strip_query, sort_query and include")
 	}
 	return grammar{
 		"ignore_query": list("<glob>...", &h.Key.IgnoreQuery),
+		"strip_query":  list("<glob>...", &h.Key.StripQuery),
 		"sort_query":   flag(&h.Key.SortQuery),
 		"include":      list("<placeholder>...", &h.Key.Include),
 	}.parseBlock(d, h.check)

@@ -3,6 +3,7 @@ package caddymodule
 import (
 	"math"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -68,6 +69,16 @@ type handlerConfig struct {
 	// Globs for the names of cookies that do not make a request personal. Default: none.
 	IgnoreCookies []string `json:"ignore_cookies,omitempty"`
 
+	// Globs for the names of the cookies that make a request personal. A GET or HEAD without any of them loses
+	// every cookie that is not in the key. Default: none, and then any cookie makes a request personal.
+	SessionCookies []string `json:"session_cookies,omitempty"`
+
+	// Globs for the names of cookies that are removed from a GET or HEAD. Default: none.
+	StripCookies []string `json:"strip_cookies,omitempty"`
+
+	// Directives of the origin that do not count, except for a personal request or beside Set-Cookie. Default: none.
+	IgnoreDirectives []ignoredDirectives `json:"ignore_directives,omitempty"`
+
 	// Whether to honor a client's no-cache, no-store, max-age, min-fresh and max-stale. Default: false.
 	HonorClientCacheControl bool `json:"honor_client_cache_control,omitempty"`
 
@@ -91,9 +102,18 @@ type refreshPattern struct {
 	Max duration `json:"max,omitempty"`
 }
 
+type ignoredDirectives struct {
+	// Any of max-age (with Expires), no-cache, must-revalidate, no-store and private.
+	Directives []string `json:"directives"`
+	// The statuses of the responses in which they are ignored. Default: all.
+	Statuses []number `json:"statuses,omitempty"`
+}
+
 type keyConfig struct {
 	// Globs for query parameters that are left out of the key. The origin still sees them.
 	IgnoreQuery []string `json:"ignore_query,omitempty"`
+	// Globs for query parameters that neither the key nor the origin gets.
+	StripQuery []string `json:"strip_query,omitempty"`
 	// Whether the order of query parameters is ignored.
 	SortQuery bool `json:"sort_query,omitempty"`
 	// Placeholders whose values are added to the key.
@@ -118,14 +138,15 @@ func (h *handlerConfig) resolve() (resolved, error) {
 				Retries: c.count("retries", h.Retries, 0, 1000, 5),
 			},
 			Policy:      h.policy(&c),
-			Query:       rules.QueryShape{Ignore: h.Key.IgnoreQuery, Sort: h.Key.SortQuery},
+			Query:       rules.QueryShape{Ignore: slices.Concat(h.Key.IgnoreQuery, h.Key.StripQuery), Sort: h.Key.SortQuery},
 			HonorClient: h.HonorClientCacheControl,
 		},
 		staleWhileRevalidate: c.duration("stale_while_revalidate", h.StaleWhileRevalidate, 0),
 		settings:             h.settings(&c),
 	}
 	c.encoders(h.Compress)
-	c.include("ignore_query", r.route.Query.Ignore.Validate())
+	c.include("ignore_query", rules.Globs(h.Key.IgnoreQuery).Validate())
+	c.include("strip_query", rules.Globs(h.Key.StripQuery).Validate())
 	for _, placeholder := range h.Key.Include {
 		if !strings.Contains(placeholder, "{") || !strings.Contains(placeholder, "}") {
 			c.reject("include", placeholder, "a placeholder, such as {http.request.header.X-Tenant}")
@@ -148,6 +169,7 @@ func (h *handlerConfig) policy(c *checker) rules.Policy {
 		ForceTTL:        c.duration("force_ttl", h.ForceTTL, 0),
 		NegativeTTL:     c.duration("negative_ttl", h.NegativeTTL, 0),
 		IgnoreCookies:   h.IgnoreCookies,
+		Cookies:         rules.CookieFilter{Session: h.SessionCookies, Strip: h.StripCookies},
 	}
 	if h.SetCookie != "" && h.SetCookie != "strip" && h.SetCookie != "pass" {
 		c.reject("set_cookie", h.SetCookie, "strip or pass")
@@ -156,6 +178,11 @@ func (h *handlerConfig) policy(c *checker) rules.Policy {
 		c.reject("unmarked", h.Unmarked, "share or pass")
 	}
 	c.include("ignore_cookies", p.IgnoreCookies.Validate())
+	c.include("session_cookies", p.Cookies.Session.Validate())
+	c.include("strip_cookies", p.Cookies.Strip.Validate())
+	for _, ignored := range h.IgnoreDirectives {
+		p.Ignored = append(p.Ignored, ignored.resolve(c))
+	}
 	for _, status := range h.NegativeTTLStatuses {
 		p.NegativeStatuses = append(p.NegativeStatuses, c.count("negative_ttl status", status, 200, 599, 0))
 	}
@@ -187,4 +214,20 @@ func (p refreshPattern) resolve(c *checker) rules.Pattern {
 		c.reject("refresh_pattern min", string(p.Min), "a duration no longer than its max")
 	}
 	return pattern
+}
+
+func (i ignoredDirectives) resolve(c *checker) rules.Ignored {
+	ignored, accepted := rules.Ignored{Directives: i.Directives}, "one or more of "+strings.Join(rules.IgnorableDirectives, ", ")
+	if len(i.Directives) == 0 {
+		c.reject("ignore_directives", "", accepted)
+	}
+	for _, name := range i.Directives {
+		if !slices.Contains(rules.IgnorableDirectives, name) {
+			c.reject("ignore_directives", name, accepted)
+		}
+	}
+	for _, status := range i.Statuses {
+		ignored.Statuses = append(ignored.Statuses, c.count("ignore_directives status", status, 200, 599, 0))
+	}
+	return ignored
 }

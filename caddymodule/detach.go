@@ -69,6 +69,10 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 		if slices.Contains(s.handler.app.mapOutputs, key) || isProxyPlaceholder(key) && proxyCapture.status(&d.own) != 0 {
 			return nil, false
 		}
+		// The fetch has a request of its own, and the client's gets back what was stripped from it.
+		if strings.HasPrefix(key, cookiePrefix) || strings.HasPrefix(key, "http.request.orig_") {
+			return nil, false
+		}
 		if value, kept := fromAuth[key]; kept {
 			return value, true
 		}

@@ -15,6 +15,7 @@ type rule struct {
 	form        string // of its arguments, for errors
 	least, most int    // arguments; most is -1 for any number
 	repeats     bool
+	merges      bool // a preset's line counts beside the block's own
 	set         func(args []string)
 	parse       func(d *caddyfile.Dispenser) error // in place of set, for a line with a block
 }
@@ -39,14 +40,30 @@ func flag(field *bool) rule {
 // parseBlock reads the block that follows. It runs check after each line, so that a bad value is
 // reported with its place.
 func (g grammar) parseBlock(d *caddyfile.Dispenser, check func() error) error {
-	seen := map[string]bool{}
-	for nesting := d.Nesting(); d.NextBlock(nesting); {
+	_, err := g.parseLines(d, check)
+	return err
+}
+
+// parseLines is parseBlock that also returns the names that were given.
+func (g grammar) parseLines(d *caddyfile.Dispenser, check func() error) (given map[string]bool, err error) {
+	given = map[string]bool{}
+	for nesting := d.Nesting(); err == nil && d.NextBlock(nesting); {
 		name := d.Val()
-		if seen[name] && !g[name].repeats {
-			return d.Errf("%s is given twice; accepted: once in a block", name)
+		if given[name] && !g[name].repeats {
+			return nil, d.Errf("%s is given twice; accepted: once in a block", name)
 		}
-		seen[name] = true
-		if err := g.parseLine(d, check); err != nil {
+		given[name] = true
+		err = g.parseLine(d, check)
+	}
+	return given, err
+}
+
+// parseDefaults reads a second block, but for the single values that are already given.
+func (g grammar) parseDefaults(d *caddyfile.Dispenser, given map[string]bool, check func() error) error {
+	for nesting := d.Nesting(); d.NextBlock(nesting); {
+		if r := g[d.Val()]; given[d.Val()] && !r.repeats && !r.merges {
+			d.NextSegment()
+		} else if err := g.parseLine(d, check); err != nil {
 			return err
 		}
 	}

@@ -26,10 +26,14 @@ const (
 type handler struct {
 	handlerConfig
 
-	resolved   resolved
-	app        *app
-	bypass     caddyhttp.MatcherSets
-	neighbours neighbours // set by the survey
+	resolved resolved
+	app      *app
+	bypass   caddyhttp.MatcherSets
+	strips   bool // cookies or query parameters
+
+	// Set by the survey.
+	neighbours   neighbours
+	keyedCookies rules.KeyedCookies
 }
 
 // CaddyModule implements caddy.Module.
@@ -45,6 +49,8 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 	if h.resolved.route.Encoders, err = loadEncoders(ctx, h.Compress); err != nil {
 		return err
 	}
+	h.strips = len(h.SessionCookies)+len(h.StripCookies)+len(h.Key.StripQuery) > 0
+	h.keyedCookies = keyedCookies(placeholdersIn(h.Key.Include))
 	// The survey replaces this, unless the handler sits inside a module that it cannot see into.
 	h.resolved.route.ID = rand.Text()
 	if h.Name != "" {
@@ -85,7 +91,11 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	if err := h.describe(s, &request); err != nil {
 		return err
 	}
-	return s.caddyError(h.app.shared.cache.Serve(w, r, request))
+	if h.strips && !request.Bypass && s.mayStrip() {
+		defer s.strip()()
+	}
+	request.OriginalURI, request.KeyExtra = originalURI(s.r), h.keyExtra(s)
+	return s.caddyError(h.app.shared.cache.Serve(w, s.r, request))
 }
 
 // describe fills in what the route and the handlers before it decide about a request.
@@ -99,7 +109,7 @@ func (h *handler) describe(s *site, request *cache.Request) (err error) {
 		nearest = nearest.overriddenBy(passed)
 	}
 	*request = cache.Request{
-		Route: &h.resolved.route, Site: s, OriginalURI: originalURI(s.r), KeyExtra: h.keyExtra(s),
+		Route: &h.resolved.route, Site: s,
 		RefreshWindow: nearest.refreshWindow.value,
 		Leniency:      rules.Leniency{MaxStale: nearest.maxStale.value, StaleWhileRevalidate: h.resolved.staleWhileRevalidate},
 	}

@@ -175,6 +175,6 @@ func (d definitions) conditional(n neighbour) bool {
 func readsField(names []string, field string) bool {
 	return slices.ContainsFunc(names, func(name string) bool {
 		read, isHeader := strings.CutPrefix(name, headerPrefix)
-		return isHeader && http.CanonicalHeaderKey(read) == field || field == "Cookie" && strings.HasPrefix(name, "http.request.cookie.")
+		return isHeader && http.CanonicalHeaderKey(read) == field || field == "Cookie" && strings.HasPrefix(name, cookiePrefix)
 	})
 }

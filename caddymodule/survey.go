@@ -81,6 +81,7 @@ func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.Route
 func (v *surveyor) surveyCache(server *caddyhttp.Server, h *handler, at step, earlier, later []step) {
 	next := after(at, later)
 	h.neighbours.analyze(at, before(earlier, at), next)
+	h.keyedCookies = keyedCookies(slices.Concat(placeholdersIn(h.Key.Include), h.neighbours.keyPlaceholders))
 	for _, n := range next {
 		addCaptures(n.handler)
 	}
@@ -91,6 +92,7 @@ func (v *surveyor) surveyCache(server *caddyhttp.Server, h *handler, at step, ea
 		v.app.shapes = append(v.app.shapes, shape)
 	}
 	linter{v.app.log, server}.checkCache(at, &h.neighbours, next)
+	linter{v.app.log, server}.checkIgnored(at, h.resolved.route.Policy.Ignored)
 }
 
 // assignID gives the handler an identity that depends on its place, and on none of its settings.

@@ -1,11 +1,14 @@
 package caddymodule
 
 import (
+	"net/http"
 	"slices"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
+
+	"github.com/corral/corral/internal/rules"
 )
 
 // linter warns of mistakes in the routes of one server.
@@ -42,6 +45,17 @@ func (l linter) checkCache(at step, found *neighbours, later []neighbour) {
 	if len(found.keyPlaceholders) > 0 {
 		l.log.Info("handlers around the cache use these placeholders, so each value has its own copies",
 			zap.Strings("placeholders", found.keyPlaceholders), zap.String("route", at.conditions(0)))
+	}
+}
+
+// checkIgnored warns where a route overrules the origin's word that a page is not to be shared.
+func (l linter) checkIgnored(at step, lines []rules.Ignored) {
+	if slices.ContainsFunc(lines, func(line rules.Ignored) bool {
+		return (slices.Contains(line.Directives, "no-store") || slices.Contains(line.Directives, "private")) &&
+			(len(line.Statuses) == 0 || slices.Min(line.Statuses) < http.StatusBadRequest)
+	}) {
+		l.warn(at, "ignore_directives overrules no-store or private, so a page made for one guest may go to another",
+			"limit it to error statuses, or bypass the pages that differ between guests")
 	}
 }
 

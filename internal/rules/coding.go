@@ -15,6 +15,8 @@ const (
 	Gzip Codings = 1 << iota
 	Brotli
 	Zstd
+
+	AllCodings = Gzip | Brotli | Zstd
 )
 
 // CodingNamed returns the coding with that name, or the empty set.

@@ -6,7 +6,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/dunglas/httpsfv"
 	"golang.org/x/net/http/httpguts"
 )
 
@@ -170,50 +169,6 @@ func deltaSeconds(s string) (time.Duration, bool) {
 		seconds = min(seconds*10+int64(s[i]-'0'), int64(Forever/time.Second))
 	}
 	return time.Duration(seconds) * time.Second, s != ""
-}
-
-// replyDirectives returns the directives that govern a reply, and whether they come from a valid
-// CDN-Cache-Control, which replaces both Cache-Control and Expires (RFC 9213).
-func replyDirectives(header http.Header) (d Directives, targeted bool) {
-	d = ParseDirectives(header["Cache-Control"])
-	lines := header["Cdn-Cache-Control"]
-	cdn := ParseDirectives(lines)
-	if len(lines) == 0 || !validTargetedField(lines) {
-		d.restrict(cdn)
-		if d.MaxAge == Unset && d.SharedMaxAge == Unset && len(header["Expires"]) > 0 {
-			// The present only settles a two-digit year, which does not matter here.
-			_, readable := DateField(header, "Expires", time.Unix(0, 0))
-			d.distrust(!readable)
-		}
-		return d, false
-	}
-	// Almost any word is a valid field, so one that grants nothing lifts no prohibition.
-	if !cdn.Public && cdn.MaxAge <= 0 && cdn.SharedMaxAge <= 0 {
-		cdn.restrict(d)
-	}
-	// These describe the content rather than its lifetime.
-	cdn.Groups = append(cdn.Groups, d.Groups...)
-	cdn.NoTransform = cdn.NoTransform || d.NoTransform
-	if len(cdn.Channels) == 0 {
-		cdn.Channels = d.Channels
-	}
-	return cdn, true
-}
-
-func validTargetedField(lines []string) bool {
-	dictionary, err := httpsfv.UnmarshalDictionary(lines)
-	if err != nil || len(dictionary.Names()) == 0 {
-		return false
-	}
-	for _, name := range []string{"max-age", "s-maxage", "stale-while-revalidate", "stale-if-error"} {
-		if member, present := dictionary.Get(name); present {
-			item, _ := member.(httpsfv.Item)
-			if _, integer := item.Value.(int64); !integer && (name != "stale-while-revalidate" || item.Value != true) {
-				return false
-			}
-		}
-	}
-	return true
 }
 
 // restrict adds the prohibitions of other, and none of its permissions.

@@ -8,7 +8,27 @@ import (
 	"github.com/dunglas/httpsfv"
 )
 
-// replyGroups returns the groups that a reply puts itself in, in any of the five spellings.
+// tagFields list tags by commas or spaces, for the cache alone.
+var tagFields = []string{"Cache-Tags", "X-Cache-Tags", "X-Magento-Tags", "Xkey"}
+
+// IsTagField reports whether a field is one that clients are not sent.
+func IsTagField(name string) bool {
+	return name == "Cache-Tags" || name == "X-Cache-Tags" || name == "X-Magento-Tags" || name == "Xkey"
+}
+
+// DropTagFields removes them.
+func DropTagFields(header http.Header) {
+	for _, name := range tagFields {
+		delete(header, name)
+	}
+}
+
+// Tags splits a list by commas and spaces.
+func Tags(line string) []string {
+	return strings.FieldsFunc(line, func(r rune) bool { return r == ',' || r == ' ' || r == '\t' })
+}
+
+// replyGroups returns the groups that a reply puts itself in, in any spelling.
 func replyGroups(url string, header http.Header, d *Directives) []string {
 	groups := GroupList(header["Cache-Groups"])
 	for _, line := range header["Surrogate-Key"] {
@@ -16,6 +36,11 @@ func replyGroups(url string, header http.Header, d *Directives) []string {
 	}
 	for tag := range Members(header["Cache-Tag"]) {
 		groups = append(groups, tag)
+	}
+	for _, name := range tagFields {
+		for _, line := range header[name] {
+			groups = append(groups, Tags(line)...)
+		}
 	}
 	// A relative URI is known both as written, for purges, and resolved, for feeds.
 	for _, reference := range append(invalidatingLinks(header["Link"]), d.Groups...) {
@@ -44,10 +69,16 @@ func surrogateKeys(line string) (keys []string) {
 	return keys
 }
 
-// GroupsComplete reports whether a purge can reach a stored reply by every name on its Surrogate-Key line.
-// Records of earlier releases hold "a,b" as one name only.
-func GroupsComplete(surrogateKey string, groups []string) bool {
-	return !strings.Contains(surrogateKey, ",") || !slices.ContainsFunc(surrogateKeys(surrogateKey), func(key string) bool {
+// GroupsComplete reports whether a purge can reach a stored reply by every name in one of its fields. Records
+// of earlier releases hold a Surrogate-Key of "a,b" as one name only, and nothing from the tag fields.
+func GroupsComplete(field, value string, groups []string) bool {
+	var keys []string
+	if IsTagField(field) {
+		keys = Tags(value)
+	} else if field == "Surrogate-Key" && strings.Contains(value, ",") {
+		keys = surrogateKeys(value)
+	}
+	return !slices.ContainsFunc(keys, func(key string) bool {
 		_, plain := slices.BinarySearch(groups, key)
 		_, withComma := slices.BinarySearch(groups, key+",")
 		return !plain && !withComma

@@ -47,7 +47,7 @@ type Verdict struct {
 
 // Judge applies the sharing and storing rules to a reply.
 func (p *Policy) Judge(x *Exchange) Verdict {
-	l := x.labels()
+	l := x.labels(p)
 	code := l.origin.Status
 	v := Verdict{Status: code, Vary: l.vary, Withheld: l.Withheld, Reason: p.prohibition(x, &l)}
 	if v.Reason != status.None {

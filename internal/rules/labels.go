@@ -15,7 +15,8 @@ type Head struct {
 // LabelFields are those that the rules read of a response that a handler has replaced.
 var LabelFields = []string{
 	"Cache-Control", "Cdn-Cache-Control", "Expires", "Date", "Age", "Last-Modified", "Vary", "Set-Cookie", "Retry-After",
-	"Cache-Groups", "Surrogate-Key", "Cache-Tag", "Link",
+	"Surrogate-Control", "X-Accel-Expires",
+	"Cache-Groups", "Surrogate-Key", "Cache-Tag", "Link", "Cache-Tags", "X-Cache-Tags", "X-Magento-Tags", "Xkey",
 }
 
 // labels is what an exchange says about caching, from the origin and from the handlers round it.
@@ -27,25 +28,34 @@ type labels struct {
 	suggested    time.Duration // by a substitute alone, or removed by an outer handler; or Unset
 	vary         []string
 	varyReadable bool
-	targeted     bool // by CDN-Cache-Control
+	targeted     bool // by a field for shared caches alone
 	setsCookie   bool
 	groups       []string
+
+	// By ignore_directives.
+	overruled      bool // a prohibition is lifted
+	ignoresExpires bool
+	lenient        bool // s-maxage does not imply must-revalidate
 }
 
 // labels starts from the origin's own response. What took its place can only make that stricter.
-func (x *Exchange) labels() labels {
-	sent := x.labelsOf(Head{x.Status, x.Header}, x.Outer, x.OuterVary)
+func (x *Exchange) labels(p *Policy) labels {
+	sent := x.labelsOf(p, Head{x.Status, x.Header}, x.Outer, x.OuterVary)
 	l := sent
 	if len(x.Replaced) > 0 {
-		l = x.labelsOf(x.Replaced[0], nil, nil)
+		l = x.labelsOf(p, x.Replaced[0], nil, nil)
 		for _, head := range x.Replaced[1:] {
-			l.tighten(x.labelsOf(head, nil, nil))
+			l.tighten(x.labelsOf(p, head, nil, nil))
 		}
 		l.tighten(sent)
 	}
 	// What the origin says to shared caches alone is no business of the client's.
 	if len(x.OuterRemoved) > 0 && l.SharedMaxAge == Unset && !l.targeted {
 		l.withdraw(ParseDirectives(x.OuterRemoved), ParseDirectives(x.Outer))
+	}
+	// What the origin did not mean to share goes to no personal request.
+	if l.overruled && l.stated > 0 {
+		l.stated, l.suggested = Unset, l.stated
 	}
 	return l
 }
@@ -61,19 +71,22 @@ func (l *labels) withdraw(removed, added Directives) {
 	}
 }
 
-func (x *Exchange) labelsOf(head Head, outer, outerVary []string) labels {
-	d, targeted := replyDirectives(head.Header)
-	if len(outer) > 0 {
-		d = d.withOuter(ParseDirectives(outer), head, targeted)
-	}
-	l := labels{Directives: d, origin: head, suggested: Unset, targeted: targeted, setsCookie: len(head.Header["Set-Cookie"]) > 0}
+func (x *Exchange) labelsOf(p *Policy, head Head, outer, outerVary []string) labels {
+	l := labels{origin: head, suggested: Unset, setsCookie: len(head.Header["Set-Cookie"]) > 0}
 	var dated bool
 	if l.date, dated = DateField(head.Header, "Date", x.Received); !dated {
 		l.date = x.Received.Truncate(time.Second)
 	}
+	l.Directives, l.targeted = replyDirectives(head.Header, l.date)
+	if len(p.Ignored) > 0 && x.mayIgnore() {
+		l.ignore(p)
+	}
+	if len(outer) > 0 {
+		l.Directives = l.withOuter(ParseDirectives(outer), head, l.targeted)
+	}
 	l.stated = l.statedLifetime(x.Received)
 	l.vary, l.varyReadable = VaryFields(head.Header, outerVary...)
-	l.groups = replyGroups(x.Request.URL, head.Header, &d)
+	l.groups = replyGroups(x.Request.URL, head.Header, &l.Directives)
 	return l
 }
 
@@ -114,7 +127,7 @@ func (l *labels) tighten(substitute labels) {
 		l.origin.Status = code
 	}
 	l.vary, l.varyReadable = sortedSet(append(l.vary, substitute.vary...)), l.varyReadable && substitute.varyReadable
-	l.setsCookie = l.setsCookie || substitute.setsCookie
+	l.setsCookie, l.overruled = l.setsCookie || substitute.setsCookie, l.overruled || substitute.overruled
 	l.groups = sortedSet(slices.Concat(l.groups, substitute.groups))
 }
 
@@ -125,7 +138,7 @@ func (l *labels) statedLifetime(now time.Time) time.Duration {
 		return l.SharedMaxAge
 	case l.MaxAge != Unset:
 		return l.MaxAge
-	case l.targeted || len(l.origin.Header["Expires"]) == 0:
+	case l.targeted || l.ignoresExpires || len(l.origin.Header["Expires"]) == 0:
 		return Unset
 	}
 	expires, readable := DateField(l.origin.Header, "Expires", now)

@@ -19,6 +19,8 @@ type Policy struct {
 	NegativeTTL      time.Duration
 	NegativeStatuses []int
 	IgnoreCookies    Globs
+	Cookies          CookieFilter
+	Ignored          []Ignored
 }
 
 // Pattern is a refresh_pattern: a lifetime for replies that state none, by Squid's algorithm.
@@ -100,13 +102,8 @@ func (p *Policy) Personal(header http.Header, identity string) bool {
 	if identity != "" {
 		return true
 	}
-	for _, line := range header["Cookie"] {
-		for cookie := range strings.SplitSeq(line, ";") {
-			name, _, _ := strings.Cut(trim(cookie), "=")
-			if trim(cookie) != "" && !p.IgnoreCookies.Match(name) {
-				return true
-			}
-		}
+	if anyCookie(header["Cookie"], p.personalCookie) {
+		return true
 	}
 	for name, lines := range header {
 		if len(lines) > 0 && IsCredential(name) {
@@ -114,4 +111,12 @@ func (p *Policy) Personal(header http.Header, identity string) bool {
 		}
 	}
 	return false
+}
+
+// personalCookie can take any other cookie for harmless beside session cookies, since only those in the key are left.
+func (p *Policy) personalCookie(name string) bool {
+	if len(p.Cookies.Session) > 0 {
+		return p.Cookies.Session.Match(name)
+	}
+	return !p.IgnoreCookies.Match(name)
 }

@@ -30,19 +30,25 @@ func (p *Policy) terms(x *Exchange, l *labels, lifetime time.Duration) Terms {
 		Born:     x.Received.Add(-initialAge(l.origin.Header, l.date, x.Asked, x.Received)),
 		Lifetime: lifetime, Stated: stated,
 		StaleWhileRevalidate: d.StaleWhileRevalidate, StaleIfError: d.StaleIfError,
-		Strict: d.SharedMaxAge != Unset, NoTransform: d.NoTransform, Channel: channelTerms(x, d),
+		NoTransform: d.NoTransform, Channel: channelTerms(x, d),
 	}
 	if stated == 0 && !d.Public {
 		// Only force_ttl can make such a reply shareable, and never with personal requests.
 		t.Stated = Unset
 	}
-	if d.MustRevalidate || d.ProxyRevalidate {
-		t.Strict, t.StaleWhileRevalidate, t.StaleIfError = true, 0, 0
+	if t.setStrictness(d); l.lenient && !d.MustRevalidate && !d.ProxyRevalidate {
+		t.Strict = false
 	}
 	if p.MaxTTL > 0 {
 		t.Lifetime, t.Stated = min(t.Lifetime, p.MaxTTL), min(t.Stated, p.MaxTTL)
 	}
 	return t
+}
+
+func (t *Terms) setStrictness(d *Directives) {
+	if t.Strict = t.Strict || d.SharedMaxAge != Unset; d.MustRevalidate || d.ProxyRevalidate {
+		t.Strict, t.StaleWhileRevalidate, t.StaleIfError = true, 0, 0
+	}
 }
 
 // Leniency is a route's configured part of the rules for stale copies.

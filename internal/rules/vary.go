@@ -52,15 +52,30 @@ func AppendVariant(dst []byte, fields []string, r *Request) []byte {
 	if len(fields) == 0 {
 		return dst
 	}
+	return AppendVariantFor(dst, fields, r, AcceptedCodings(r.Header))
+}
+
+// MayBorrow reports whether a request may have a coded reply that was asked for with another Accept-Encoding.
+func MayBorrow(r *Request, contentEncoding string) bool {
+	_, edited := r.Edits["Accept-Encoding"]
+	return !edited && AcceptedCodings(r.Header)&CodingNamed(contentEncoding) != 0
+}
+
+// AppendVariantFor is AppendVariant for a request that accepts these codings, and is otherwise the same.
+func AppendVariantFor(dst []byte, fields []string, r *Request, accepted Codings) []byte {
 	if _, edited := r.Edits["Accept-Encoding"]; !edited && len(fields) == 1 && fields[0] == "Accept-Encoding" {
-		return append(dst, 0, 'e', '0'+byte(AcceptedCodings(r.Header)))
+		return append(dst, 0, 'e', '0'+byte(accepted))
 	}
 	var scratch [512]byte
 	text := scratch[:0]
 	for _, field := range fields {
 		text = appendText(text, field)
 		edit, edited := r.Edits[field]
-		if !edit.Replaces {
+		switch {
+		case edit.Replaces:
+		case field == "Accept-Encoding":
+			text = append(text, byte(accepted))
+		default:
 			text = appendSelector(text, field, r)
 		}
 		if edited {
@@ -77,8 +92,6 @@ func AppendVariant(dst []byte, fields []string, r *Request) []byte {
 func appendSelector(text []byte, field string, r *Request) []byte {
 	lines := r.Header[field]
 	switch field {
-	case "Accept-Encoding":
-		return append(text, byte(AcceptedCodings(r.Header)))
 	case "X-Forwarded-For", "X-Real-Ip", "Forwarded":
 		text = appendText(text, r.ClientIP)
 	}

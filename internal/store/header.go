@@ -54,3 +54,17 @@ func (h Header) Lines() int { return h.count }
 
 // Size returns the bytes that the header counts as.
 func (h Header) Size() int { return len(h.text) + h.count*(fieldOverhead-fieldPrefix) }
+
+// Only returns the value of a field that has exactly one line, and otherwise "".
+func (h Header) Only(name string) (only string) {
+	lines := 0
+	for field, value := range h.All {
+		if field == name {
+			only, lines = value, lines+1
+		}
+	}
+	if lines != 1 {
+		return ""
+	}
+	return only
+}

@@ -51,7 +51,7 @@ func FromRecord(r *record.Record) *Object {
 	}
 	for name, value := range o.Header.All {
 		// A purge may have missed it, so it is revalidated, and then indexed anew.
-		if name == "Surrogate-Key" && !rules.GroupsComplete(value, o.Groups) {
+		if !rules.GroupsComplete(name, value, o.Groups) {
 			o.expiredAt.CompareAndSwap(nil, new(time.Now()))
 		}
 	}

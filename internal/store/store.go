@@ -126,13 +126,14 @@ func (s *Store) LargestBody() int64 {
 // Lookup returns the object under a key, or nil. If the key's responses vary, it returns the fields too, and
 // has withVariant add to the key the name of the variant that they select.
 func (s *Store) Lookup(key Key, now time.Time, withVariant func(key Key, vary []string) Key) (o *Object, vary []string) {
-	if o = s.find(key, now); o != nil && o.isMarker() {
-		return s.find(withVariant(key, o.Vary), now), o.Vary
+	if o = s.Find(key, now); o != nil && o.isMarker() {
+		return s.Find(withVariant(key, o.Vary), now), o.Vary
 	}
 	return o, nil
 }
 
-func (s *Store) find(key Key, now time.Time) *Object {
+// Find returns what is under exactly this key, or nil.
+func (s *Store) Find(key Key, now time.Time) *Object {
 	o, tier := s.memory.get(key), s.disk.Load()
 	if tier == nil {
 		return o
