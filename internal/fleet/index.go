@@ -104,6 +104,7 @@ func (x indexes) contain(ctx context.Context, name string, head *record.Record) 
 type step func(call func(context.Context) error) error
 
 // remove deletes the shared copies that a selector matches, and returns how many there were.
+// The indexes know only URLs, groups and hosts, so a filter on anything else spares no copy.
 func (x indexes) remove(selector *purge.Selector, run step) (removed int, err error) {
 	var urls, groups []string
 	for _, locator := range selector.URLs {
@@ -117,11 +118,13 @@ func (x indexes) remove(selector *purge.Selector, run step) (removed int, err er
 			return 0, err
 		}
 	}
-	byURL, err := x.members(urls, "", run)
+	byURL, err := x.members(urls, func(string) bool { return true }, run)
 	if err != nil {
 		return 0, err
 	}
-	byGroup, err := x.members(groups, selector.Host, run)
+	byGroup, err := x.members(groups, func(host string) bool {
+		return (selector.Host == "" || host == selector.Host) && selector.Filter.PassesHost(host)
+	}, run)
 	if err != nil {
 		return 0, err
 	}
@@ -173,14 +176,17 @@ func (x indexes) appendScanned(keys []string, selector *purge.Selector, run step
 			if err != nil {
 				return nil, err
 			}
-			keys = append(keys, slices.DeleteFunc(found, func(key string) bool { return !selector.MatchesPrefix(key[len(start):]) })...)
+			keys = append(keys, slices.DeleteFunc(found, func(key string) bool {
+				locator := key[len(start):]
+				return !selector.MatchesPrefix(locator) || !selector.Filter.PassesURL(locator)
+			})...)
 		}
 	}
 	return keys, nil
 }
 
-// members returns the names in some indexes, of any host or of the one given. It scans, as a group can be huge.
-func (x indexes) members(keys []string, host string, run step) (names []string, err error) {
+// members returns the names in some indexes, of the hosts that are wanted. It scans, as a group can be huge.
+func (x indexes) members(keys []string, wanted func(host string) bool, run step) (names []string, err error) {
 	type scan struct {
 		key    string
 		cursor uint64
@@ -218,7 +224,7 @@ func (x indexes) members(keys []string, host string, run step) (names []string, 
 		for i, cmd := range cmds {
 			found, cursor := cmd.Val()
 			for pair := range slices.Chunk(found, 2) {
-				if name, its, _ := strings.Cut(pair[0], " "); host == "" || its == host {
+				if name, host, _ := strings.Cut(pair[0], " "); wanted(host) {
 					names = append(names, name)
 				}
 			}

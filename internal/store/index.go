@@ -183,7 +183,7 @@ func (x *index) eachAtURL(s *purge.Selector, visit func(*Object)) {
 		return
 	}
 	x.scan(func(locator string, chain *link) bool {
-		for l := chain; l != nil && s.MatchesPrefix(locator); l = l.next {
+		for l := chain; l != nil && s.MatchesPrefix(locator) && s.Filter.MayPassURL(locator); l = l.next {
 			visit(l.object)
 		}
 		return true

@@ -72,13 +72,31 @@ func (x *index) invalidateObjects(s *purge.Selector, now time.Time) (reached []*
 			o.purged.Store(true)
 		}
 	}
-	x.eachAtURL(s, mark)
+	if s.Filter == nil {
+		x.eachNamed(s, mark)
+		return reached
+	}
+	// A pattern may be slow, so it runs without the lock. An object amended meanwhile shares its candidate's state.
+	var candidates []*Object
+	x.eachNamed(s, func(o *Object) { candidates = append(candidates, o) })
+	for _, o := range candidates {
+		if s.Filter.Passes(o.Locators, o.Groups) && s.Filter.PassesType(o.Header.All) {
+			x.mu.Lock()
+			mark(o)
+			x.mu.Unlock()
+		}
+	}
+	return reached
+}
+
+// eachNamed visits, under the lock, the objects that a selector matches before its filter. One may come twice.
+func (x *index) eachNamed(s *purge.Selector, visit func(*Object)) {
+	x.eachAtURL(s, visit)
 	for _, group := range s.Groups {
 		x.eachIn(x.byGroup, group, func(o *Object) {
 			if s.CoversHost(o.Locators) {
-				mark(o)
+				visit(o)
 			}
 		})
 	}
-	return reached
 }

@@ -78,7 +78,7 @@ func (t *Ticket) consider(i invalidation) bool {
 	case i.CoversFeed(t.feed) && i.Matches(t.locators, t.groups):
 		t.invalidatedAt.Store(i.epoch)
 		return true
-	case t.groupsKnown || !i.CoversHost(t.locators):
+	case t.groupsKnown || !i.DependsOnGroups(t.locators):
 	case len(t.pending) == maxPending:
 		t.invalidatedAt.Store(t.pending[0].epoch)
 		return true

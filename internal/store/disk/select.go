@@ -9,8 +9,18 @@ import (
 	"github.com/corral/corral/internal/store/record"
 )
 
+// maxExamined bounds how long a purge whose filter passes few records holds off commits.
+const maxExamined = 4096
+
 func matches(selector *purge.Selector, r *record.Record) bool {
-	return r != nil && selector.CoversFeed(r.Feed) && selector.Matches(r.Locators, r.Groups)
+	return r != nil && selector.CoversFeed(r.Feed) && selector.Matches(r.Locators, r.Groups) &&
+		selector.Filter.PassesType(func(yield func(name, value string) bool) {
+			for field := range slices.Chunk(r.Fields, 2) {
+				if !yield(field[0], field[1]) {
+					return
+				}
+			}
+		})
 }
 
 // Each visits the records that a selector matches, staged or written. It holds no lock meanwhile.
@@ -42,6 +52,17 @@ func (s *Store) candidates(selector *purge.Selector) (ids []ID) {
 
 func (x *index) appendCandidates(ids []ID, selector *purge.Selector) []ID {
 	add := func(id ID) { ids = append(ids, id) }
+	if selector.All && selector.Filter != nil {
+		// The keys rule out most records without reading them. A key that was cut short rules out nothing.
+		cursor := x.tx.Bucket(urlsBucket).Cursor()
+		for key, _ := cursor.First(); key != nil; key, _ = cursor.Next() {
+			end := len(key) - len(ID{})
+			if locator := key[:end-1]; len(locator) == maxIndexedURL || selector.Filter.MayPassURL(string(locator)) {
+				add(ID(key[end:]))
+			}
+		}
+		return ids
+	}
 	if selector.All {
 		x.eachID(recordsBucket, nil, add)
 		return ids
@@ -85,7 +106,8 @@ func (s *Store) invalidateBatch(ids []ID, selector *purge.Selector, now time.Tim
 	defer s.committing.Unlock()
 	var purged []purgedRecord
 	var files []string
-	for memory := int64(0); len(ids) > 0 && len(purged) < batchSize && memory < maxCommit; ids = ids[1:] {
+	rest := max(len(ids)-maxExamined, 0)
+	for memory := int64(0); len(ids) > rest && len(purged) < batchSize && memory < maxCommit; ids = ids[1:] {
 		r, p := s.invalidate(ids[0], selector, now)
 		if p != nil {
 			if purged = append(purged, *p); p.written != nil {
