@@ -13,7 +13,7 @@ import (
 var (
 	// transparentHandlers change neither what the origin is asked nor what it is seen to answer.
 	transparentHandlers = []string{
-		"collapsed_forwarding", "corral_settings", "cache_channel_feed", "subroute", "invoke", "encode", "request_body",
+		"collapsed_forwarding", "corral_settings", "cache_channel_feed", "cache_purge", "subroute", "invoke", "encode", "request_body",
 		"log_append", "tracing", "push", "timeouts",
 	}
 	// middleware names the handlers that answer no request themselves. Any other may be an origin.

@@ -21,10 +21,15 @@ func init() {
 	caddy.RegisterModule(new(handler))
 	caddy.RegisterModule(new(settingsHandler))
 	caddy.RegisterModule(new(feed))
+	caddy.RegisterModule(new(purgeHandler))
 	caddy.RegisterModule(new(adminAPI))
 	redis.SetLogger(redisLog{})
 	caddycmd.RegisterCommand(cli.Command)
 	httpcaddyfile.RegisterGlobalOption("corral", parseGlobalOption)
+
+	// Before whatever could redirect, rewrite, challenge or answer a purge. It checks its clients itself.
+	httpcaddyfile.RegisterHandlerDirective("cache_purge", parsePurge)
+	httpcaddyfile.RegisterDirectiveOrder("cache_purge", httpcaddyfile.Before, "redir")
 
 	// Before the cache, which comes next, so that a poll can be held.
 	httpcaddyfile.RegisterHandlerDirective("cache_channel_feed", parseFeed)

@@ -2,6 +2,7 @@ package purgeproto
 
 import (
 	"encoding/json"
+	"strings"
 	"testing"
 )
 
@@ -25,5 +26,12 @@ func TestPatternsUseTheIndexWhereTheyCan(t *testing.T) {
 		if got, _ := json.Marshal(selectors); err != nil || string(got) != "["+c.want+"]" {
 			t.Errorf("%s: %s gave %s, %v; want %s", c.name, c.value, got, err, c.want)
 		}
+	}
+}
+
+func TestAnOversizedHeaderIsRefused(t *testing.T) {
+	_, err := Parse(Request{Method: "PURGE", Target: "/", Header: map[string][]string{"Xkey": {strings.Repeat("a ", maxValue)}}})
+	if err == nil || !strings.Contains(err.Error(), "at most 65536") {
+		t.Errorf("got %v", err)
 	}
 }

@@ -1,0 +1,148 @@
+package caddymodule
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/corral/corral/internal/purgeproto"
+	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/rules"
+)
+
+// purgeHandler answers the PURGE, BAN and PURGEKEYS requests that applications send to Varnish.
+// It passes other methods on, and needs no cache beside it.
+type purgeHandler struct {
+	// The client IP ranges that may purge. Takes private_ranges. Default: loopback, or with a token any.
+	From []string `json:"from,omitempty"`
+
+	// The bearer token that a purge must carry. Takes {env.*} and {file.*}. Default: none.
+	Token string `json:"token,omitempty"`
+
+	// The hosts that every purge applies to, or * for any. Default: the request's own Host.
+	Hosts []string `json:"hosts,omitempty"`
+
+	app    *app
+	access purgeAccess
+	hosts  []string // empty for *
+}
+
+// CaddyModule implements caddy.Module.
+func (*purgeHandler) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.cache_purge", New: func() caddy.Module { return new(purgeHandler) }}
+}
+
+func (p *purgeHandler) resolve() error {
+	p.hosts = nil
+	if !slices.Equal(p.Hosts, []string{"*"}) {
+		for _, host := range p.Hosts {
+			if _, err := rules.ParseLocator(host); err != nil || strings.ContainsAny(host, "*/?#@") {
+				return fmt.Errorf("hosts: bad value %q; accepted: hosts such as example.com or example.com:8443, or * alone", host)
+			}
+			p.hosts = append(p.hosts, rules.NormalHost(host))
+		}
+	}
+	return p.access.setRanges(p.From)
+}
+
+// Provision implements caddy.Provisioner.
+func (p *purgeHandler) Provision(ctx caddy.Context) (err error) {
+	if err := cmp.Or(p.resolve(), p.access.setToken(p.Token)); err != nil {
+		return err
+	}
+	p.app, err = loadApp(ctx)
+	return err
+}
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler. It writes its refusals itself, since handle_errors
+// could send the purge on to the origin.
+func (p *purgeHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	if !purgeproto.IsPurge(r.Method) {
+		return next.ServeHTTP(w, r)
+	}
+	if err := p.access.check(r); err != nil {
+		http.Error(w, err.Error(), http.StatusForbidden)
+		return nil
+	}
+	_ = p.app.ensureStarted() // Start reports it
+	result, err := p.purge(r)
+	if err != nil {
+		http.Error(w, err.Error(), http.StatusBadRequest)
+		return nil
+	}
+	_ = writeJSON(w, result) // many clients hang up without reading it
+	return nil
+}
+
+func (p *purgeHandler) purge(r *http.Request) (total report.Purged, err error) {
+	request := purgeproto.Request{Method: r.Method, Target: r.URL.RequestURI(), Header: r.Header, Hosts: p.hosts}
+	// Responses are stored under the URL that they had before any rewrite.
+	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
+		request.Target = original.URL.RequestURI()
+	}
+	if len(p.Hosts) == 0 {
+		host := p.ownHost(r)
+		if host == "" {
+			return total, errors.New("the request has no Host; accepted: a Host header, or hosts in cache_purge")
+		}
+		request.Hosts = []string{host}
+	}
+	selectors, err := purgeproto.Parse(request)
+	for _, selector := range selectors {
+		result := p.app.shared.cache.Purge(selector.Widen(p.app.shapes))
+		total.Purged += result.Purged
+		if result.LocalOnly {
+			total.LocalOnly, total.Warning = true, result.Warning
+		}
+	}
+	return total, err
+}
+
+// ownHost leaves out the port of a listener that has no cache, since no page is stored under that.
+func (p *purgeHandler) ownHost(r *http.Request) string {
+	host := r.Host
+	server, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
+	if local, ok := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr); ok && p.app.recorders[server] == nil {
+		host = strings.TrimSuffix(host, fmt.Sprint(":", local.Port))
+	}
+	return rules.NormalHost(host)
+}
+
+func parsePurge(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+	p := new(purgeHandler)
+	return p, p.UnmarshalCaddyfile(h.Dispenser)
+}
+
+// UnmarshalCaddyfile reads the directive:
+//
+//	cache_purge [<matcher>] {
+//		from <IP range>...
+//		token <secret>
+//		hosts <host>...|*
+//	}
+func (p *purgeHandler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	if d.NextArg() {
+		return d.Errf("cache_purge: bad value %q; accepted: a matcher, and a block with from, token or hosts", d.Val())
+	}
+	return grammar{
+		"from":  list("<IP range>...", &p.From),
+		"token": one("<secret>", &p.Token),
+		"hosts": list("<host>...|*", &p.Hosts),
+	}.parseBlock(d, p.resolve)
+}
+
+var (
+	_ caddy.Provisioner           = (*purgeHandler)(nil)
+	_ caddyhttp.MiddlewareHandler = (*purgeHandler)(nil)
+	_ caddyfile.Unmarshaler       = (*purgeHandler)(nil)
+)
