@@ -52,6 +52,7 @@ type Cache struct {
 	flights    collapse.Group[*fetched]
 	space      collapse.Space
 	fetches    fetchList
+	runs       runs
 	orphans    orphans
 	predictor  predictor
 	refreshes  *semaphore.Weighted

@@ -21,6 +21,8 @@ type handlerChain interface {
 	Rewrites(o *store.Object, body []byte) bool
 	// StripsETags reports whether an outer handler may have taken a coding's suffix off If-None-Match.
 	StripsETags() bool
+	// Pace keeps the queue to the client short until the function returned is called, where that is possible.
+	Pace() (end func())
 	// PassUntil is Pass with a context of its own.
 	PassUntil(ctx context.Context, w http.ResponseWriter) (code int, err error)
 }
@@ -47,6 +49,7 @@ func (s bareSite) Identify(r *rules.Request)                                    
 func (bareSite) Edits([]string) map[string]rules.Edit                              { return nil }
 func (bareSite) Rewrites(*store.Object, []byte) bool                               { return false }
 func (bareSite) StripsETags() bool                                                 { return false }
+func (bareSite) Pace() func()                                                      { return func() {} }
 func (s bareSite) PassUntil(_ context.Context, w http.ResponseWriter) (int, error) { return s.Pass(w) }
 
 type outerLabeler func(code int, header http.Header) []string

@@ -2,12 +2,12 @@ package cache
 
 import (
 	"errors"
-	"fmt"
 	"math"
 	"mime/multipart"
 	"net/http"
 	"net/textproto"
 
+	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
@@ -15,11 +15,12 @@ import (
 
 var wholeBody = []rules.Span{{End: math.MaxInt64}}
 
-// delivery is a response on its way to one client. It never goes back to the origin.
+// delivery is a response on its way to one client. It goes back to the origin only for missing slices.
 type delivery struct {
 	*request
 	body       []byte       // if it is at hand as a whole
 	reader     store.Reader // of a body that is large, or only on disk
+	slices     *sliceReader // of a body in slices
 	coded      *store.Coded // that body is from
 	negotiated bool         // another Accept-Encoding could get another body
 	whole      bool         // neither a range nor a 304 is cut from it
@@ -42,10 +43,43 @@ func deliver(q *request) step {
 	if *d = (delivery{request: q}); r.live == nil {
 		d.body = r.object.SmallBody(nil)
 	}
+	if r.object.IsPart() {
+		return deliverSlices(d)
+	}
 	// A body that is lost before anything is written leaves the request as it was.
 	if r.err = d.send(); errors.Is(r.err, store.ErrLost) && !errors.Is(r.err, ErrBroken) {
 		r.err = nil
 		return stepLookup
+	}
+	return stepDone
+}
+
+// deliverSlices sends the request back if its first slice is not to be had: to the store once, if the object has
+// changed, and otherwise to the origin as it is.
+func deliverSlices(d *delivery) step {
+	q, r := d.request, &d.response
+	r.size = rules.WholeSize(r.object.Header.Get("Content-Range"))
+	if r.err = d.send(); d.slices != nil {
+		d.slices.close()
+	}
+	switch err := r.err; {
+	case err == nil, errors.Is(err, ErrBroken):
+	case q.r.Context().Err() != nil:
+		r.report.Outcome = status.Gone
+		q.recordOutcome()
+	case q.onlyIfCached():
+		r.setEmpty(http.StatusGatewayTimeout, status.Report{Outcome: status.Error, Reason: status.OnlyIfCached})
+		return stepDeliver
+	case errors.Is(err, collapse.ErrSilent):
+		*r = response{err: err, report: status.Report{Outcome: status.Error, Reason: status.Timeout, Forward: status.ForwardPartial}}
+		return stepDeliver
+	case errors.Is(err, errChanged) && !q.sawChange:
+		q.sawChange, r.err = true, nil
+		return stepLookup
+	default:
+		q.leaveFlight()
+		q.found, r.report = found{}, status.Report{Forward: status.ForwardPartial, Reason: status.Range}
+		return stepPass
 	}
 	return stepDone
 }
@@ -74,8 +108,8 @@ func (d *delivery) send() error {
 	if d.response.hasTrailer() || o.Status == http.StatusNoContent || o.Status == http.StatusNotModified {
 		length = noLength
 	}
-	d.writeHeader(o.Status, length)
-	d.w.WriteHeader(o.Status)
+	d.writeHeader(o.WholeStatus(), length)
+	d.w.WriteHeader(o.WholeStatus())
 	if d.r.Method == http.MethodHead {
 		return nil
 	}
@@ -138,10 +172,10 @@ func (d *delivery) notModified() bool {
 
 // spans returns the parts of the body that the client is to get.
 func (d *delivery) spans() (spans []rules.Span, partial bool) {
-	o, field := d.response.object, d.r.Header["Range"]
-	if len(field) == 1 && !d.whole && o.Status == http.StatusOK && d.r.Method == http.MethodGet && d.response.size > 0 &&
+	o, field, size := d.response.object, d.r.Header["Range"], max(d.response.size, d.response.arrived)
+	if len(field) == 1 && !d.whole && o.WholeStatus() == http.StatusOK && d.r.Method == http.MethodGet && size > 0 &&
 		rules.RangeApplies(d.r.Header, o.Header.Validators(), d.now) {
-		if spans, valid := rules.Spans(field[0], d.response.size); valid {
+		if spans, valid := rules.Spans(field[0], size); valid {
 			return spans, true
 		}
 	}
@@ -150,12 +184,12 @@ func (d *delivery) spans() (spans []rules.Span, partial bool) {
 
 func (d *delivery) sendRanges(spans []rules.Span) error {
 	header, size := d.w.Header(), d.response.size
-	contentRange := func(s rules.Span) string { return fmt.Sprintf("bytes %d-%d/%d", s.Start, s.End-1, size) }
+	contentRange := func(s rules.Span) string { return rules.Part{Span: s, Size: size}.String() }
 	switch len(spans) {
 	case 0:
 		// Without the object's fields: a cache downstream must not keep this for the object's lifetime.
 		mergeHeader(header, d.response.ownFields)
-		header.Set("Content-Range", fmt.Sprintf("bytes */%d", size))
+		header.Set("Content-Range", contentRange(rules.Span{}))
 		d.setCacheStatus()
 		d.w.WriteHeader(http.StatusRequestedRangeNotSatisfiable)
 		return nil
@@ -190,6 +224,9 @@ func (d *delivery) writeHeader(code int, length int64) {
 	}
 	d.recordOutcome()
 	writeFields(header, r, code, length)
+	if r.object.IsPart() || r.isPart {
+		delete(header, "Content-Range")
+	}
 	if d.negotiated {
 		writeCodingFields(header, d.coded, code)
 	}

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"os"
 
+	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -14,6 +15,10 @@ import (
 func (d *delivery) openBody(spans []rules.Span) (err error) {
 	if d.response.live != nil || d.body != nil || d.response.size == 0 || d.r.Method == http.MethodHead || len(spans) == 0 {
 		return nil
+	}
+	if d.response.object.IsPart() {
+		d.slices, err = openSlices(d.request, spans)
+		return err
 	}
 	d.reader, err = d.cache.store.Open(d.response.object, d.coded, spans[0].Start, spans[len(spans)-1].End)
 	d.body = d.reader.Bytes
@@ -32,9 +37,11 @@ func brokenBy(err error) error {
 func (d *delivery) copyBody(span rules.Span, part io.Writer) error {
 	var sent int64
 	var err error
-	switch {
+	switch start := d.response.liveStart; {
+	case d.slices != nil:
+		return brokenBy(d.slices.copyNext(d.writerFor(part)))
 	case d.response.live != nil:
-		sent, err = d.copyLive(span, part)
+		sent, err = copyArriving(d.request, d.response.live, d.writerFor(part), rules.Span{Start: span.Start - start, End: span.End - start})
 	case d.body == nil && d.response.size > 0:
 		sent, err = d.copyStored(span, part)
 	default:
@@ -76,12 +83,11 @@ func (d *delivery) copyStored(span rules.Span, part io.Writer) (int64, error) {
 	return d.reader.Send(d.writerFor(part), span.Start, span.End, copyFile)
 }
 
-func (d *delivery) copyLive(span rules.Span, part io.Writer) (sent int64, err error) {
-	w, body := d.writerFor(part), d.response.live
-	flush := func() { _ = http.NewResponseController(d.w).Flush() }
+func copyArriving(q *request, body *collapse.Reader, w io.Writer, span rules.Span) (sent int64, err error) {
+	flush := func() { _ = http.NewResponseController(q.w).Flush() }
 	body.SkipTo(span.Start)
 	for left := span.End - span.Start; left > 0; {
-		chunk, err := body.Next(d.r.Context(), left, flush)
+		chunk, err := body.Next(q.r.Context(), left, flush)
 		if errors.Is(err, io.EOF) {
 			break
 		}

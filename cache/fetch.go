@@ -33,17 +33,19 @@ type fetchPlan struct {
 	usesFleet  bool // its response is expected to be shared widely
 	validates  bool // with the old copy's validators
 	guarded    bool // it has a credential, and its key is not known to be shared
+	ranged     bool // it asks for slices
 }
 
 // fetch is a request that is detached from its client, and the writer that takes its response for a flight.
 type fetch struct {
 	fill
-	flightKey, credential string
+	flightKey string
 
 	origin Fetch
 	asking http.Header // of the request, which the origin takes over when it runs
 	header http.Header
-	peer   *peer // nil without a fleet
+	peer   *peer     // nil without a fleet
+	slices *firstRun // nil unless it is ranged
 	orphan orphanLimit
 
 	headed    bool     // the origin has written a final status
@@ -56,9 +58,9 @@ type fetch struct {
 	failed    atomic.Bool
 }
 
-// startFetch asks the origin for the whole object, on a goroutine of its own.
+// startFetch asks the origin for the whole object or its first slices, on a goroutine of its own.
 func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetch {
-	f := &fetch{flightKey: plan.flightKey, credential: plan.credential, header: make(http.Header)}
+	f := &fetch{flightKey: plan.flightKey, header: make(http.Header)}
 	f.attempt, f.background = seat.Start(q.r.Context()), plan.background
 	f.begin(q, plan.sender, plan.old)
 	f.orphan.start(&f.fill)
@@ -71,9 +73,14 @@ func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetc
 	if f.peer = newPeer(q, f, &plan); f.peer != nil {
 		w = f.peer
 	}
-	f.origin = q.Site.Detach(f.attempt.Context(), f.asking, w)
+	ctx := f.attempt.Context()
+	if f.ranged = plan.ranged; f.ranged {
+		f.slices = askForSlices(f, q.r, w)
+		w, ctx = f.slices, f.slices.run.ctx
+	}
+	f.origin = q.Site.Detach(ctx, f.asking, w)
 	f.labeler = labelerOf(f.origin, q.Site)
-	q.cache.fetches.add(f)
+	q.cache.fetches.add(&f.fill, plan.flightKey, plan.credential)
 	go f.run()
 	return f
 }
@@ -108,9 +115,12 @@ func growStack() {
 // run ends the flight's attempt in one of four ways, once the source has written all that it has.
 func (f *fetch) run() {
 	growStack()
-	defer f.cache.fetches.remove(f)
+	defer f.cache.fetches.remove(&f.fill, f.flightKey)
 	defer f.ticket.Abort()
 	defer f.orphan.countIfCancelled()
+	if f.ranged {
+		defer f.slices.run.finish(nil)
+	}
 	defer func() {
 		if cause := recover(); cause != nil {
 			err := f.logPanic(cause)
@@ -192,7 +202,12 @@ func (f *fetch) receive(code int) *fetched {
 		return nil
 	}
 	f.headed = true
-	got := f.judge(code, f.header)
+	var got *fetched
+	if f.ranged {
+		got = f.slices.judge(code)
+	} else {
+		got = f.judge(code, f.header)
+	}
 	if f.announced = got.length; got.failed {
 		f.cache.counters.failures.Add(1)
 	}
@@ -226,7 +241,12 @@ func (f *fetch) publish(got *fetched) bool {
 	} else if f.body = f.newBody(got); !got.Store {
 		f.attempt.Discard()
 	}
-	f.attempt.Publish(got, f.body)
+	if f.ranged {
+		f.slices.park(got)
+	}
+	if f.attempt.Publish(got, f.body); f.ranged && f.slices.parked {
+		f.attempt.Finish(nil)
+	}
 	return true
 }
 

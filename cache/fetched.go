@@ -37,6 +37,12 @@ type fetched struct {
 	failed      bool          // the origin did, whatever a handler has put in its place
 	retryAfter  time.Duration // as a failing origin asked
 	concerns    predictionKey // whose requests will fare the same, if it is for the leader only
+
+	// For a fetch that asked for slices.
+	part          rules.Part // that the origin sent, unless that is the whole
+	ranges        rangeMode
+	narrowed      bool // it is for the leader only because it is a part
+	aboutOneRange bool // it says nothing about the object
 }
 
 func (f *fetched) originStatus() int {

@@ -9,30 +9,36 @@ import (
 // fetchList holds the fetches in progress.
 type fetchList struct {
 	mu             sync.Mutex // guards both
-	fetches        map[*fetch]struct{}
-	withCredential map[string]*fetch // by flight key, the last to start
+	fetches        map[*fill]struct{}
+	withCredential map[string]credentialed // by flight key, the last to start
 }
 
-func (l *fetchList) add(f *fetch) {
+type credentialed struct {
+	fill       *fill
+	credential string
+}
+
+// add lists a fill that has a flight, with its leader's credential if others may join that.
+func (l *fetchList) add(f *fill, flightKey, credential string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.fetches == nil {
-		l.fetches, l.withCredential = map[*fetch]struct{}{}, map[string]*fetch{}
+		l.fetches, l.withCredential = map[*fill]struct{}{}, map[string]credentialed{}
 	}
-	if l.fetches[f] = struct{}{}; f.credential != "" && f.flightKey != "" {
-		l.withCredential[f.flightKey] = f
+	if l.fetches[f] = struct{}{}; credential != "" && flightKey != "" {
+		l.withCredential[flightKey] = credentialed{f, credential}
 	}
 }
 
-func (l *fetchList) remove(f *fetch) {
+func (l *fetchList) remove(f *fill, flightKey string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if delete(l.fetches, f); f.credential != "" && l.withCredential[f.flightKey] == f {
-		delete(l.withCredential, f.flightKey)
+	if delete(l.fetches, f); l.withCredential[flightKey].fill == f {
+		delete(l.withCredential, flightKey)
 	}
 }
 
-func (l *fetchList) all() []*fetch {
+func (l *fetchList) all() []*fill {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return slices.Collect(maps.Keys(l.fetches))
@@ -42,8 +48,5 @@ func (l *fetchList) all() []*fetch {
 func (l *fetchList) credentialOn(flightKey string) string {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if f := l.withCredential[flightKey]; f != nil {
-		return f.credential
-	}
-	return ""
+	return l.withCredential[flightKey].credential
 }

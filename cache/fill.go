@@ -34,6 +34,7 @@ type fill struct {
 	background bool
 	reloads    bool // a client's reload is the cause
 	validates  bool // the origin is asked whether the old copy still holds
+	ranged     bool // the origin is asked for slices
 	ownCodings bool // the origin gets the client's own Accept-Encoding
 
 	likenessOnce sync.Once
@@ -67,6 +68,11 @@ func (f *fill) likeness() string {
 func (f *fill) exchange(code int, header http.Header) *rules.Exchange {
 	x := &rules.Exchange{Request: &f.request, Status: code, Header: header, Asked: f.asked, Received: time.Now()}
 	f.labeler.Label(x)
+	for i, head := range x.Replaced {
+		if f.ranged && head.Status == http.StatusPartialContent {
+			x.Replaced[i].Status = http.StatusOK
+		}
+	}
 	return x
 }
 
@@ -78,10 +84,10 @@ func (f *fill) renewal(notModified http.Header) *rules.Exchange {
 		rules.Freshen(header, notModified)
 		return header
 	}
-	x := f.exchange(old.Status, renewed(notModified))
+	x := f.exchange(old.WholeStatus(), renewed(notModified))
 	for i, head := range x.Replaced {
 		if head.Status == http.StatusNotModified {
-			x.Replaced[i] = rules.Head{Status: old.Status, Header: renewed(head.Header)}
+			x.Replaced[i] = rules.Head{Status: old.WholeStatus(), Header: renewed(head.Header)}
 		}
 	}
 	return x
@@ -138,7 +144,10 @@ func (f *fill) makeObject(got *fetched, x *rules.Exchange) {
 	o.Proxied = len(header["Via"])+len(header["Server"]) > 0
 	o.Compressible = got.Store && x.Status == http.StatusOK && !o.Terms.NoTransform && rules.Compressible(header)
 	if got.object = o; got.revalidated {
-		o.ShareBody(f.ticket.Old())
+		old := f.ticket.Old()
+		if o.ShareBody(old); old.IsPart() {
+			o.Status, o.Compressible = old.Status, false
+		}
 	}
 }
 
@@ -198,6 +207,7 @@ func (f *fill) settleOld(old *store.Object, got *fetched, now time.Time) {
 			got.refuseStoring(status.OriginError)
 			got.hasLifetime = false
 		}
+	case got.aboutOneRange:
 	case !f.ticket.Valid():
 		// The invalidation has dealt with it, and a soft one means it to stay.
 	case got.Store:

@@ -46,7 +46,7 @@ func lookup(q *request) (f found) {
 	if o == nil && vary != nil {
 		o = borrowCoded(q, vary)
 	}
-	if f.vary, f.at = vary, q.now; o == nil {
+	if f.vary, f.at = vary, q.now; o == nil || o.IsPart() && q.Route.Slice == 0 {
 		return f
 	}
 	lifetime := lifetimeFor(q, o)
@@ -85,7 +85,7 @@ func borrowCoded(q *request, vary []string) *store.Object {
 
 // staleTerms returns the terms that say how stale a copy the request may have.
 func staleTerms(q *request, o *store.Object) *rules.Terms {
-	if p := &q.Route.Policy; len(p.Ignored) > 0 && p.Ignores("must-revalidate", o.Status) &&
+	if p := &q.Route.Policy; len(p.Ignored) > 0 && p.Ignores("must-revalidate", o.WholeStatus()) &&
 		o.TTL(min(o.Terms.Lifetime, o.Terms.Stated), q.now) <= 0 && q.sender().Personal {
 		return o.Terms.AsStated(o.CloneHeader())
 	}
@@ -150,7 +150,7 @@ func reloadCounts(q *request, o *store.Object) bool {
 	if backoff := o.Backoff(); backoff != nil && q.now.Sub(backoff.Last) < reloadInterval || o.Reloaded && q.now.Sub(o.Asked) < reloadInterval {
 		return false
 	}
-	return q.Route.Policy.Guesses(&o.Terms, o.Status, q.target.url())
+	return q.Route.Policy.Guesses(&o.Terms, o.WholeStatus(), q.target.url())
 }
 
 // stale returns the copy if it needs the origin's word, and otherwise nil.

@@ -30,7 +30,8 @@ type miss struct {
 
 	held *store.Object // its stale copy, whose body must outlast an eviction
 
-	skipsValidators bool // a 304 has failed to confirm its stale copy
+	skipsValidators bool      // a 304 has failed to confirm its stale copy
+	ranges          rangeMode // as its own flights have shown
 }
 
 // obtainFromFlight takes a seat on a flight and waits on it, or finds that the request is better off without one.
@@ -90,7 +91,7 @@ func (m *miss) whyNotLead() status.Reason {
 	switch {
 	case m.r.Method == http.MethodHead:
 		return status.Head
-	case m.found.stale() == nil && rules.RangeStart(m.r.Header.Get("Range")) > maxRangeLead:
+	case mustPassRange(m):
 		return status.Range
 	case m.needsConditions(m.r):
 		return status.Precondition
@@ -171,6 +172,7 @@ func (m *miss) lead() bool {
 	m.own = startFetch(m.request, m.seat, fetchPlan{
 		sender: m.senderKeys, old: m.found.stale(), flightKey: m.flightKey, credential: m.credential,
 		usesFleet: m.flightKey != "" && m.scope == shareWidely, validates: !m.skipsValidators, guarded: m.guarded(),
+		ranged: wantsSlices(m),
 	})
 	return true
 }
@@ -188,6 +190,10 @@ func (m *miss) answered(result collapse.Result[*fetched]) (next step, settled bo
 	case result.Own && rules.VariesByConditions(got.Vary, m.r.Header):
 		// The origin turns out to depend on what the fetch left out.
 		m.learnVary(m.request, got.Vary)
+	case got.ranges != inSlices && (result.Own && !holdsRange(m.request, got) || !result.Own && got.narrowed):
+		if m.unusable++; result.Own {
+			m.ranges = got.ranges
+		}
 	case result.Own || m.mayHave(got, result.Late):
 		adopt(result)
 		return m.use(result), true
@@ -242,25 +248,11 @@ func (m *miss) use(result collapse.Result[*fetched]) step {
 		return stepDeliver
 	}
 
-	// A range or a HEAD needs the length, and HTTP/1.0 has no other way to show that a body broke off.
-	ranged := len(m.r.Header["Range"]) > 0 && got.object.Status == http.StatusOK && !sentWhole(m.request, got.object, nil)
-	if response.size < 0 && got.hasLifetime && (ranged || m.r.Method == http.MethodHead || !m.r.ProtoAtLeast(1, 1)) {
-		var err error
-		if response.size, err = response.live.AwaitLength(m.r.Context(), maxRangeLead); err != nil {
-			return m.fail(err)
-		}
+	if got.ranges != inSlices {
+		response.size, response.isPart, response.liveStart = got.part.Size, true, got.part.Start
+		return stepDeliver
 	}
-	// A leader takes what it has fetched, even if that means the whole body, and does not ask twice.
-	if ranged && !result.Own {
-		filled, _ := response.live.Filled()
-		spans, _ := rules.Spans(m.r.Header["Range"][0], response.size)
-		if response.size < 0 || len(spans) > 0 && spans[len(spans)-1].Start-filled > maxRangeLead {
-			m.leaveFlight()
-			response.report = status.Report{Forward: m.found.forward(), Reason: status.Range}
-			return stepPass
-		}
-	}
-	return stepDeliver
+	return placeInBody(m, result)
 }
 
 func (m *miss) useStale(forward status.Forward, code int) step {

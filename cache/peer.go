@@ -30,6 +30,7 @@ type peer struct {
 	window    time.Duration // the route's refresh window
 	guarded   bool
 	lease     *fleet.Lease // while this node fetches for all
+	headLease *fleet.Lease // the same for a head, should the origin send slices
 	shareable bool         // but for its size
 	refused   bool         // a write of the origin's has failed
 }
@@ -80,10 +81,21 @@ func (p *peer) askFleet() (supplied bool, err error) {
 	if p.key == "" {
 		return false, nil
 	}
+	if p.fetch.ranged {
+		// Heads have keys of their own, as nodes of earlier releases would take one for an object.
+		if supplied, err = p.askAt("\x01" + p.key); supplied {
+			return true, err
+		}
+		p.headLease, p.lease = p.lease, nil
+	}
+	return p.askAt(p.key)
+}
+
+func (p *peer) askAt(key string) (supplied bool, err error) {
 	variant := ""
 	var rejected *fleet.Stream
 	for range maxJoins {
-		lease, stream, err := p.fleet.Join(p.key+variant, rejected)
+		lease, stream, err := p.fleet.Join(key+variant, rejected)
 		if p.lease = lease; stream == nil || err != nil {
 			return false, nil
 		}
@@ -125,6 +137,10 @@ func (p *peer) follow(stream *fleet.Stream, joined string) (variant string, err 
 	case head.Key != variant, stream.Late && !p.stillFresh(o):
 		return "", fleet.ErrLost
 	}
+	if o.IsPart() && f.published != nil {
+		return "", fleet.ErrAlone
+	}
+	p.chooseLease(false)
 	if stream.Use(); !p.publishOrResume(f, got) {
 		return "", errDiverged
 	}
@@ -207,10 +223,10 @@ func (p *peer) Flush() { p.WriteHeader(http.StatusOK) }
 func (p *peer) offer(got *fetched) {
 	f, o, now := p.fetch, got.object, time.Now()
 	p.shareable = got.Audience == rules.Matching && got.hasLifetime && o.Header.Get("Trailer") == "" && len(o.Trailer) == 0 && o.HeadFits()
-	if !p.shareable && !got.failed && !got.unconfirmed && o.Status < http.StatusInternalServerError && f.ticket.Valid() && f.attempt.Context().Err() == nil {
+	if !p.shareable && !got.failed && !got.unconfirmed && !got.narrowed && o.Status < http.StatusInternalServerError && f.ticket.Valid() && f.attempt.Context().Err() == nil {
 		f.cache.predictor.set(f.sender.noFleet(), prediction{}, now)
 	}
-	if p.lease == nil {
+	if p.chooseLease(o.IsPart()); p.lease == nil {
 		return
 	}
 	var body []byte
@@ -238,6 +254,17 @@ func (p *peer) offer(got *fetched) {
 	}
 }
 
+// chooseLease keeps the lease that suits the response, and sends those who wait on the other their own way.
+func (p *peer) chooseLease(forHead bool) {
+	if forHead {
+		p.lease, p.headLease = p.headLease, p.lease
+	}
+	if p.headLease != nil {
+		p.headLease.Release()
+		p.headLease = nil
+	}
+}
+
 // recordSize keeps the fleet out of a key whose body is too large for it. Without a Content-Length, the other
 // nodes would each time have to carry on from the origin in mid-body.
 func (p *peer) recordSize(err error) {
@@ -252,6 +279,7 @@ func (p *peer) recordSize(err error) {
 
 // endLease tells the other nodes how the fetch ended, unless they have already been told.
 func (p *peer) endLease(err error) {
+	p.chooseLease(false)
 	switch f := p.fetch; {
 	case p.lease == nil:
 	// A handler that was stopped in mid-body may still return no error.

@@ -31,6 +31,8 @@ const (
 	guestNoFleet // the response was not for the fleet
 	personalNoFleet
 	varyFields
+	guestRanges // they are not obtained in slices
+	personalRanges
 )
 
 // scope is how widely the last response for a key could be shared.
@@ -45,6 +47,7 @@ const (
 type prediction struct {
 	scope   scope
 	shared  bool // a response to this kind of sender was for everyone
+	ranges  rangeMode
 	vary    []string
 	expires time.Time
 }
@@ -77,6 +80,13 @@ func (k senderKeys) noFleet() predictionKey {
 		return predictionKey{k.kind.hash, guestNoFleet}
 	}
 	return predictionKey{k.kind.hash, personalNoFleet}
+}
+
+func (k senderKeys) ranges() predictionKey {
+	if k.kind.topic == guestScope {
+		return predictionKey{k.kind.hash, guestRanges}
+	}
+	return predictionKey{k.kind.hash, personalRanges}
 }
 
 // predictor remembers how recent responses could be shared, so that requests do not wait for one in vain.
@@ -141,6 +151,12 @@ func (p *predictor) bytes() int64 {
 
 // record remembers what a response says about the next ones.
 func (p *predictor) record(keys senderKeys, got *fetched, now time.Time) {
+	if got.ranges != inSlices && got.narrowed {
+		if !got.aboutOneRange {
+			p.set(keys.ranges(), prediction{ranges: got.ranges}, now)
+		}
+		return
+	}
 	switch got.Audience {
 	case rules.LeaderOnly:
 		// A failure, or the answer to one client's conditions, says nothing about the next response.

@@ -39,7 +39,7 @@ func refresh(q *request) {
 		return
 	}
 	q.debug("refreshing in the background", nil)
-	f := startFetch(q, seat, fetchPlan{sender: sender, old: o, background: true, usesFleet: q.Route.Collapse, validates: true})
+	f := startFetch(q, seat, fetchPlan{sender: sender, old: o, background: true, usesFleet: q.Route.Collapse, validates: true, ranged: o.IsPart()})
 	context.AfterFunc(f.attempt.Context(), func() {
 		if !f.heard.Load() {
 			f.recordFailure(collapse.ErrSilent)

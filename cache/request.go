@@ -26,6 +26,7 @@ type request struct {
 	facts      rules.Request // see sender
 	identified bool
 	recorded   bool // its outcome is counted
+	sawChange  bool // a head turned out to be of an old version
 
 	found    found
 	miss     *miss // nil until it needs the origin

@@ -21,6 +21,9 @@ type response struct {
 	fromStore bool
 	live      *collapse.Reader // the body, while that is arriving
 	size      int64            // or noLength
+	isPart    bool             // the live body is only a part, for its leader
+	liveStart int64            // where that begins
+	arrived   int64            // how much there is of a body of unknown length, if a range is cut from it
 	age       time.Duration    // or Unset
 	date      string           // replaces the object's
 	ownFields http.Header      // for this client alone, such as the leader's Set-Cookie

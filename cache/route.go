@@ -22,6 +22,7 @@ type Route struct {
 	Policy      rules.Policy
 	Query       rules.QueryShape
 	HonorClient bool
+	Slice       int64     // the unit in which ranges are fetched; with 0, objects are fetched whole
 	Encoders    []Encoder // by preference
 	Log         *zap.Logger
 }

@@ -41,6 +41,7 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		strip_cookies <glob>...
 //		ignore_directives <name>... [<status>...]
 //		honor_client_cache_control
+//		slice <size>|off
 //		compress [<encoder>...]
 //		key {
 //			ignore_query <glob>...
@@ -91,6 +92,7 @@ func (h *handlerConfig) grammar() grammar {
 		"strip_cookies":              list("<glob>...", &h.StripCookies),
 		"ignore_directives":          {form: "<name>... [<status>...]", least: 1, most: -1, repeats: true, set: h.addIgnoredDirectives},
 		"honor_client_cache_control": flag(&h.HonorClientCacheControl),
+		"slice":                      one("<size>|off", &h.Slice),
 		"compress":                   {form: "[<encoder>...]", most: -1, set: func(args []string) { h.Compress = append([]string{}, args...) }},
 		"key":                        {merges: true, parse: h.parseKey},
 	}

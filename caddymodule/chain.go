@@ -151,7 +151,7 @@ func (s *site) Rewrites(o *store.Object, body []byte) bool {
 		header[name] = slices.Concat(lines, header[name])
 	}
 	for _, matcher := range n.intercepts {
-		if matcher == nil || matcher.Match(o.Status, header) {
+		if matcher == nil || matcher.Match(o.WholeStatus(), header) {
 			return true
 		}
 	}
@@ -183,4 +183,14 @@ func (*site) Outer() func(code int, header http.Header) []string {
 // PassUntil is Pass with a context of its own.
 func (s *site) PassUntil(ctx context.Context, w http.ResponseWriter) (int, error) {
 	return s.pass(w, s.r.WithContext(ctx))
+}
+
+// Pace keeps the kernel from taking megabytes that the client may never read, and that the origin would pay for.
+func (s *site) Pace() (end func()) {
+	sock := socketOf(s.r)
+	if sock == nil {
+		return func() {}
+	}
+	sock.limitUnsent(2 * maxUnsent)
+	return func() { sock.limitUnsent(0) }
 }

@@ -82,6 +82,9 @@ type handlerConfig struct {
 	// Whether to honor a client's no-cache, no-store, max-age, min-fresh and max-stale. Default: false.
 	HonorClientCacheControl bool `json:"honor_client_cache_control,omitempty"`
 
+	// The unit in which ranges are fetched and stored, or "off" to fetch whole objects. Default: 1MiB.
+	Slice size `json:"slice,omitempty"`
+
 	// Changes to the cache key. Default: none.
 	Key keyConfig `json:"key,omitzero"`
 
@@ -140,6 +143,7 @@ func (h *handlerConfig) resolve() (resolved, error) {
 			Policy:      h.policy(&c),
 			Query:       rules.QueryShape{Ignore: slices.Concat(h.Key.IgnoreQuery, h.Key.StripQuery), Sort: h.Key.SortQuery},
 			HonorClient: h.HonorClientCacheControl,
+			Slice:       h.slice(&c),
 		},
 		staleWhileRevalidate: c.duration("stale_while_revalidate", h.StaleWhileRevalidate, 0),
 		settings:             h.settings(&c),
@@ -153,6 +157,18 @@ func (h *handlerConfig) resolve() (resolved, error) {
 		}
 	}
 	return r, c.err
+}
+
+func (h *handlerConfig) slice(c *checker) int64 {
+	if h.Slice == "off" {
+		return 0
+	}
+	var own checker
+	unit := own.size("slice", h.Slice, 1<<10, 1<<20)
+	if own.err != nil || unit > 64<<20 {
+		c.reject("slice", string(h.Slice), "a size from 1KiB to 64MiB, or off")
+	}
+	return unit
 }
 
 func (h *handlerConfig) check() error {

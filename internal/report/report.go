@@ -150,6 +150,7 @@ type Entry struct {
 	LifetimeSeconds float64  `json:"lifetime_seconds"`
 	Stale           bool     `json:"stale"` // by its own lifetime; a channel may still extend it
 	Size            int64    `json:"size"`
+	Range           string   `json:"range,omitempty"` // of a slice, as in Content-Range; with * for the head of its object
 	Groups          []string `json:"groups,omitempty"`
 	Channel         string   `json:"channel,omitempty"`
 	Tier            string   `json:"tier"`

@@ -8,7 +8,10 @@ import (
 )
 
 // maxRanges bounds the parts of one reply. A request for more gets the whole body.
-const maxRanges = 16
+const maxRanges = 256
+
+// Unbounded stands for the size of a body that is not known yet.
+const Unbounded = math.MaxInt64 / 2
 
 // Validators are the fields of a reply that conditions are tested against.
 type Validators struct{ ETag, LastModified, Date string }
@@ -79,8 +82,7 @@ func Spans(field string, size int64) ([]Span, bool) {
 
 // RangeStart returns where the last part of a Range field starts. One that counts from the end is far out.
 func RangeStart(field string) int64 {
-	const anySize = math.MaxInt64 / 2
-	spans, _ := Spans(field, anySize)
+	spans, _ := Spans(field, Unbounded)
 	if len(spans) == 0 {
 		return 0
 	}

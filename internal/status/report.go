@@ -35,6 +35,7 @@ const (
 	ForwardMethod   Forward = "method"
 	ForwardURIMiss  Forward = "uri-miss"
 	ForwardVaryMiss Forward = "vary-miss"
+	ForwardPartial  Forward = "partial"
 	ForwardStale    Forward = "stale"
 	ForwardRequest  Forward = "request"
 )

@@ -49,10 +49,15 @@ func (l *listing) offer(o *Object) {
 	if o.OnlyOnDisk() {
 		tier = "disk"
 	}
+	var part string
+	if o.IsPart() {
+		part = o.Header.Get("Content-Range")
+	}
 	l.found = append(l.found, report.Entry{
-		URL: o.Locators[0], Status: o.Status, Vary: o.Vary, Size: o.Size, Groups: o.Groups, Channel: o.Feed,
+		Range: part,
+		URL:   o.Locators[0], Status: o.Status, Vary: o.Vary, Size: o.Size, Groups: o.Groups, Channel: o.Feed,
 		AgeSeconds: l.now.Sub(o.Terms.Born).Round(time.Millisecond).Seconds(), LifetimeSeconds: o.Terms.Lifetime.Seconds(),
-		Stale: o.TTL(o.Terms.Lifetime, l.now) <= 0, Tier: tier, Cursor: cursor,
+		Stale: o.TTL(o.Terms.Lifetime, l.now) <= 0 && (!o.IsPart() || o.Size == 0), Tier: tier, Cursor: cursor,
 	})
 	if len(l.found) > 4*l.limit {
 		l.trim()

@@ -106,6 +106,17 @@ func newObject(key string, locators, pairs []string) *Object {
 
 func (o *Object) isMarker() bool { return o.Status == 0 }
 
+// IsPart reports whether the object is a slice, or the head of an object in slices. Its Content-Range says which.
+func (o *Object) IsPart() bool { return o.Status == http.StatusPartialContent }
+
+// WholeStatus is the status of the whole object.
+func (o *Object) WholeStatus() int {
+	if o.IsPart() {
+		return http.StatusOK
+	}
+	return o.Status
+}
+
 // Key returns the object's key, with its variant.
 func (o *Object) Key() string { return o.key }
 

@@ -64,7 +64,7 @@ func TestHundredRangesShareOneFetch(t *testing.T) {
 			WantHeader("Content-Range", fmt.Sprintf("bytes %d-%d/%d", i*1000, i*1001, len(long.Body)))
 	}
 	origin.WantRequests(1)
-	origin.WantHeader(1, "Range", "")
+	origin.WantHeader(1, "Range", "bytes=0-1048575")
 }
 
 // ranged answers as a file server does, ranges included.

@@ -1,0 +1,103 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+)
+
+// maxWaitForLength is how long a range waits for the end of a body of unknown length, before it does without.
+const maxWaitForLength = time.Second
+
+func rangeModeFor(m *miss) rangeMode {
+	if m.Route.Slice == 0 {
+		return fromWhole
+	}
+	known, _ := m.cache.predictor.get(m.senderKeys.ranges(), m.now)
+	return max(m.ranges, known.ranges)
+}
+
+// wantsSlices reports whether a fetch for the request asks for slices.
+func wantsSlices(m *miss) bool {
+	return len(m.r.Header["Range"]) > 0 && len(rules.AskedSpans(m.r.Header)) > 0 && rangeModeFor(m) == inSlices
+}
+
+// mustPassRange reports whether the request has a range that no fetch would bring soon.
+func mustPassRange(m *miss) bool {
+	if len(m.r.Header["Range"]) == 0 {
+		return false
+	}
+	mode := rangeModeFor(m)
+	return mode == passed || mode == fromWhole && m.found.stale() == nil && rules.RangeStart(m.r.Header.Get("Range")) > maxRangeLead
+}
+
+// holdsRange reports whether a part that is not to be sliced has all that its leader asked for.
+func holdsRange(q *request, got *fetched) bool {
+	spans, _ := rules.Spans(q.r.Header.Get("Range"), got.part.Size)
+	return len(spans) > 0 && spans[0].Start >= got.part.Start && spans[len(spans)-1].End <= got.part.End &&
+		rules.RangeApplies(q.r.Header, got.object.Header.Validators(), time.Now()) && !sentWhole(q, got.object, nil)
+}
+
+// placeInBody finds how a request is served from a whole body that is still arriving.
+func placeInBody(m *miss, result collapse.Result[*fetched]) step {
+	got, response := result.Reply, &m.response
+	ranged := len(m.r.Header["Range"]) > 0 && got.object.Status == http.StatusOK && !sentWhole(m.request, got.object, nil)
+	// A range or a HEAD needs the length, and HTTP/1.0 has no other way to show that a body broke off.
+	if needsLength := m.r.Method == http.MethodHead || !m.r.ProtoAtLeast(1, 1); response.size < 0 && got.hasLifetime && (ranged || needsLength) {
+		streams, err := awaitLength(m, ranged && !needsLength)
+		if err != nil {
+			return m.fail(err)
+		}
+		if streams {
+			return stepDeliver
+		}
+	}
+	// A leader takes what it has fetched, even if that means the whole body, and does not ask twice.
+	if !ranged || result.Own {
+		return stepDeliver
+	}
+	filled, _ := response.live.Filled()
+	spans, _ := rules.Spans(m.r.Header["Range"][0], response.size)
+	switch {
+	case response.size >= 0 && (len(spans) == 0 || spans[len(spans)-1].Start-filled <= maxRangeLead):
+		return stepDeliver
+	case response.size >= 0 && wantsSlices(m) && got.hasLifetime && !got.Store && !got.fill.ranged && m.unusable == 0:
+		// A head would take the place of a whole copy, but this one is too large to be stored.
+		m.apart, m.unusable = m.apart+"\x00r", 1
+		return stepLookup
+	}
+	m.leaveFlight()
+	response.report = status.Report{Forward: m.found.forward(), Reason: status.Range}
+	return stepPass
+}
+
+// awaitLength sets the response's size if that is known soon. Otherwise it reports whether the range can do
+// without: one from the start gets the whole body, and a closed one gets its bytes once they are all there.
+func awaitLength(m *miss, mayStream bool) (streams bool, err error) {
+	client, response, spans := m.r.Context(), &m.response, rules.AskedSpans(m.r.Header)
+	if !mayStream || len(spans) != 1 || spans[0].Start > 0 && spans[0].End > maxRangeLead {
+		response.size, err = response.live.AwaitLength(client, maxRangeLead)
+		return false, err
+	}
+	ctx, cancel := context.WithTimeout(client, maxWaitForLength)
+	defer cancel()
+	if response.size, err = response.live.AwaitLength(ctx, maxRangeLead); response.size >= 0 || err != nil && !errors.Is(err, ctx.Err()) {
+		return false, err
+	}
+	if spans[0].End > maxRangeLead {
+		return true, nil
+	}
+	if response.size, err = response.live.AwaitLength(client, spans[0].End-1); response.size >= 0 || err != nil {
+		return false, err
+	}
+	response.arrived, _ = response.live.Filled()
+	if response.arrived < spans[0].End {
+		response.arrived = 0
+	}
+	return response.arrived > 0, nil
+}
