@@ -21,6 +21,7 @@ import (
 	"github.com/corral/corral/internal/fleet"
 	"github.com/corral/corral/internal/heap"
 	"github.com/corral/corral/internal/purge"
+	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/report"
 	"github.com/corral/corral/internal/store"
 	"github.com/corral/corral/internal/store/disk"
@@ -53,6 +54,7 @@ type Cache struct {
 	space      collapse.Space
 	fetches    fetchList
 	runs       runs
+	limits     originLimits
 	orphans    orphans
 	predictor  predictor
 	refreshes  *semaphore.Weighted
@@ -85,6 +87,9 @@ func (c *Cache) TakeOverMemory() *memfile.Shelf {
 	c.store.SetPacer(heap.Start(func() heap.Load { return heapLoad(c) }))
 	return &c.store.Copies
 }
+
+// LimitOrigins sets the origin limits, by route ID. Calls must not overlap.
+func (c *Cache) LimitOrigins(limits map[string]queue.Limits) { c.limits.configure(limits) }
 
 // SetDisk puts a tier below memory, or with nil takes it away.
 func (c *Cache) SetDisk(tier *disk.Store) { c.store.SetDisk(tier) }

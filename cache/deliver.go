@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"net/textproto"
 
-	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
@@ -59,9 +58,8 @@ func deliver(q *request) step {
 func deliverSlices(d *delivery) step {
 	q, r := d.request, &d.response
 	r.size = rules.WholeSize(r.object.Header.Get("Content-Range"))
-	if r.err = d.send(); d.slices != nil {
-		d.slices.close()
-	}
+	defer func() { d.slices.close() }()
+	r.err = d.send()
 	switch err := r.err; {
 	case err == nil, errors.Is(err, ErrBroken):
 	case q.r.Context().Err() != nil:
@@ -70,8 +68,8 @@ func deliverSlices(d *delivery) step {
 	case q.onlyIfCached():
 		r.setEmpty(http.StatusGatewayTimeout, status.Report{Outcome: status.Error, Reason: status.OnlyIfCached})
 		return stepDeliver
-	case errors.Is(err, collapse.ErrSilent):
-		*r = response{err: err, report: status.Report{Outcome: status.Error, Reason: status.Timeout, Forward: status.ForwardPartial}}
+	case failureReason(err) != status.OriginError:
+		*r = response{err: err, report: status.Report{Outcome: status.Error, Reason: failureReason(err), Forward: status.ForwardPartial}}
 		return stepDeliver
 	case errors.Is(err, errChanged) && !q.sawChange:
 		q.sawChange, r.err = true, nil

@@ -3,7 +3,6 @@ package cache
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
 	"runtime"
@@ -13,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
@@ -63,7 +63,9 @@ func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetc
 	f := &fetch{flightKey: plan.flightKey, header: make(http.Header)}
 	f.attempt, f.background = seat.Start(q.r.Context()), plan.background
 	f.begin(q, plan.sender, plan.old)
-	f.orphan.start(&f.fill)
+	f.place.claim(f.attempt.Context(), q, f.attempt)
+	f.place.work.Background = f.background
+	f.orphan.start(&f.fill, &f.place)
 	rules.DropConditions(f.request.Header)
 	old := f.ticket.Old()
 	f.validates = plan.validates && old != nil && !rules.VariesByValidators(old.Vary)
@@ -161,7 +163,7 @@ func (f *fetch) runOrigin() (code int, err error) {
 	} else if f.background {
 		kind = refreshCall
 	}
-	switch code, err = askOrigin(f.cache, kind, f.origin); {
+	switch code, err = askOrigin(f.cache, kind, f.origin, &f.place); {
 	case err == nil && !f.headed && f.published == nil:
 		return http.StatusNotFound, ErrUnhandled
 	case err == nil && f.body != nil && f.written < f.announced:
@@ -174,12 +176,6 @@ func (f *fetch) runOrigin() (code int, err error) {
 // definite reports whether an error without a response is an answer, such as a missing file's, and no failure.
 func (f *fetch) definite(code int, err error) bool {
 	return errors.Is(err, ErrUnhandled) || code < http.StatusInternalServerError && f.attempt.Context().Err() == nil
-}
-
-func (f *fetch) logPanic(cause any) error {
-	err := fmt.Errorf("%w: %v", errPanic, cause)
-	f.route.Log.Error("panic in a fetch", zap.String("url", f.request.URL), zap.Error(err), zap.Stack("stack"))
-	return err
 }
 
 // Header implements http.ResponseWriter.
@@ -202,6 +198,7 @@ func (f *fetch) receive(code int) *fetched {
 		return nil
 	}
 	f.headed = true
+	f.place.leave()
 	var got *fetched
 	if f.ranged {
 		got = f.slices.judge(code)
@@ -219,6 +216,7 @@ func (f *fetch) claim() bool {
 		return false
 	}
 	f.heard.Store(true)
+	f.place.queued.Store(false) // another node may have answered
 	f.origin.Answered()
 	return true
 }
@@ -331,8 +329,9 @@ func (f *fetch) answerWithout(code int, err error) {
 
 func (f *fetch) fail(err error) {
 	if f.attempt.Context().Err() == nil {
-		f.heard.Store(true)
-		f.recordFailure(err)
+		if f.heard.Store(true); !errors.Is(err, queue.ErrShed) {
+			f.recordFailure(err)
+		}
 	}
 	f.origin.Answered()
 	f.failed.Store(true)

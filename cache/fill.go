@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"fmt"
 	"net/http"
 	"slices"
 	"strings"
@@ -29,6 +30,7 @@ type fill struct {
 	sender   senderKeys
 	asked    time.Time
 	ticket   *store.Ticket
+	place    place
 	attempt  *collapse.Attempt[*fetched] // nil for a passed request
 
 	background bool
@@ -279,4 +281,10 @@ func (f *fill) withBody(got *fetched, body *collapse.Body, commit func()) {
 		f.ticket.SetBody(got.object, bytes)
 		commit()
 	})
+}
+
+func (f *fill) logPanic(cause any) error {
+	err := fmt.Errorf("%w: %v", errPanic, cause)
+	f.route.Log.Error("panic in a fetch", zap.String("url", f.request.URL), zap.Error(err), zap.Stack("stack"))
+	return err
 }

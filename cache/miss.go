@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
@@ -49,6 +50,8 @@ func obtainFromFlight(q *request) step {
 		return stepPassAndStore
 	case q.found.inBackoff(q.Route.Patience.Delay):
 		return m.useStale("", 0)
+	case q.found.mayHideFailure() && q.cache.limits.busy(q.Route):
+		return takeStaleCopy(m)
 	}
 
 	switch reason := m.whyNotLead(); {
@@ -119,6 +122,9 @@ func (m *miss) wait() step {
 			m.debug("the fetch failed or fell silent", result.Err)
 			if m.recordSilence(result.Err); m.found.mayHideFailure() {
 				return m.useStale(m.found.forward(), 0)
+			}
+			if errors.Is(result.Err, queue.ErrShed) && m.cache.limits.overdue(m.Route, m.arrived) {
+				return m.fail(result.Err)
 			}
 		case collapse.Answered:
 			if next, settled := m.answered(result); settled {
@@ -239,7 +245,7 @@ func (m *miss) use(result collapse.Result[*fetched]) step {
 	m.now = time.Now()
 	got, response := result.Reply, &m.response
 	if response.setFetched(result, m.found.forward(), m.now); !result.Own {
-		m.cache.counters.countWait(m.now.Sub(m.arrived))
+		m.cache.counters.followerWaits.count(m.now.Sub(m.arrived))
 		if m.own != nil {
 			m.own.attempt.Fail(errLostRace)
 		}
@@ -273,10 +279,7 @@ func (m *miss) fail(err error) step {
 		return m.useStale(m.found.forward(), 0)
 	}
 	m.leaveFlight()
-	m.response = response{err: err, ownFields: fields, report: status.Report{Outcome: status.Error, Reason: status.OriginError, Forward: m.found.forward()}}
-	if errors.Is(err, collapse.ErrSilent) {
-		m.response.report.Reason = status.Timeout
-	}
+	m.response = response{err: err, ownFields: fields, report: status.Report{Outcome: status.Error, Reason: failureReason(err), Forward: m.found.forward()}}
 	return stepDeliver
 }
 

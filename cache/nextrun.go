@@ -6,13 +6,13 @@ import (
 	"fmt"
 	"net/http"
 
-	"go.uber.org/zap"
-
+	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/rules"
 )
 
 var (
-	errChanged = errors.New("the object has changed at the origin since its other slices were fetched")
+	errChanged   = errors.New("the object has changed at the origin since its other slices were fetched")
 	errNotShared = errors.New("the origin gave this client no slice that others may have")
 )
 
@@ -29,7 +29,7 @@ type nextRun struct {
 }
 
 // startRun asks the origin for the slices from start to end.
-func startRun(q *request, object sliced, span rules.Span) *nextRun {
+func startRun(q *request, object sliced, span rules.Span, flight *collapse.Attempt[*fetched]) *nextRun {
 	r := &nextRun{object: object, first: object.at(span.Start), header: http.Header{}, opened: make(chan error, 1)}
 	r.begin(q, senderKeys{}, nil)
 	r.ticket.SetGroups(object.head.Groups, "")
@@ -41,6 +41,7 @@ func startRun(q *request, object sliced, span rules.Span) *nextRun {
 	asking["Accept-Encoding"] = []string{cmp.Or(object.head.Header.Get("Content-Encoding"), "identity")}
 	r.ranged, r.run = true, newRun(q.r.Context(), r.ticket)
 	r.origin = q.Site.Detach(r.run.ctx, asking, r)
+	r.place.claim(r.run.ctx, q, flight)
 	r.labeler = labelerOf(r.origin, q.Site)
 	go r.ask()
 	return r
@@ -50,7 +51,7 @@ func (r *nextRun) ask() {
 	code, err := http.StatusBadGateway, error(http.ErrAbortHandler)
 	defer func() {
 		if cause := recover(); cause != nil && cause != any(http.ErrAbortHandler) {
-			r.route.Log.Error("panic in a fetch", zap.String("url", r.request.URL), zap.Any("error", cause), zap.Stack("stack"))
+			err = r.logPanic(cause)
 		}
 		if !r.headed && code < http.StatusInternalServerError {
 			r.opened <- r.refusal(code)
@@ -60,11 +61,11 @@ func (r *nextRun) ask() {
 		r.run.finish(err)
 		r.ticket.Abort()
 	}()
-	code, err = askOrigin(r.cache, fetchCall, r.origin)
+	code, err = askOrigin(r.cache, fetchCall, r.origin, &r.place)
 }
 
 func (r *nextRun) failure(err error) error {
-	if r.run.ctx.Err() == nil {
+	if r.run.ctx.Err() == nil && !errors.Is(err, queue.ErrShed) {
 		r.cache.counters.failures.Add(1)
 	}
 	return err
@@ -72,6 +73,9 @@ func (r *nextRun) failure(err error) error {
 
 // refusal ends the head, unless the answer may concern one user alone.
 func (r *nextRun) refusal(code int) error {
+	if err := r.run.ctx.Err(); err != nil {
+		return err // a handler that is cancelled writes a status of its own
+	}
 	if r.request.Personal && !rules.Withdrawn(code) {
 		return errNotShared
 	}
@@ -109,6 +113,7 @@ func (r *nextRun) Header() http.Header { return r.header }
 // WriteHeader implements http.ResponseWriter.
 func (r *nextRun) WriteHeader(code int) {
 	if !r.headed && code >= http.StatusOK {
+		r.place.leave()
 		err := r.check(code)
 		r.headed = true
 		r.opened <- err

@@ -25,7 +25,12 @@ const (
 func (k callKind) String() string { return [callKinds]string{"fetch", "refresh", "retry", "pass"}[k] }
 
 // askOrigin is the only way out to the origin, for detached fetches and passed requests alike.
-func askOrigin(c *Cache, kind callKind, call originCall) (code int, err error) {
+// The call's writer leaves the place when the response's header comes.
+func askOrigin(c *Cache, kind callKind, call originCall, p *place) (code int, err error) {
+	defer p.leave()
+	if err := p.take(); err != nil {
+		return http.StatusServiceUnavailable, err
+	}
 	c.counters.calls[kind].Add(1)
 	return call.Run()
 }

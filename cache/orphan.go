@@ -53,16 +53,17 @@ func (o *orphans) count() (total int) {
 // orphanLimit is one fetch's collapse.OrphanLimit. Background refreshes have a limit of their own, so they only expire.
 type orphanLimit struct {
 	fill    *fill
+	place   *place       // of the request to the origin
 	expires atomic.Int64 // the time after fill.asked
 }
 
 // start gives a fetch as long to answer as a client would have waited.
-func (l *orphanLimit) start(f *fill) {
+func (l *orphanLimit) start(f *fill, p *place) {
 	patience := f.route.Patience.Timeout
 	if !f.background {
 		patience *= time.Duration(min(int64(f.route.Patience.Retries+1), int64(time.Duration(1<<62)/patience)))
 	}
-	l.fill = f
+	l.fill, l.place = f, p
 	l.expires.Store(int64(patience))
 	f.attempt.LimitOrphan(l)
 }
@@ -78,13 +79,14 @@ func (l *orphanLimit) answered(got *fetched) {
 }
 
 func (l *orphanLimit) countIfCancelled() {
-	if !l.fill.background && errors.Is(context.Cause(l.fill.attempt.Context()), collapse.ErrOrphan) {
+	if !l.fill.background && !l.place.queued.Load() && errors.Is(context.Cause(l.fill.attempt.Context()), collapse.ErrOrphan) {
 		l.fill.cache.orphans.cancelled.Add(1)
 	}
 }
 
+// Enter refuses a fetch that is still in the queue: the origin has spent nothing on it.
 func (l *orphanLimit) Enter() bool {
-	return l.fill.background || l.fill.cache.orphans.add(l.fill.route.ID, 1)
+	return l.fill.background || !l.place.queued.Load() && l.fill.cache.orphans.add(l.fill.route.ID, 1)
 }
 
 func (l *orphanLimit) Leave() {

@@ -17,6 +17,7 @@ type passWriter struct {
 	request *request
 	unsafe  bool
 	headed  bool
+	place   place
 
 	silence *time.Timer  // set while a stale copy stands by
 	hangUp  func()       // on the origin, likewise
@@ -42,15 +43,23 @@ func pass(q *request) step {
 	if q.found.mayHideFailure() {
 		err = w.askWithStandby()
 	} else {
-		_, err = askOrigin(q.cache, passCall, passedCall{request: q, w: w})
+		w.place.claim(q.r.Context(), q, nil)
+		_, err = askOrigin(q.cache, passCall, passedCall{request: q, w: w}, &w.place)
 	}
 	switch {
+	case w.place.queued.Load() && w.failure != nil:
+		q.response.setStale(&q.found, "", 0)
+		q.response.report.Reason = status.OriginBusy
+		return stepDeliver
 	case w.failure != nil:
 		q.cache.counters.failures.Add(1)
 		q.found.object.RecordFailure(time.Now(), w.failure.retryAfter)
 		q.response.setStale(&q.found, q.found.forward(), w.failure.code)
 		return stepDeliver
 	case w.headed:
+	case w.place.queued.Load():
+		q.response.report.Outcome, q.response.report.Reason = outcomeInQueue(err)
+		q.setCacheStatus()
 	case err != nil:
 		q.setCacheStatus()
 	default:
@@ -80,7 +89,8 @@ func (w *passWriter) askWithStandby() (err error) {
 		clear(w.Header())
 		maps.Copy(w.Header(), before)
 	}()
-	code, err := askOrigin(q.cache, passCall, passedCall{q, w, ctx})
+	w.place.claim(ctx, q, nil)
+	code, err := askOrigin(q.cache, passCall, passedCall{q, w, ctx}, &w.place)
 	if !w.headed && err != nil {
 		if w.detectFailure(code); w.failure != nil {
 			w.failure.code = 0
@@ -107,6 +117,7 @@ func (w *passWriter) begin(code int) bool {
 	if w.headed {
 		return w.failure == nil
 	}
+	w.place.leave()
 	if w.headed = true; w.silence != nil {
 		if w.detectFailure(code); w.failure != nil {
 			w.hangUp()

@@ -27,9 +27,12 @@ func passAndStore(q *request) step {
 	defer w.fill.ticket.Abort()
 	defer w.dropBody()
 	q.response = response{report: status.Report{Outcome: status.Miss, Forward: q.found.forward()}}
-	_, err := askOrigin(q.cache, fetchCall, passedCall{request: q, w: w})
+	w.fill.place.claim(q.r.Context(), q, nil)
+	_, err := askOrigin(q.cache, fetchCall, passedCall{request: q, w: w}, &w.fill.place)
 	if q.response.err = err; w.got == nil {
-		if err != nil {
+		if w.fill.place.queued.Load() {
+			q.response.report.Outcome, q.response.report.Reason = outcomeInQueue(err)
+		} else if err != nil {
 			q.response.report.Outcome, q.response.report.Reason = status.Error, status.OriginError
 		}
 		mergeHeader(q.w.Header(), w.header)
@@ -54,6 +57,7 @@ func (w *storingWriter) WriteHeader(code int) {
 		writeInterim(w.ResponseWriter, code, w.header)
 		return
 	}
+	w.fill.place.leave()
 	w.got = w.fill.judge(code, w.header)
 	w.fill.accept(w.got)
 	report := &w.client.response.report

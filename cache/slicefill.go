@@ -72,6 +72,13 @@ func (f *sliceFill) fetch() {
 	defer f.ticket.Abort()
 	defer f.orphan.countIfCancelled()
 	defer f.leaveFleet()
+	defer func() {
+		if cause := recover(); cause != nil {
+			err := f.logPanic(cause)
+			f.attempt.Fail(err)
+			f.attempt.Finish(err)
+		}
+	}()
 	untie := func() bool { return false }
 	if f.run != nil {
 		untie = context.AfterFunc(f.attempt.Context(), f.run.stop)
@@ -85,10 +92,7 @@ func (f *sliceFill) fetch() {
 	case err != nil:
 		f.attempt.Fail(err)
 	case f.attempt.Claim():
-		if err = f.receive(); err == nil && untie() {
-			f.passOn()
-		}
-		f.attempt.Finish(err)
+		f.attempt.Finish(f.receive(untie))
 	default:
 		f.attempt.Finish(errLostRace)
 	}
@@ -107,7 +111,7 @@ func (f *sliceFill) awaitRun() error {
 }
 
 // receive publishes the slice as it arrives, and stores it when it is whole.
-func (f *sliceFill) receive() error {
+func (f *sliceFill) receive(untie func() bool) error {
 	head, o := f.object.head, f.ticket.NewObject("", []string{"Content-Range", f.slice.String()})
 	o.Status, o.Asked, o.Terms, o.Groups = http.StatusPartialContent, f.asked, head.Terms, head.Groups
 	got := &fetched{object: o, length: f.length()}
@@ -127,13 +131,21 @@ func (f *sliceFill) receive() error {
 	if err == nil {
 		err = body.Complete()
 	}
+	if err != nil {
+		return err
+	}
 	// A run may have begun before a purge that the slice's own ticket has not met.
-	if err == nil && (f.run == nil || f.run.ticket.Valid()) {
+	valid := f.run == nil || f.run.ticket.Valid()
+	// Whoever finds this slice stored must find the run parked before the next.
+	if untie() {
+		f.passOn()
+	}
+	if valid {
 		if f.commit(got, body); f.lease != nil && f.ticket.Valid() {
 			f.lease.Finish()
 		}
 	}
-	return err
+	return nil
 }
 
 func (f *sliceFill) copyTo(w io.Writer) error {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
@@ -48,16 +49,24 @@ func openSlices(q *request, spans []rules.Span) (*sliceReader, error) {
 	}
 	asked := rules.AskedSpans(q.r.Header)
 	r.open = len(asked) > 0 && asked[0].End == rules.Unbounded && !asked[0].IsSuffix()
-	complete := r.allStored()
+	missing := r.firstMissing()
+	complete := missing < 0
+	var err error
 	if !complete {
 		if q.onlyIfCached() || rules.SignsConditions(q.r.Header, q.r.URL.RawQuery) {
 			return r, errNotShared
 		}
 		r.unpace = q.chain.Pace()
+		// The origin may refuse one user what it gave others, and that must show before the response begins.
+		if all := r.spans; missing > all[0].Start && q.response.fromStore && q.sender().Personal {
+			r.spans = []rules.Span{{Start: missing, End: missing + 1}}
+			err = r.insistOnSlice()
+			r.dropSlice()
+			r.spans = all
+		}
 	}
-	err := r.takeSlice()
-	for err != nil && r.mayTryAgain(err) {
-		err = r.takeSlice()
+	if err == nil {
+		err = r.insistOnSlice()
 	}
 	if report := &q.response.report; !complete && report.Forward == "" {
 		*report = status.Report{Outcome: status.Miss, Forward: status.ForwardPartial, Stored: r.outcome != status.Collapsed}
@@ -68,26 +77,36 @@ func openSlices(q *request, spans []rules.Span) (*sliceReader, error) {
 	return r, err
 }
 
+func (r *sliceReader) insistOnSlice() error {
+	err := r.takeSlice()
+	for err != nil && r.mayTryAgain(err) {
+		err = r.takeSlice()
+	}
+	return err
+}
+
 func (r *sliceReader) find(offset int64) *store.Object {
 	return r.q.cache.store.Find(store.Key(r.object.key(offset)), time.Now())
 }
 
-func (r *sliceReader) allStored() bool {
+// firstMissing returns an offset in the first slice that is not stored, or -1.
+func (r *sliceReader) firstMissing() int64 {
 	surveyed, next := 0, int64(0)
 	for _, span := range r.spans {
 		for offset := max(span.Start, next); offset < span.End && surveyed < maxSurveyed; offset = next {
 			if r.find(offset) == nil {
-				return false
+				return offset
 			}
 			surveyed, next = surveyed+1, r.object.at(offset).End
 		}
 	}
-	return true
+	return -1
 }
 
 func (r *sliceReader) mayTryAgain(err error) bool {
 	r.tries++
-	return r.tries < maxSliceTries && r.q.r.Context().Err() == nil && !errors.Is(err, errChanged) && !errors.Is(err, collapse.ErrSilent)
+	return r.tries < maxSliceTries && r.q.r.Context().Err() == nil && !errors.Is(err, errChanged) && !errors.Is(err, errNotShared) && !errors.Is(err, collapse.ErrSilent) &&
+		(r.sent > 0 || !errors.Is(err, queue.ErrShed))
 }
 
 // takeSlice gets hold of the slice with the next byte to send.
@@ -151,6 +170,9 @@ func (r *sliceReader) await(offset int64) error {
 			if r.live, r.outcome = result.Body, status.Collapsed; result.Own && result.Reply.source == fromOrigin {
 				r.outcome = status.Miss
 			}
+			if !result.Own && errors.Is(result.Reply.err, errNotShared) {
+				return nil
+			}
 			if r.live == nil {
 				return cmp.Or(result.Reply.err, io.ErrUnexpectedEOF)
 			}
@@ -170,14 +192,15 @@ func (r *sliceReader) lead(offset int64) {
 	if r.tries == 0 && q.Route.Collapse {
 		f.askFleet(q.r.Context())
 	}
+	f.attempt = r.seat.Start(q.r.Context())
+	place := &f.place
 	if f.stream == nil {
 		if f.run = q.cache.runs.take(r.object.key(offset)); f.run == nil {
-			started := startRun(q, r.object, r.missingFrom(f.slice))
-			f.run, f.opened = started.run, started.opened
+			started := startRun(q, r.object, r.missingFrom(f.slice), f.attempt)
+			f.run, f.opened, place = started.run, started.opened, &started.place
 		}
 	}
-	f.attempt = r.seat.Start(q.r.Context())
-	f.orphan.start(&f.fill)
+	f.orphan.start(&f.fill, place)
 	q.cache.fetches.add(&f.fill, "", "")
 	go f.fetch()
 }
@@ -236,7 +259,11 @@ func (r *sliceReader) dropSlice() {
 	r.slice, r.seat, r.live = rules.Part{}, nil, nil
 }
 
+// close does nothing for nil.
 func (r *sliceReader) close() {
+	if r == nil {
+		return
+	}
 	r.dropSlice()
 	if r.unwant(); r.unpace != nil {
 		r.unpace()

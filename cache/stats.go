@@ -20,8 +20,13 @@ type counters struct {
 	calls                              [callKinds]atomic.Int64
 	failures, originBytes, invalidated atomic.Int64
 
-	waits     [len(report.WaitBounds) + 1]atomic.Int64
-	waitTotal atomic.Int64
+	followerWaits waitHistogram
+}
+
+// waitHistogram counts waits by report.WaitBounds.
+type waitHistogram struct {
+	buckets [len(report.WaitBounds) + 1]atomic.Int64
+	total   atomic.Int64
 }
 
 func (c *counters) count(r *status.Report) { c.requests[r.Outcome][r.Reason].Add(1) }
@@ -32,10 +37,17 @@ func (c *counters) countSent(outcome status.Outcome, bytes int64) {
 	}
 }
 
-func (c *counters) countWait(wait time.Duration) {
+func (h *waitHistogram) count(wait time.Duration) {
 	bucket, _ := slices.BinarySearch(report.WaitBounds[:], wait.Seconds())
-	c.waits[bucket].Add(1)
-	c.waitTotal.Add(int64(wait))
+	h.buckets[bucket].Add(1)
+	h.total.Add(int64(wait))
+}
+
+func (h *waitHistogram) read() (buckets [len(report.WaitBounds) + 1]int64, seconds float64) {
+	for i := range buckets {
+		buckets[i] = h.buckets[i].Load()
+	}
+	return buckets, time.Duration(h.total.Load()).Seconds()
 }
 
 // Stats returns the counters and sizes as they are now.
@@ -48,7 +60,7 @@ func (c *Cache) Stats() report.Stats {
 		OriginKinds: map[string]int64{}, OriginFailures: n.failures.Load(), OriginBytes: n.originBytes.Load(), SavedBytes: n.savedBytes.Load(),
 		Entries: usage.Objects, Groups: usage.Groups, MemoryBytes: usage.Bytes, MaxMemoryBytes: c.store.Limits().Memory,
 		Evictions: usage.Evictions, Invalidated: n.invalidated.Load(), Disk: usage.Disk,
-		FollowerWaitSeconds: time.Duration(n.waitTotal.Load()).Seconds(),
+		OriginLimits: c.limits.report(),
 	}
 	for kind := range callKinds {
 		s.OriginKinds[kind.String()] = n.calls[kind].Load()
@@ -68,9 +80,7 @@ func (c *Cache) Stats() report.Stats {
 			}
 		}
 	}
-	for i := range n.waits {
-		s.FollowerWaits[i] = n.waits[i].Load()
-	}
+	s.FollowerWaits, s.FollowerWaitSeconds = n.followerWaits.read()
 	s.Held, s.Orphans, s.OrphansCancelled = heldBytes(c), c.orphans.count(), c.orphans.cancelled.Load()
 	s.FillBytes, s.SpoolBytes = c.space.Used()
 	if shared := c.fleet.Load(); shared != nil {

@@ -51,6 +51,7 @@ type app struct {
 	diskSize     int64
 	fleetOptions fleet.Options
 	shared       *shared
+	caches       []*handler
 	recorders    map[*caddyhttp.Server]*recorder
 	publishers   map[string]*channel.Publisher
 	stopping     context.Context

@@ -42,6 +42,10 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		ignore_directives <name>... [<status>...]
 //		honor_client_cache_control
 //		slice <size>|off
+//		origin_limit <n> {
+//			queue <n>
+//			wait <duration>
+//		}
 //		compress [<encoder>...]
 //		key {
 //			ignore_query <glob>...
@@ -95,6 +99,10 @@ func (h *handlerConfig) grammar() grammar {
 		"slice":                      one("<size>|off", &h.Slice),
 		"compress":                   {form: "[<encoder>...]", most: -1, set: func(args []string) { h.Compress = append([]string{}, args...) }},
 		"key":                        {merges: true, parse: h.parseKey},
+		"origin_limit": {parse: func(d *caddyfile.Dispenser) error {
+			h.OriginLimit = new(originLimitConfig)
+			return h.OriginLimit.parse(d, h.check)
+		}},
 	}
 	maps.Copy(g, h.settingsGrammar())
 	return g

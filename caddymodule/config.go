@@ -12,6 +12,7 @@ import (
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -85,6 +86,9 @@ type handlerConfig struct {
 	// The unit in which ranges are fetched and stored, or "off" to fetch whole objects. Default: 1MiB.
 	Slice size `json:"slice,omitempty"`
 
+	// Bounds the requests at the origin at once, for this route and all with its name. Default: none.
+	OriginLimit *originLimitConfig `json:"origin_limit,omitempty"`
+
 	// Changes to the cache key. Default: none.
 	Key keyConfig `json:"key,omitzero"`
 
@@ -128,6 +132,7 @@ type resolved struct {
 	route                cache.Route
 	staleWhileRevalidate time.Duration
 	settings             settings
+	originLimit          queue.Limits
 }
 
 func (h *handlerConfig) resolve() (resolved, error) {
@@ -147,6 +152,7 @@ func (h *handlerConfig) resolve() (resolved, error) {
 		},
 		staleWhileRevalidate: c.duration("stale_while_revalidate", h.StaleWhileRevalidate, 0),
 		settings:             h.settings(&c),
+		originLimit:          h.OriginLimit.resolve(&c),
 	}
 	c.encoders(h.Compress)
 	c.include("ignore_query", rules.Globs(h.Key.IgnoreQuery).Validate())

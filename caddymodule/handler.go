@@ -75,6 +75,7 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 		return err
 	}
 	h.app.prepareServer(ctx)
+	h.app.caches = append(h.app.caches, h)
 	h.resolved.route.Log = h.app.repeats.Wrap(ctx.Logger())
 	return nil
 }

@@ -75,20 +75,34 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		s.counters("fleet_fetches_total", "The node's part in fetches through Redis.", "role",
 			map[string]int64{"lead": fleet.Leases, "follow": fleet.Follows, "hit": fleet.Hits})
 	}
-	s.followerWaits(&stats)
+	s.waits(describeMetric("follower_wait_seconds", "How long collapsed requests waited for the response headers."),
+		stats.FollowerWaits[:], stats.FollowerWaitSeconds)
+	s.originLimits(stats.OriginLimits)
 	s.channels(c.shared.channels.Report())
 }
 
-func (s scrape) followerWaits(stats *report.Stats) {
+func (s scrape) originLimits(limits []report.OriginLimit) {
+	for _, l := range limits {
+		series := func(name, help string, kind prometheus.ValueType, value int64) {
+			s <- prometheus.MustNewConstMetric(describeMetric(name, help, "route"), kind, float64(value), l.Route)
+		}
+		series("origin_limit", "Requests that may be at the origin at once.", prometheus.GaugeValue, int64(l.Limit))
+		series("origin_limit_in_use", "Requests that hold a place at the origin.", prometheus.GaugeValue, int64(l.InUse))
+		series("origin_limit_queued", "Requests that wait for a place.", prometheus.GaugeValue, int64(l.Queued))
+		series("origin_limit_shed_total", "Requests that found the queue full, or waited too long.", prometheus.CounterValue, l.Shed)
+		s.waits(describeMetric("origin_limit_wait_seconds", "How long requests waited for a place.", "route"), l.Waits[:], l.WaitSeconds, l.Route)
+	}
+}
+
+func (s scrape) waits(desc *prometheus.Desc, counts []int64, seconds float64, labels ...string) {
 	var count uint64
 	buckets := map[float64]uint64{}
-	for i, waits := range stats.FollowerWaits {
+	for i, waits := range counts {
 		if count += uint64(waits); i < len(report.WaitBounds) {
 			buckets[report.WaitBounds[i]] = count
 		}
 	}
-	desc := describeMetric("follower_wait_seconds", "How long collapsed requests waited for the response headers.")
-	s <- prometheus.MustNewConstHistogram(desc, count, stats.FollowerWaitSeconds, buckets)
+	s <- prometheus.MustNewConstHistogram(desc, count, seconds, buckets, labels...)
 }
 
 func (s scrape) channels(channels []report.Channel) {

@@ -81,6 +81,7 @@ func (s *shared) applyConfig(a *app) {
 		a.disk.Configure(a.diskSize, log)
 	}
 	s.cache.SetDisk(a.disk)
+	s.cache.LimitOrigins(originLimits(a.caches))
 	s.startFleet(a)
 	s.channels.Configure(channel.Config{
 		MaxChannels: a.maxChannels, Pinned: a.pinned, Transport: a.pollTransports.transport, InUse: s.cache.UsesFeed,

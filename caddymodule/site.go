@@ -13,6 +13,7 @@ import (
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/status"
 )
 
@@ -85,6 +86,9 @@ func (s *site) caddyError(err error) error {
 		return nil
 	case errors.Is(err, collapse.ErrSilent):
 		return caddyhttp.Error(http.StatusGatewayTimeout, err)
+	case errors.Is(err, queue.ErrShed):
+		s.w.Header().Set("Retry-After", shedRetryAfter)
+		return caddyhttp.Error(http.StatusServiceUnavailable, err)
 	case s.gone:
 		s.w.WriteHeader(statusClientGone)
 		return nil

@@ -25,6 +25,7 @@ type Attempt[R any] struct {
 
 	startedAt int // the flight's setbacks at the start
 	discarded bool
+	paused    bool
 	limit     OrphanLimit
 	orphan    bool // it has entered the limit
 }
@@ -48,6 +49,20 @@ func (a *Attempt[R]) Seats() int {
 	f := a.lock()
 	defer f.mu.Unlock()
 	return f.seats.size()
+}
+
+// Pause keeps the time until resume from counting as silence.
+func (a *Attempt[R]) Pause() (resume func()) {
+	f := a.lock()
+	defer f.mu.Unlock()
+	a.paused = true
+	return func() {
+		f := a.lock()
+		defer f.mu.Unlock()
+		if a.paused = false; f.newest() == a {
+			f.arm(f.patience.Timeout, f.headersOverdue)
+		}
+	}
 }
 
 // Inform passes an interim reply to the attempt's leader.

@@ -155,7 +155,18 @@ func (f *flight[R]) setback(err error) {
 	f.changed.fire()
 }
 
+// newest returns nil if no attempt is waiting for its reply.
+func (f *flight[R]) newest() *Attempt[R] {
+	if len(f.attempts) == 0 {
+		return nil
+	}
+	return f.attempts[len(f.attempts)-1]
+}
+
 func (f *flight[R]) headersOverdue() {
+	if a := f.newest(); a != nil && a.paused {
+		return
+	}
 	if f.seats.size() == 0 && !slices.ContainsFunc(f.attempts, func(a *Attempt[R]) bool { return a.limit != nil }) {
 		f.end()
 		return

@@ -38,8 +38,21 @@ type Stats struct {
 	FetchesInProgress int     `json:"fetches_in_progress"`
 	Fetches           []Fetch `json:"fetches"`
 
+	OriginLimits []OriginLimit `json:"origin_limits,omitempty"`
+
 	Disk  *Disk  `json:"disk,omitempty"`
 	Fleet *Fleet `json:"fleet,omitempty"`
+}
+
+// OriginLimit is the state of one route's origin_limit.
+type OriginLimit struct {
+	Route       string                     `json:"route"` // its name, or a digest of its place
+	Limit       int                        `json:"limit"`
+	InUse       int                        `json:"in_use"`
+	Queued      int                        `json:"queued"`
+	Shed        int64                      `json:"shed"`
+	WaitSeconds float64                    `json:"wait_seconds"` // of all that got a place
+	Waits       [len(WaitBounds) + 1]int64 `json:"-"`
 }
 
 // Held is the memory that Corral holds, in bytes, by owner.

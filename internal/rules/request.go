@@ -134,6 +134,9 @@ func Upgrades(header http.Header) bool {
 	return false
 }
 
+// ReadsOnly reports whether a method is one whose responses are cached.
+func ReadsOnly(method string) bool { return method == http.MethodGet || method == http.MethodHead }
+
 // SafeMethod reports whether a method changes nothing at the origin, by IANA's registry.
 func SafeMethod(method string) bool {
 	switch method {

@@ -32,10 +32,12 @@ const (
 	OriginError
 	Timeout
 	Unhandled
+	Shed
 	StaleWhileRevalidate
 	StaleIfError
 	MaxStale
 	Channel
+	OriginBusy
 	Reasons // how many there are
 )
 
@@ -81,6 +83,10 @@ var explanations = [Reasons]explanation{
 	Timeout:      {"timeout", "the origin stayed silent through every retry", "raise timeout or retries"},
 	Unhandled: {"unhandled", "no handler after the cache answered",
 		"put collapsed_forwarding in the same block as the origin"},
+	Shed: {"shed", "the origin is at its origin_limit, and the queue was full or the wait too long",
+		"cache more, or give the origin more workers and raise origin_limit"},
+	OriginBusy: {"origin-busy", "a stale copy was served because the origin is at its origin_limit",
+		"none: a refresh waits in the queue"},
 	StaleWhileRevalidate: {"stale-while-revalidate", "a stale copy was served while it is refreshed",
 		"set refresh_stale_window to refresh before expiry"},
 	StaleIfError: {"stale-if-error", "a stale copy was served because the origin is failing",

@@ -63,6 +63,8 @@ type Stats struct {
 	Entries     int     `json:"entries"`
 	MemoryBytes int64   `json:"memory_bytes"`
 	Fetches     []Fetch `json:"fetches"`
+
+	OriginLimits []report.OriginLimit `json:"origin_limits"`
 }
 
 // Fetch is a fetch in progress.

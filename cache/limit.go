@@ -1,0 +1,161 @@
+package cache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"net/netip"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/queue"
+	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
+)
+
+// originQueue is the origin limit of the routes with one ID.
+type originQueue struct {
+	queue.Queue
+	waits waitHistogram
+}
+
+// originLimits holds the queues by route ID.
+type originLimits struct {
+	queues atomic.Pointer[map[string]*originQueue] // replaced, never changed
+}
+
+func (l *originLimits) all() map[string]*originQueue {
+	if queues := l.queues.Load(); queues != nil {
+		return *queues
+	}
+	return nil
+}
+
+// configure keeps the state of the queues that stay, and lets through all that waits in the others.
+func (l *originLimits) configure(limits map[string]queue.Limits) {
+	last, next := l.all(), map[string]*originQueue{}
+	for id, limit := range limits {
+		next[id] = cmp.Or(last[id], new(originQueue))
+		next[id].Configure(limit)
+	}
+	l.queues.Store(&next)
+	for id, gone := range last {
+		if next[id] == nil {
+			gone.Configure(queue.Limits{Places: math.MaxInt})
+		}
+	}
+}
+
+// busy reports whether a request to the route's origin would have to wait.
+func (l *originLimits) busy(route *Route) bool {
+	q := l.all()[route.ID]
+	if q == nil {
+		return false
+	}
+	usage := q.Usage()
+	return usage.InUse >= usage.Places
+}
+
+// overdue reports whether a request has waited for as long as one may in the route's queue.
+func (l *originLimits) overdue(route *Route, arrived time.Time) bool {
+	q := l.all()[route.ID]
+	return q != nil && time.Since(arrived) >= q.Usage().Wait
+}
+
+func (l *originLimits) report() (all []report.OriginLimit) {
+	for id, q := range l.all() {
+		usage := q.Usage()
+		one := report.OriginLimit{Route: id, Limit: usage.Places, InUse: usage.InUse, Queued: usage.Waiting, Shed: usage.Shed}
+		if id[0] == '=' {
+			one.Route = id[1:]
+		}
+		one.Waits, one.WaitSeconds = q.waits.read()
+		all = append(all, one)
+	}
+	slices.SortFunc(all, func(a, b report.OriginLimit) int { return cmp.Compare(a.Route, b.Route) })
+	return all
+}
+
+// place is one request's claim on its origin's limit. The zero value never waits.
+type place struct {
+	queue  *originQueue
+	work   queue.Work
+	ctx    context.Context
+	flight *collapse.Attempt[*fetched] // whose clients wait for it, if any
+	turn   *queue.Turn
+	queued atomic.Bool
+}
+
+// claim must come before take. Only a GET or HEAD waits, so that no checkout is shed and no upload holds a place.
+func (p *place) claim(ctx context.Context, q *request, flight *collapse.Attempt[*fetched]) {
+	limited := q.cache.limits.all()[q.Route.ID]
+	if limited == nil || !rules.ReadsOnly(q.r.Method) || rules.Upgrades(q.r.Header) {
+		return
+	}
+	_, clientIP := q.Site.Sender()
+	p.queue, p.ctx, p.flight, p.work.Hold = limited, ctx, flight, q.Route.Patience.Timeout
+	p.work.Client, _ = netip.ParseAddr(clientIP) // clients without one share a turn
+	p.queued.Store(true)
+}
+
+// take waits for the place.
+func (p *place) take() error {
+	if p.queue == nil {
+		return nil
+	}
+	if p.flight != nil {
+		own := 1
+		if p.work.Background {
+			own = 0
+		}
+		p.work.Followers = func() int { return max(p.flight.Seats()-own, 0) }
+	}
+	began := time.Now()
+	if p.turn = p.queue.Enter(p.work); p.flight != nil && p.turn.Waits() {
+		defer p.flight.Pause()()
+	}
+	err := p.turn.Wait(p.ctx)
+	if err == nil {
+		p.queued.Store(false)
+		p.queue.waits.count(time.Since(began))
+	}
+	return err
+}
+
+// leave is for when the response's header has come, or none will.
+func (p *place) leave() {
+	if p.turn != nil {
+		p.turn.Leave()
+	}
+}
+
+// takeStaleCopy spares a request the queue, and leaves a refresh there in its place.
+func takeStaleCopy(m *miss) step {
+	refresh(m.request)
+	next := m.useStale("", 0)
+	m.response.report.Reason = status.OriginBusy
+	return next
+}
+
+// failureReason says why a request got no response.
+func failureReason(err error) status.Reason {
+	switch {
+	case errors.Is(err, collapse.ErrSilent):
+		return status.Timeout
+	case errors.Is(err, queue.ErrShed):
+		return status.Shed
+	}
+	return status.OriginError
+}
+
+// outcomeInQueue is for a passed request that never got a place.
+func outcomeInQueue(err error) (status.Outcome, status.Reason) {
+	if errors.Is(err, queue.ErrShed) {
+		return status.Error, status.Shed
+	}
+	return status.Gone, status.None
+}
