@@ -56,18 +56,24 @@ func askForSlices(f *fetch, client *http.Request, w http.ResponseWriter) *firstR
 // judge takes the place of the fetch's own.
 func (r *firstRun) judge(code int) (got *fetched) {
 	f := r.fetch
-	part, known := rules.PartOf(code, f.header)
+	// A handler may have given a part another status, as file_server does for an error page.
+	isPart := code == http.StatusPartialContent || len(f.header["Content-Range"]) > 0 && code != http.StatusRequestedRangeNotSatisfiable
+	part, known := rules.PartOf(http.StatusPartialContent, f.header)
 	switch {
 	case code == http.StatusPartialContent && known:
 		got = r.judgePart(part)
-	case code == http.StatusPartialContent, code == http.StatusRequestedRangeNotSatisfiable,
+	case known && part.Whole():
+		header := f.header.Clone()
+		delete(header, "Content-Range")
+		got = f.judge(code, header)
+	case isPart, code == http.StatusRequestedRangeNotSatisfiable,
 		code == http.StatusBadRequest, code == http.StatusNotImplemented:
 		// These answer the range that was asked, which is not the client's.
 		got = f.judge(code, f.header)
-		if got.keepToLeader(fromWhole); r.start != 0 {
+		if got.keepToLeader(fromWhole); r.start != 0 && !isPart {
 			got.ranges = passed
 		}
-		got.aboutOneRange = code != http.StatusPartialContent
+		got.aboutOneRange = !isPart
 	default:
 		got = f.judge(code, f.header)
 	}
@@ -122,7 +128,7 @@ func (f *fetched) keepToLeader(mode rangeMode) {
 
 // park offers the body to the clients of a head, before they learn of it. It waits as long as the leader is there.
 func (r *firstRun) park(got *fetched) {
-	if r.parked = got.object.IsPart() && !got.revalidated && got.source == fromOrigin; !r.parked {
+	if r.parked = got.object.IsPart() && got.ranges == inSlices && !got.revalidated && got.source == fromOrigin; !r.parked {
 		return
 	}
 	f, object := r.fetch, slicesOf(got.object, r.fetch.route.Slice)

@@ -46,7 +46,7 @@ func (s *sliced) at(offset int64) rules.Part {
 
 // isVersionOf reports whether a response is part of the same bytes.
 func (s *sliced) isVersionOf(header http.Header, size int64) bool {
-	return rules.Version(rules.ValidatorsOf(header), header.Get("Content-Encoding"), size, time.Now()) == s.version
+	return s.version != "" && rules.Version(rules.ValidatorsOf(header), header.Get("Content-Encoding"), size, time.Now()) == s.version
 }
 
 // outdate purges an object whose version the origin no longer has, unless a newer one has taken its place.

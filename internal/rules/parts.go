@@ -31,7 +31,7 @@ func (p Part) String() string {
 func PartOf(code int, header http.Header) (part Part, known bool) {
 	length := ContentLength(header)
 	if code == http.StatusOK {
-		return Part{Span{0, length}, length}, length >= 0
+		return Part{Span{0, length}, length}, length >= 0 && len(header["Content-Range"]) == 0
 	}
 	lines := header["Content-Range"]
 	if code != http.StatusPartialContent || len(lines) != 1 {

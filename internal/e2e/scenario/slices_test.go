@@ -208,6 +208,7 @@ func TestUsersOwnAnswerIsNoSliceOfTheSharedObject(t *testing.T) {
 	shared.wantRange(site, 0, 10)
 
 	own.wantRange(site, 5*unit, 6*unit, "Cookie: sid=ann")
+	own.wantRange(site, 0, 6*unit, "Cookie: sid=ann")
 
 	shared.wantRange(site, 0, 10).WantCache("hit")
 	shared.wantRange(site, 5*unit, 6*unit)
@@ -356,4 +357,13 @@ func TestRangeOfABodyInTheMakingDoesNotWaitForItsEnd(t *testing.T) {
 	open.AwaitBytes(1000)
 	origin.Release()
 	open.Want(200, body)
+}
+
+func TestPartUnderAnotherStatusIsNeverTakenForTheWhole(t *testing.T) {
+	site := rig.Run(t, rig.Config{Site: "root $DIR\nheader Cache-Control max-age=60\n" + smallSlice + "\nfile_server {\nstatus 200\n}"})
+	body := rig.Text("page", 3*unit)
+	site.WriteFile("film", body)
+
+	site.Get("/film", span(0, 2)).Want(206, body[:2])
+	site.Get("/film").Want(200, body).WantCache("hit")
 }
