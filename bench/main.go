@@ -34,6 +34,7 @@ var suites = []suite{
 	{"million", measureMillion},
 	{"memory", measureMemory},
 	{"orphans", measureOrphans},
+	{"slices", measureSlices},
 	{"disk", measureDisk},
 	{"fleet", measureFleet},
 	{"against", measureAgainst},

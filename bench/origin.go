@@ -15,13 +15,15 @@ import (
 )
 
 // origin answers /<kind>/<size>/<any name>. The kinds are public, private, html, held, which is
-// public once the gate opens, and rendered, which is public once a worker has had time for it.
+// public once the gate opens, rendered, which is public once a worker has had time for it, and film,
+// which is far away and honours ranges.
 type origin struct {
 	address  string
 	html     []byte
 	requests atomic.Int64
 	gate     sync.RWMutex
 	workers  workerPool
+	films    filmServer
 }
 
 var filler = bytes.Repeat([]byte("0123456789abcdef"), 1<<16)
@@ -59,6 +61,9 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case "html":
 		header.Set("Content-Type", "text/html")
 		page = o.html
+	case "film":
+		o.films.serve(w, r, int64(size))
+		return
 	case "held":
 		o.gate.RLock()
 		defer o.gate.RUnlock()
