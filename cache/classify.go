@@ -32,9 +32,12 @@ func classify(q *request) step {
 // whyUncacheable also drops the fields named in Connection, unless the request is to go on untouched.
 func whyUncacheable(q *request) status.Reason {
 	header := q.r.Header
+	if !rules.ReadsOnly(q.r.Method) {
+		if reason := readQuery(q); reason != status.None {
+			return reason
+		}
+	}
 	switch {
-	case q.r.Method != http.MethodGet && q.r.Method != http.MethodHead:
-		return status.Method
 	case rules.Upgrades(header):
 		return status.Upgrade
 	case q.Bypass:
@@ -45,7 +48,7 @@ func whyUncacheable(q *request) status.Reason {
 		return status.Precondition
 	case rules.ForeignRange(header):
 		return status.Range
-	case hasBody(q.r):
+	case !q.isQuery && hasBody(q.r):
 		return status.RequestBody
 	}
 	if reason := rules.OuterProhibition(q.w.Header()["Cache-Control"]); reason != status.None {
@@ -89,6 +92,9 @@ func buildKey(q *request) store.Key {
 	if t.Address != (rules.Address{}) {
 		key = append(key, 1) // a variant's name starts with 0
 		key = key.Append(strings.ToLower(t.Host)).Append(strings.ToLower(t.ForwardedHost)).Append(t.ForwardedProto).Append(t.Choices)
+	}
+	if q.isQuery {
+		return appendQuery(key, q.r)
 	}
 	return key
 }

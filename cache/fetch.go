@@ -34,6 +34,7 @@ type fetchPlan struct {
 	validates  bool // with the old copy's validators
 	guarded    bool // it has a credential, and its key is not known to be shared
 	ranged     bool // it asks for slices
+	mayChange  bool // a POST whose key has had no answer with a lifetime
 }
 
 // fetch is a request that is detached from its client, and the writer that takes its response for a flight.
@@ -63,12 +64,14 @@ func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetc
 	f := &fetch{flightKey: plan.flightKey, header: make(http.Header)}
 	f.attempt, f.background = seat.Start(q.r.Context()), plan.background
 	f.begin(q, plan.sender, plan.old)
-	f.place.claim(f.attempt.Context(), q, f.attempt)
+	if !plan.mayChange {
+		f.place.claim(f.attempt.Context(), q, f.attempt)
+	}
 	f.place.work.Background = f.background
 	f.orphan.start(&f.fill, &f.place)
 	rules.DropConditions(f.request.Header)
 	old := f.ticket.Old()
-	f.validates = plan.validates && old != nil && !rules.VariesByValidators(old.Vary)
+	f.validates = plan.validates && old != nil && !f.request.Post && !rules.VariesByValidators(old.Vary)
 	f.ownCodings = plan.guarded && len(f.request.Header["Accept-Encoding"]) > 0 // a signature may cover it
 	f.asking = f.requestHeader()
 	var w http.ResponseWriter = f
@@ -204,6 +207,9 @@ func (f *fetch) receive(code int) *fetched {
 		got = f.slices.judge(code)
 	} else {
 		got = f.judge(code, f.header)
+	}
+	if f.request.Post && !got.hasLifetime {
+		invalidateAfter(f.cache, f.route, &f.target, code, f.header)
 	}
 	if f.announced = got.length; got.failed {
 		f.cache.counters.failures.Add(1)

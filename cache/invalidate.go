@@ -9,8 +9,8 @@ import (
 )
 
 // invalidateAfter applies what the response to an unsafe request invalidates (RFC 9111 §4.4, RFC 9875 §3).
-func invalidateAfter(q *request, code int, header http.Header) {
-	own := q.target.locators(q.Route.Query)
+func invalidateAfter(c *Cache, route *Route, t *target, code int, header http.Header) {
+	own := t.locators(route.Query)
 	selector := &purge.Selector{Host: rules.HostOf(own[0]), Groups: rules.GroupList(header["Cache-Group-Invalidation"])}
 	if code < http.StatusBadRequest {
 		selector.URLs = slices.Clip(own)
@@ -18,7 +18,7 @@ func invalidateAfter(q *request, code int, header http.Header) {
 			if len(header[name]) == 0 {
 				continue
 			}
-			uri, _ := rules.Resolve(q.target.url(), header[name][0])
+			uri, _ := rules.Resolve(t.url(), header[name][0])
 			locator, err := rules.ParseLocator(uri)
 			if err == nil && slices.ContainsFunc(own, func(own string) bool { return rules.HostOf(own) == rules.HostOf(locator) }) {
 				selector.URLs = append(selector.URLs, locator)
@@ -26,6 +26,6 @@ func invalidateAfter(q *request, code int, header http.Header) {
 		}
 	}
 	if len(selector.URLs)+len(selector.Groups) > 0 {
-		q.cache.Purge(selector.Widen([]rules.QueryShape{q.Route.Query}))
+		c.Purge(selector.Widen([]rules.QueryShape{route.Query}))
 	}
 }

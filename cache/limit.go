@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"net/http"
 	"net/netip"
 	"slices"
 	"sync/atomic"
@@ -90,10 +91,11 @@ type place struct {
 	queued atomic.Bool
 }
 
-// claim must come before take. Only a GET or HEAD waits, so that no checkout is shed and no upload holds a place.
+// claim must come before take. Only reads wait, so that no checkout is shed and no upload holds a place.
 func (p *place) claim(ctx context.Context, q *request, flight *collapse.Attempt[*fetched]) {
 	limited := q.cache.limits.all()[q.Route.ID]
-	if limited == nil || !rules.ReadsOnly(q.r.Method) || rules.Upgrades(q.r.Header) {
+	reads := rules.ReadsOnly(q.r.Method) || q.isQuery && (flight != nil || q.r.Method != http.MethodPost)
+	if limited == nil || !reads || rules.Upgrades(q.r.Header) {
 		return
 	}
 	_, clientIP := q.Site.Sender()

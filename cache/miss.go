@@ -177,8 +177,8 @@ func (m *miss) lead() bool {
 	m.debug("leading a fetch", nil)
 	m.own = startFetch(m.request, m.seat, fetchPlan{
 		sender: m.senderKeys, old: m.found.stale(), flightKey: m.flightKey, credential: m.credential,
-		usesFleet: m.flightKey != "" && m.scope == shareWidely, validates: !m.skipsValidators, guarded: m.guarded(),
-		ranged: wantsSlices(m),
+		usesFleet: (m.flightKey != "" || m.mayChange && m.Route.Collapse) && m.scope == shareWidely, validates: !m.skipsValidators, guarded: m.guarded(),
+		ranged: wantsSlices(m), mayChange: m.mayChange,
 	})
 	return true
 }

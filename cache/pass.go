@@ -125,7 +125,7 @@ func (w *passWriter) begin(code int) bool {
 		}
 	}
 	if w.unsafe {
-		invalidateAfter(w.request, code, w.Header())
+		invalidateAfter(w.request.cache, w.request.Route, &w.request.target, code, w.Header())
 	}
 	rules.DropTagFields(w.Header())
 	w.request.setCacheStatus()

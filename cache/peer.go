@@ -29,6 +29,7 @@ type peer struct {
 	key       string        // empty if the other nodes are unlikely to have or to want the response
 	window    time.Duration // the route's refresh window
 	guarded   bool
+	mayChange bool
 	lease     *fleet.Lease // while this node fetches for all
 	headLease *fleet.Lease // the same for a head, should the origin send slices
 	shareable bool         // but for its size
@@ -41,7 +42,7 @@ func newPeer(q *request, f *fetch, plan *fetchPlan) *peer {
 	if nodes == nil {
 		return nil
 	}
-	p := &peer{fetch: f, fleet: nodes, window: q.RefreshWindow, guarded: plan.guarded}
+	p := &peer{fetch: f, fleet: nodes, window: q.RefreshWindow, guarded: plan.guarded, mayChange: plan.mayChange}
 	if _, local := q.cache.predictor.get(plan.sender.noFleet(), q.now); plan.usesFleet && !local && (!q.Route.HonorClient || !q.hasCacheControl()) {
 		// The route's identity in the fleet takes the place of its own.
 		p.key = q.Route.FleetID + "\x00" + string(q.key.Rest())
@@ -118,6 +119,9 @@ func (p *peer) askAt(key string) (supplied bool, err error) {
 func (p *peer) follow(stream *fleet.Stream, joined string) (variant string, err error) {
 	defer stream.Close()
 	f := p.fetch
+	if p.mayChange && !stream.Late {
+		return "", fleet.ErrAlone
+	}
 	head, err := p.awaitHead(stream)
 	if err != nil {
 		return "", err

@@ -171,7 +171,7 @@ func (p *predictor) record(keys senderKeys, got *fetched, now time.Time) {
 		if p.clear(keys.vary(), keys.kind, keys.own); len(got.Vary) > 0 {
 			p.set(keys.vary(), prediction{vary: got.Vary}, now)
 		}
-		if keys.kind.topic == credentialScope {
+		if keys.kind.topic == credentialScope || got.fill.request.Post {
 			p.set(keys.kind, prediction{shared: true}, now)
 		}
 	case rules.Everyone:

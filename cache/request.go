@@ -25,6 +25,7 @@ type request struct {
 	key        store.Key
 	facts      rules.Request // see sender
 	identified bool
+	isQuery    bool // its body is read, and part of its key
 	recorded   bool // its outcome is counted
 	sawChange  bool // a head turned out to be of an old version
 

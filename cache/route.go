@@ -22,7 +22,8 @@ type Route struct {
 	Policy      rules.Policy
 	Query       rules.QueryShape
 	HonorClient bool
-	Slice       int64     // the unit in which ranges are fetched; with 0, objects are fetched whole
+	Slice       int64 // the unit in which ranges are fetched; with 0, objects are fetched whole
+	Queries     rules.Queries
 	Encoders    []Encoder // by preference
 	Log         *zap.Logger
 }
@@ -45,7 +46,8 @@ type Site interface {
 	Sender() (identity, clientIP string)
 	// Pass runs the rest of the request's own handlers. With an error it returns the status that it stands for.
 	Pass(w http.ResponseWriter) (code int, err error)
-	// Detach prepares a GET with the given header that shares no state with the client's request.
+	// Detach prepares a GET with the given header that shares no state with the client's request. If that
+	// request's body has a method Whole() []byte, it keeps its method and that body.
 	Detach(ctx context.Context, header http.Header, w http.ResponseWriter) Fetch
 	// Outer returns a function, safe on any goroutine, that gives the Cache-Control which handlers
 	// outside the cache add to a response.

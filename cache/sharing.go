@@ -26,6 +26,7 @@ type sharing struct {
 	flightKey   string // or "" for a flight of its own
 	scope       scope
 	knownShared bool
+	mayChange   bool // two equal POSTs may be two orders
 }
 
 func newSharing(q *request) sharing {
@@ -45,7 +46,8 @@ func (s *sharing) chooseFlight(q *request) {
 	asksAlone := stale != nil && stale.Terms.AlwaysRevalidate
 	s.knownShared = !asksAlone && (stale != nil || predicted.shared)
 	s.scope, s.flightKey = max(predicted.scope, s.narrowest), ""
-	if s.scope == shareNever || !q.Route.Collapse || s.unusable >= maxUnusable || asksAlone {
+	s.mayChange = q.isQuery && q.r.Method == http.MethodPost && !s.knownShared
+	if s.scope == shareNever || s.mayChange || !q.Route.Collapse || s.unusable >= maxUnusable || asksAlone {
 		return
 	}
 	if s.flightKey = string(q.withVariant(q.key, s.vary)) + s.apart; s.scope == shareAlike {

@@ -42,6 +42,9 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		ignore_directives <name>... [<status>...]
 //		honor_client_cache_control
 //		slice <size>|off
+//		cache_methods <POST|QUERY>... {
+//			max_body <size>
+//		}
 //		origin_limit <n> {
 //			queue <n>
 //			wait <duration>
@@ -99,6 +102,10 @@ func (h *handlerConfig) grammar() grammar {
 		"slice":                      one("<size>|off", &h.Slice),
 		"compress":                   {form: "[<encoder>...]", most: -1, set: func(args []string) { h.Compress = append([]string{}, args...) }},
 		"key":                        {merges: true, parse: h.parseKey},
+		"cache_methods": {parse: func(d *caddyfile.Dispenser) error {
+			h.CacheMethods = new(queriesConfig)
+			return h.CacheMethods.parse(d, h.check)
+		}},
 		"origin_limit": {parse: func(d *caddyfile.Dispenser) error {
 			h.OriginLimit = new(originLimitConfig)
 			return h.OriginLimit.parse(d, h.check)

@@ -86,6 +86,9 @@ type handlerConfig struct {
 	// The unit in which ranges are fetched and stored, or "off" to fetch whole objects. Default: 1MiB.
 	Slice size `json:"slice,omitempty"`
 
+	// Caches requests with these methods too, by their body and Content-Type. Default: none.
+	CacheMethods *queriesConfig `json:"cache_methods,omitempty"`
+
 	// Bounds the requests at the origin at once, for this route and all with its name. Default: none.
 	OriginLimit *originLimitConfig `json:"origin_limit,omitempty"`
 
@@ -149,6 +152,7 @@ func (h *handlerConfig) resolve() (resolved, error) {
 			Query:       rules.QueryShape{Ignore: slices.Concat(h.Key.IgnoreQuery, h.Key.StripQuery), Sort: h.Key.SortQuery},
 			HonorClient: h.HonorClientCacheControl,
 			Slice:       h.slice(&c),
+			Queries:     h.CacheMethods.resolve(&c),
 		},
 		staleWhileRevalidate: c.duration("stale_while_revalidate", h.StaleWhileRevalidate, 0),
 		settings:             h.settings(&c),

@@ -1,10 +1,13 @@
 package caddymodule
 
 import (
+	"bytes"
 	"context"
+	"io"
 	"maps"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
@@ -40,6 +43,13 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 	template := *s.r
 	template.Method, template.Header = http.MethodGet, header
 	template.Body, template.GetBody, template.ContentLength, template.TransferEncoding = http.NoBody, nil, 0, nil
+	if query, isQuery := s.r.Body.(interface{ Whole() []byte }); isQuery {
+		body := query.Whole()
+		if template.Method = s.r.Method; len(body) > 0 {
+			template.Body, template.ContentLength = io.NopCloser(bytes.NewReader(body)), int64(len(body))
+		}
+		header.Set("Content-Length", strconv.Itoa(len(body)))
+	}
 	template.Trailer, template.Form, template.PostForm = nil, nil, nil
 	// PrepareRequest records these three as the original request's.
 	if original, ok := client.Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok && original.URL != nil {

@@ -92,8 +92,8 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	if err := h.describe(s, &request); err != nil {
 		return err
 	}
-	if h.strips && !request.Bypass && s.mayStrip() {
-		defer s.strip()()
+	if h.strips && !request.Bypass && mayStrip(s) {
+		defer strip(s)()
 	}
 	request.OriginalURI, request.KeyExtra = originalURI(s.r), h.keyExtra(s)
 	return s.caddyError(h.app.shared.cache.Serve(w, s.r, request))

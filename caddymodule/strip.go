@@ -3,6 +3,7 @@ package caddymodule
 import (
 	"context"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -28,22 +29,23 @@ func keyedCookies(placeholders []string) (keyed rules.KeyedCookies) {
 }
 
 // mayStrip reports whether a request that is not bypassed is one that the cache will try to answer.
-func (s *site) mayStrip() bool {
-	return (s.r.Method == http.MethodGet || s.r.Method == http.MethodHead) && !rules.Upgrades(s.r.Header) &&
+func mayStrip(s *site) bool {
+	reads := rules.ReadsOnly(s.r.Method) || s.r.Method == methodQuery && slices.Contains(s.handler.resolved.route.Queries.Methods, methodQuery)
+	return reads && !rules.Upgrades(s.r.Header) &&
 		rules.OuterProhibition(s.w.Header()["Cache-Control"]) == status.None
 }
 
 // strip takes from the request what the origin must not build a page on. It edits in place, so that placeholders
 // agree. The function that it returns puts it back, for the handlers that run afterwards.
-func (s *site) strip() (restore func()) {
-	restoreCookies, restoreQuery := s.stripCookies(), s.stripQuery()
+func strip(s *site) (restore func()) {
+	restoreCookies, restoreQuery := stripCookies(s), stripQuery(s)
 	return func() {
 		restoreCookies()
 		restoreQuery()
 	}
 }
 
-func (s *site) stripCookies() (restore func()) {
+func stripCookies(s *site) (restore func()) {
 	filter, keyed := &s.handler.resolved.route.Policy.Cookies, s.handler.keyedCookies
 	apply := func(header http.Header) {
 		if header["Cookie"] = filter.Apply(header["Cookie"], keyed); header["Cookie"] == nil {
@@ -65,7 +67,7 @@ func (s *site) stripCookies() (restore func()) {
 }
 
 // stripQuery covers Caddy's copy of the original request too, from which FastCGI takes REQUEST_URI.
-func (s *site) stripQuery() (restore func()) {
+func stripQuery(s *site) (restore func()) {
 	shape, r := rules.QueryShape{Ignore: s.handler.Key.StripQuery}, s.r
 	if len(shape.Ignore) == 0 {
 		return func() {}

@@ -15,13 +15,6 @@ type Ignored struct {
 	Statuses   []int // or none, for any
 }
 
-// Ignores reports whether the route ignores one of the origin's directives in a reply with this status.
-func (p *Policy) Ignores(directive string, code int) bool {
-	return slices.ContainsFunc(p.Ignored, func(i Ignored) bool {
-		return slices.Contains(i.Directives, directive) && (len(i.Statuses) == 0 || slices.Contains(i.Statuses, code))
-	})
-}
-
 // mayIgnore reports whether nothing in an exchange suggests that its reply is one user's.
 func (x *Exchange) mayIgnore() bool {
 	setsCookie := func(head Head) bool { return len(head.Header["Set-Cookie"]) > 0 }

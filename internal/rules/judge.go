@@ -50,6 +50,9 @@ func (p *Policy) Judge(x *Exchange) Verdict {
 	l := x.labels(p)
 	code := l.origin.Status
 	v := Verdict{Status: code, Vary: l.vary, Withheld: l.Withheld, Reason: p.prohibition(x, &l)}
+	if v.Reason == status.None && x.Request.Post && !x.answersQuery(&l) {
+		v.Reason = status.Method
+	}
 	if v.Reason != status.None {
 		return v
 	}
@@ -86,6 +89,13 @@ func (p *Policy) Judge(x *Exchange) Verdict {
 		v.Audience = LeaderOnly
 	}
 	return v
+}
+
+// answersQuery reports whether the origin itself, with no help from the config, says that a reply may be used again.
+func (x *Exchange) answersQuery(l *labels) bool {
+	own := x.labelsOf(new(Policy), Head{l.origin.Status, l.origin.Header}, nil, nil)
+	return own.stated > 0 && l.stated > 0 && !own.NoCache && !l.NoCache &&
+		(own.origin.Status == http.StatusOK || own.origin.Status == http.StatusNonAuthoritativeInfo || Withdrawn(own.origin.Status))
 }
 
 func gatewayFailure(code int) bool {

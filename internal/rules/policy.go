@@ -23,6 +23,12 @@ type Policy struct {
 	Ignored          []Ignored
 }
 
+// Queries are the requests that are cached by their body too.
+type Queries struct {
+	Methods []string // POST, QUERY or both
+	MaxBody int64
+}
+
 // Pattern is a refresh_pattern: a lifetime for replies that state none, by Squid's algorithm.
 type Pattern struct {
 	Match    *regexp.Regexp
@@ -119,4 +125,11 @@ func (p *Policy) personalCookie(name string) bool {
 		return p.Cookies.Session.Match(name)
 	}
 	return !p.IgnoreCookies.Match(name)
+}
+
+// Ignores reports whether the route ignores one of the origin's directives in a reply with this status.
+func (p *Policy) Ignores(directive string, code int) bool {
+	return slices.ContainsFunc(p.Ignored, func(i Ignored) bool {
+		return slices.Contains(i.Directives, directive) && (len(i.Statuses) == 0 || slices.Contains(i.Statuses, code))
+	})
 }

@@ -19,7 +19,8 @@ type Request struct {
 	// Target is a path or a URL, after an optional method: "/page", "HEAD /page".
 	// It may use the variables of [Config].
 	Target string
-	Header Lines        // may include Host
+	Header Lines // may include Host
+	Body   string
 	Via    *http.Client // by default the site's HTTP/1.1 client
 	Stalls bool         // read nothing past the headers until Resume
 }
@@ -71,7 +72,7 @@ func (s *Site) build(ctx context.Context, r Request) (*http.Request, error) {
 	if !found {
 		method, target = http.MethodGet, method
 	}
-	request, err := http.NewRequestWithContext(ctx, method, s.URL(target), nil)
+	request, err := http.NewRequestWithContext(ctx, method, s.URL(target), strings.NewReader(r.Body))
 	if err != nil {
 		return nil, err
 	}
