@@ -34,6 +34,7 @@ var suites = []suite{
 	{"million", measureMillion},
 	{"memory", measureMemory},
 	{"orphans", measureOrphans},
+	{"limit", measureLimit},
 	{"slices", measureSlices},
 	{"disk", measureDisk},
 	{"fleet", measureFleet},

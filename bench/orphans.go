@@ -17,10 +17,14 @@ const (
 type workerPool struct {
 	busy              chan struct{}
 	pending, rendered atomic.Int64
+	peak              atomic.Int64 // of pending
 }
 
 func (p *workerPool) render(ctx context.Context) bool {
-	p.pending.Add(1)
+	pending := p.pending.Add(1)
+	for peak := p.peak.Load(); pending > peak && !p.peak.CompareAndSwap(peak, pending); {
+		peak = p.peak.Load()
+	}
 	defer p.pending.Add(-1)
 	p.busy <- struct{}{}
 	defer func() { <-p.busy }()
