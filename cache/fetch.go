@@ -123,6 +123,7 @@ func (f *fetch) run() {
 	defer f.cache.fetches.remove(&f.fill, f.flightKey)
 	defer f.ticket.Abort()
 	defer f.orphan.countIfCancelled()
+	defer f.place.leave() // another node may have answered
 	if f.ranged {
 		defer f.slices.run.finish(nil)
 	}
@@ -303,7 +304,7 @@ func (f *fetch) finish(err error) {
 			delete(got.object.Trailer, name)
 		}
 		f.commit(got, f.body)
-	} else if got.Store && !f.tooLong && f.ticket.Valid() && !f.givenUp() {
+	} else if got.Store && !f.tooLong && f.ticket.Valid() && !f.givenUp() && !errors.Is(err, queue.ErrShed) {
 		f.recordFailure(err)
 	}
 	f.attempt.Finish(err)

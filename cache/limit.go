@@ -21,7 +21,8 @@ import (
 // originQueue is the origin limit of the routes with one ID.
 type originQueue struct {
 	queue.Queue
-	waits waitHistogram
+	waits  waitHistogram
+	coming atomic.Int64 // requests that have claimed a place, and not yet entered
 }
 
 // originLimits holds the queues by route ID.
@@ -58,7 +59,7 @@ func (l *originLimits) busy(route *Route) bool {
 		return false
 	}
 	usage := q.Usage()
-	return usage.InUse >= usage.Places
+	return usage.InUse+int(q.coming.Load()) >= usage.Places
 }
 
 // overdue reports whether a request has waited for as long as one may in the route's queue.
@@ -88,7 +89,8 @@ type place struct {
 	ctx    context.Context
 	flight *collapse.Attempt[*fetched] // whose clients wait for it, if any
 	turn   *queue.Turn
-	queued atomic.Bool
+	queued atomic.Bool // from the claim until it has a place
+	coming atomic.Bool
 }
 
 // claim must come before take. Only reads wait, so that no checkout is shed and no upload holds a place.
@@ -102,6 +104,8 @@ func (p *place) claim(ctx context.Context, q *request, flight *collapse.Attempt[
 	p.queue, p.ctx, p.flight, p.work.Hold = limited, ctx, flight, q.Route.Patience.Timeout
 	p.work.Client, _ = netip.ParseAddr(clientIP) // clients without one share a turn
 	p.queued.Store(true)
+	p.coming.Store(true)
+	limited.coming.Add(1)
 }
 
 // take waits for the place.
@@ -117,7 +121,8 @@ func (p *place) take() error {
 		p.work.Followers = func() int { return max(p.flight.Seats()-own, 0) }
 	}
 	began := time.Now()
-	if p.turn = p.queue.Enter(p.work); p.flight != nil && p.turn.Waits() {
+	p.turn = p.queue.Enter(p.work)
+	if p.arrive(); p.flight != nil && p.turn.Waits() {
 		defer p.flight.Pause()()
 	}
 	err := p.turn.Wait(p.ctx)
@@ -128,9 +133,15 @@ func (p *place) take() error {
 	return err
 }
 
+func (p *place) arrive() {
+	if p.queue != nil && p.coming.Swap(false) {
+		p.queue.coming.Add(-1)
+	}
+}
+
 // leave is for when the response's header has come, or none will.
 func (p *place) leave() {
-	if p.turn != nil {
+	if p.arrive(); p.turn != nil {
 		p.turn.Leave()
 	}
 }

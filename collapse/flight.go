@@ -165,6 +165,8 @@ func (f *flight[R]) newest() *Attempt[R] {
 
 func (f *flight[R]) headersOverdue() {
 	if a := f.newest(); a != nil && a.paused {
+		// It may be cancelled, and leave an older one to be watched.
+		f.arm(f.patience.Timeout, f.headersOverdue)
 		return
 	}
 	if f.seats.size() == 0 && !slices.ContainsFunc(f.attempts, func(a *Attempt[R]) bool { return a.limit != nil }) {

@@ -129,3 +129,27 @@ func TestASeatThatFallsBackOnASilentAttemptGivesUp(t *testing.T) {
 		}
 	})
 }
+
+func TestASilentAttemptIsStillWatchedOnceItsPausedSuccessorIsGone(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		seats, attempts := rivals(t)
+		attempts[0].LimitOrphan(orphanFor{true})
+		attempts[1].LimitOrphan(orphanFor{false})
+		attempts[1].Pause()
+		time.Sleep(patience.Timeout + tick)
+		seats[0].Leave()
+		seats[1].Leave()
+
+		time.Sleep(time.Duration(patience.Retries+1) * patience.Timeout)
+		if attempts[0].Context().Err() == nil {
+			t.Error("the silent attempt runs on")
+		}
+	})
+}
+
+// orphanFor lets an attempt run on for ever, or not at all.
+type orphanFor struct{ ever bool }
+
+func (o orphanFor) Enter() bool      { return o.ever }
+func (orphanFor) Leave()             {}
+func (orphanFor) Expires() time.Time { return time.Now().Add(time.Hour) }
