@@ -48,7 +48,7 @@ func startRun(q *request, object sliced, span rules.Span, flight *collapse.Attem
 }
 
 func (r *nextRun) ask() {
-	code, err := http.StatusBadGateway, error(http.ErrAbortHandler)
+	code, err := http.StatusBadGateway, http.ErrAbortHandler
 	defer func() {
 		if cause := recover(); cause != nil && cause != any(http.ErrAbortHandler) {
 			err = r.logPanic(cause)
