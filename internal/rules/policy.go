@@ -10,6 +10,7 @@ import (
 
 // Policy is a route's configured part of the storing rules.
 type Policy struct {
+	ESI              ESI
 	RefuseSetCookie  bool
 	PassUnmarked     bool // look-alikes do not share a reply without a lifetime
 	Patterns         []Pattern
