@@ -72,7 +72,7 @@ func (c *compressor) encode(o *store.Object, encoder *Encoder, log *zap.Logger) 
 	var body []byte
 	if err := encoder.Encode(&packed, plain); err != nil {
 		log.Error("cannot compress a stored body", zap.String("url", o.Locators[0]), zap.Error(err))
-	} else if packed.Len() < len(plain) {
+	} else if packed.Len() < len(plain) || encoder.Coding == parsedTemplate {
 		body = bytes.Clone(packed.Bytes())
 	}
 	etag := rules.CodedETag(o.Header.Get("Etag"), encoder.Coding) // may be part of the object's text, which the copy outlives

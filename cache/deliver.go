@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/textproto"
 
+	"github.com/corral/corral/internal/esi"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
@@ -23,6 +24,7 @@ type delivery struct {
 	coded      *store.Coded // that body is from
 	negotiated bool         // another Accept-Encoding could get another body
 	whole      bool         // neither a range nor a 304 is cut from it
+	template   bool         // of ESI, whose bytes must go through the writer
 }
 
 // deliver writes the request's response.
@@ -86,7 +88,13 @@ func deliverSlices(d *delivery) step {
 func (d *delivery) send() error {
 	o := d.response.object
 	d.whole = rules.HasConditions(d.r.Header) && sentWhole(d.request, o, d.body)
-	if len(d.Route.Encoders) > 0 {
+	if page, assembles := d.w.(*esi.Writer); assembles {
+		defer page.Expect(esi.Unknown)
+		if d.template = expectTemplate(page, d); d.template && !d.response.isPart {
+			return sendTemplate(page, d)
+		}
+	}
+	if len(d.Route.Encoders) > 0 && !d.template {
 		d.chooseCoding()
 	}
 	if d.notModified() {

@@ -37,6 +37,9 @@ func brokenBy(err error) error {
 func (d *delivery) copyBody(span rules.Span, part io.Writer) error {
 	var sent int64
 	var err error
+	if d.template {
+		part = d.writerFor(part)
+	}
 	switch start := d.response.liveStart; {
 	case d.slices != nil:
 		return brokenBy(d.slices.copyNext(d.writerFor(part)))

@@ -97,7 +97,8 @@ func (r *firstRun) judgePart(part rules.Part) *fetched {
 	switch first := r.firstSlice(&object); {
 	case !got.hasLifetime:
 		got.keepToLeader(passed)
-	case object.version == "", part.Start > first.Start, part.End < first.End, first.Start-part.Start > maxRangeLead, slices.Contains(got.Vary, "Range"):
+	case object.version == "", part.Start > first.Start, part.End < first.End, first.Start-part.Start > maxRangeLead, slices.Contains(got.Vary, "Range"),
+		isTemplate(f.route, got.object):
 		got.keepToLeader(fromWhole)
 	default:
 		got.object.Status, got.object.Compressible, got.length = http.StatusPartialContent, false, 0

@@ -50,6 +50,7 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //			wait <duration>
 //		}
 //		compress [<encoder>...]
+//		esi [always]
 //		key {
 //			ignore_query <glob>...
 //			strip_query <glob>...
@@ -101,6 +102,7 @@ func (h *handlerConfig) grammar() grammar {
 		"honor_client_cache_control": flag(&h.HonorClientCacheControl),
 		"slice":                      one("<size>|off", &h.Slice),
 		"compress":                   {form: "[<encoder>...]", most: -1, set: func(args []string) { h.Compress = append([]string{}, args...) }},
+		"esi":                        {parse: h.parseESI},
 		"key":                        {merges: true, parse: h.parseKey},
 		"cache_methods": {parse: func(d *caddyfile.Dispenser) error {
 			h.CacheMethods = new(queriesConfig)

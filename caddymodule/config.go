@@ -92,6 +92,9 @@ type handlerConfig struct {
 	// Bounds the requests at the origin at once, for this route and all with its name. Default: none.
 	OriginLimit *originLimitConfig `json:"origin_limit,omitempty"`
 
+	// Assembles pages from Edge Side Includes. Default: off.
+	ESI *esiConfig `json:"esi,omitempty"`
+
 	// Changes to the cache key. Default: none.
 	Key keyConfig `json:"key,omitzero"`
 
@@ -195,6 +198,7 @@ func (h *handlerConfig) policy(c *checker) rules.Policy {
 		ForceTTL:        c.duration("force_ttl", h.ForceTTL, 0),
 		NegativeTTL:     c.duration("negative_ttl", h.NegativeTTL, 0),
 		IgnoreCookies:   h.IgnoreCookies,
+		ESI:             h.ESI.mode(),
 		Cookies:         rules.CookieFilter{Session: h.SessionCookies, Strip: h.StripCookies},
 	}
 	if h.SetCookie != "" && h.SetCookie != "strip" && h.SetCookie != "pass" {

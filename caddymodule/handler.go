@@ -74,7 +74,9 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 	if h.app, err = loadApp(ctx); err != nil {
 		return err
 	}
-	h.app.prepareServer(ctx)
+	if h.app.prepareServer(ctx); h.ESI != nil {
+		recordArrivals(ctx, h.app)
+	}
 	h.app.caches = append(h.app.caches, h)
 	h.resolved.route.Log = h.app.repeats.Wrap(ctx.Logger())
 	return nil
@@ -96,6 +98,9 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		defer strip(s)()
 	}
 	request.OriginalURI, request.KeyExtra = originalURI(s.r), h.keyExtra(s)
+	if h.ESI != nil {
+		return s.caddyError(serveAssembled(s, &request))
+	}
 	return s.caddyError(h.app.shared.cache.Serve(w, s.r, request))
 }
 

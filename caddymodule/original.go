@@ -25,6 +25,7 @@ type recorder struct {
 	app     *app
 	matches bool // as a matcher, it leaves the outcome of its route as it was
 	needed  bool // set by the survey
+	esi     bool // a cache of the server needs whole requests, for fragments
 }
 
 // install puts the recorder first. As a matcher it takes no stack from a hit, but that comes too late for a
@@ -63,6 +64,9 @@ func (rec *recorder) MatchWithError(r *http.Request) (bool, error) {
 
 func (rec *recorder) record(r *http.Request) {
 	_ = rec.app.ensureStarted() // Start reports it
+	if rec.esi {
+		recordArrival(r)
+	}
 	if !rec.needed && !slices.ContainsFunc(r.Header["Connection"], namesFields) {
 		return
 	}

@@ -66,6 +66,9 @@ func (a *purgeAccess) check(r *http.Request) error {
 	if r.RemoteAddr == pollerAddress {
 		return errors.New("a poll may not purge")
 	}
+	if fragmentOf(r) != nil {
+		return errors.New("an ESI fragment may not purge")
+	}
 	if a.tokenSum == nil || len(a.ranges) > 0 {
 		if err := a.checkAddress(r); err != nil {
 			return err

@@ -1,0 +1,107 @@
+package caddymodule
+
+import (
+	"errors"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+
+	"github.com/corral/corral/cache"
+	"github.com/corral/corral/internal/esi"
+	"github.com/corral/corral/internal/rules"
+)
+
+const capabilityField = "Surrogate-Capability"
+
+type esiConfig struct {
+	// Whether any HTML or XML is assembled, and not only what has Surrogate-Control: content="ESI/1.0". Default: false.
+	Always bool `json:"always,omitempty"`
+}
+
+func (c *esiConfig) mode() rules.ESI {
+	switch {
+	case c == nil:
+		return rules.ESIOff
+	case c.Always:
+		return rules.ESIAlways
+	}
+	return rules.ESIMarked
+}
+
+func (h *handlerConfig) parseESI(d *caddyfile.Dispenser) error {
+	args := d.RemainingArgs()
+	if len(args) > 1 || len(args) == 1 && args[0] != "always" {
+		return d.Errf("esi: bad value %q; accepted: esi [always]", strings.Join(args, " "))
+	}
+	h.ESI = &esiConfig{Always: len(args) == 1}
+	return nil
+}
+
+// serveAssembled is Cache.Serve on a route with esi.
+func serveAssembled(s *site, request *cache.Request) error {
+	if rules.Upgrades(s.r.Header) {
+		delete(s.r.Header, capabilityField)
+		return s.handler.app.shared.cache.Serve(s.w, s.r, *request)
+	}
+	announceESI(s.r.Header)
+	if rules.ReadsOnly(s.r.Method) && rules.HasConditions(s.r.Header) {
+		// Only the response tells whether the conditions were about a template.
+		rewind := checkpoint(s)
+		if withheld, err := serveOnce(s, request, true); !withheld {
+			return err
+		}
+		rewind()
+		rules.DropConditions(s.r.Header)
+	}
+	_, err := serveOnce(s, request, false)
+	return err
+}
+
+func serveOnce(s *site, request *cache.Request, conditional bool) (withheld bool, err error) {
+	w := &esi.Writer{
+		ResponseWriter: s.w, Mode: request.Route.Policy.ESI, Request: s.r, Conditional: conditional,
+		Document: func() *esi.Document { return documentOf(s) },
+	}
+	defer w.Stop()
+	err = s.handler.app.shared.cache.Serve(w, s.r, *request)
+	if broken := w.Finish(err); broken != nil {
+		return false, errors.Join(cache.ErrBroken, broken)
+	}
+	return w.Withheld(), err
+}
+
+// announceESI gives every request the same Surrogate-Capability, and only codings that a template can be read in.
+func announceESI(header http.Header) {
+	header[capabilityField] = []string{rules.SurrogateName + `="ESI/1.0"`}
+	isCapability := func(name string) bool { return strings.EqualFold(name, capabilityField) }
+	if named := slices.Collect(rules.Members(header["Connection"])); slices.ContainsFunc(named, isCapability) {
+		header["Connection"] = slices.DeleteFunc(named, isCapability)
+	}
+	for member := range rules.Members(header["Accept-Encoding"]) {
+		if name, _, _ := strings.Cut(member, ";"); name != "identity" && rules.CodingNamed(name)&esi.Codings == 0 {
+			header["Accept-Encoding"] = []string{(rules.AcceptedCodings(header) & esi.Codings).String()}
+			return
+		}
+	}
+}
+
+// checkpoint returns a function that undoes what the handlers after the cache do to a request and its response.
+func checkpoint(s *site) (rewind func()) {
+	groups, _ := s.r.Context().Value(routeGroupKey).(map[string]struct{})
+	r, header, vars, used := s.r.Clone(s.r.Context()), s.w.Header().Clone(), maps.Clone(s.vars), maps.Clone(groups)
+	return func() {
+		s.r.Method, s.r.Host, s.r.RequestURI, *s.r.URL = r.Method, r.Host, r.RequestURI, *r.URL
+		refill(s.r.Header, r.Header)
+		refill(s.w.Header(), header)
+		refill(s.vars, vars)
+		refill(groups, used)
+	}
+}
+
+func refill[M ~map[string]V, V any](m, from M) {
+	clear(m)
+	maps.Copy(m, from)
+}
