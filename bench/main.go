@@ -36,6 +36,7 @@ var suites = []suite{
 	{"orphans", measureOrphans},
 	{"limit", measureLimit},
 	{"slices", measureSlices},
+	{"esi", measureESI},
 	{"disk", measureDisk},
 	{"fleet", measureFleet},
 	{"against", measureAgainst},

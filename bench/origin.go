@@ -12,11 +12,12 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 )
 
 // origin answers /<kind>/<size>/<any name>. The kinds are public, private, html, held, which is
-// public once the gate opens, rendered, which is public once a worker has had time for it, and film,
-// which is far away and honours ranges.
+// public once the gate opens, rendered, which is public once a worker has had time for it, film,
+// which is far away and honours ranges, esi, which is a template, and slow, which is one of its fragments.
 type origin struct {
 	address  string
 	html     []byte
@@ -64,6 +65,11 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case "film":
 		o.films.serve(w, r, int64(size))
 		return
+	case "esi":
+		serveTemplate(w, size, parts[3], parts[4])
+		return
+	case "slow":
+		time.Sleep(slowFragment)
 	case "held":
 		o.gate.RLock()
 		defer o.gate.RUnlock()
