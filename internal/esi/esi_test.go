@@ -29,7 +29,7 @@ func (t *transcript) text(p []byte) error {
 }
 
 func (t *transcript) include(tag include) error {
-	fmt.Fprintf(t, "[%s|%s|%t]", tag.src, tag.alt, tag.optional)
+	_, _ = fmt.Fprintf(t, "[%s|%s|%t]", tag.src, tag.alt, tag.optional)
 	return nil
 }
 
