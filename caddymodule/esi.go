@@ -47,6 +47,10 @@ func serveAssembled(s *site, request *cache.Request) error {
 		return s.handler.app.shared.cache.Serve(s.w, s.r, *request)
 	}
 	announceESI(s.r.Header)
+	if s.r.Method == methodQuery {
+		// Its body cannot be sent twice, and the whole response is always a right answer.
+		rules.DropConditions(s.r.Header)
+	}
 	if rules.ReadsOnly(s.r.Method) && rules.HasConditions(s.r.Header) {
 		// Only the response tells whether the conditions were about a template.
 		rewind := checkpoint(s)
