@@ -115,6 +115,9 @@ func (c *Cache) Purge(selector *purge.Selector) (result report.Purged) {
 		result.LocalOnly = true
 		result.Warning = "Redis is out of reach, so the purge was only local; this node sends it on when Redis is back, unless it exits first"
 	}
+	if errors.Is(err, fleet.ErrCopiesKept) {
+		result.Warning = err.Error()
+	}
 	return result
 }
 

@@ -117,7 +117,7 @@ func growStack() {
 	runtime.KeepAlive(&room)
 }
 
-// run ends the flight's attempt in one of four ways, once the source has written all that it has.
+// run ends the flight's attempt in one of five ways, once the source has written all that it has.
 func (f *fetch) run() {
 	growStack()
 	defer f.cache.fetches.remove(&f.fill, f.flightKey)
@@ -143,6 +143,8 @@ func (f *fetch) run() {
 		f.finish(err)
 	case f.headed:
 		f.attempt.Finish(err) // it lost the race
+	case errors.Is(err, errEachAlone):
+		f.sendBack()
 	case f.definite(code, err):
 		f.answerWithout(code, err)
 	default:
@@ -332,6 +334,15 @@ func (f *fetch) answerWithout(code int, err error) {
 		got.Reason = status.Status
 	}
 	f.attempt.Publish(got, nil)
+}
+
+// sendBack has every client of the flight ask for itself at once, rather than wait for a response to one of them.
+func (f *fetch) sendBack() {
+	f.cache.predictor.set(f.sender.kind, prediction{scope: shareNever}, time.Now())
+	if f.attempt.Claim() {
+		f.attempt.Publish(&fetched{err: errEachAlone}, nil)
+	}
+	f.attempt.Finish(nil)
 }
 
 func (f *fetch) fail(err error) {

@@ -25,7 +25,13 @@ func invalidateAfter(c *Cache, route *Route, t *target, code int, header http.He
 			}
 		}
 	}
-	if len(selector.URLs)+len(selector.Groups) > 0 {
-		c.Purge(selector.Widen([]rules.QueryShape{route.Query}))
+	if len(selector.URLs)+len(selector.Groups) == 0 {
+		return
+	}
+	selector = selector.Widen([]rules.QueryShape{route.Query})
+	if nodes := c.fleet.Load(); nodes != nil {
+		nodes.PurgeSoon(selector, func() int { return c.Invalidate(selector) })
+	} else {
+		c.Invalidate(selector)
 	}
 }

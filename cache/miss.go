@@ -188,6 +188,8 @@ func (m *miss) lead() bool {
 func (m *miss) answered(result collapse.Result[*fetched]) (next step, settled bool) {
 	got := result.Reply
 	switch {
+	case errors.Is(got.err, errEachAlone):
+		m.unusable++
 	case (got.failed || broken(result.Body)) && m.found.mayHideFailure():
 		adopt(result)
 		return m.useStale(m.found.forward(), got.originStatus()), true

@@ -17,7 +17,10 @@ import (
 // maxJoins is how many streams a fetch tries before it asks the origin alone.
 const maxJoins = 5
 
-var errOtherVariant = errors.New("the shared response is for another variant")
+var (
+	errOtherVariant = errors.New("the shared response is for another variant")
+	errEachAlone    = errors.New("another node has found that each client needs its own response")
+)
 
 // peer is the fleet, as a source wrapped round the origin. It feeds a fetch from another node if it can.
 // Otherwise it runs the origin, as whose writer it also copies the response to the other nodes.
@@ -43,7 +46,7 @@ func newPeer(q *request, f *fetch, plan *fetchPlan) *peer {
 		return nil
 	}
 	p := &peer{fetch: f, fleet: nodes, window: q.RefreshWindow, guarded: plan.guarded, mayChange: plan.mayChange}
-	if _, local := q.cache.predictor.get(plan.sender.noFleet(), q.now); plan.usesFleet && !local && (!q.Route.HonorClient || !q.hasCacheControl()) {
+	if _, local := q.cache.predictor.get(plan.sender.noFleet(), q.now); plan.usesFleet && !local && !nodes.Owes(f.locators) && (!q.Route.HonorClient || !q.hasCacheControl()) {
 		// The route's identity in the fleet takes the place of its own.
 		p.key = q.Route.FleetID + "\x00" + string(q.key.Rest())
 	}
@@ -123,6 +126,9 @@ func (p *peer) follow(stream *fleet.Stream, joined string) (variant string, err 
 		return "", fleet.ErrAlone
 	}
 	head, err := p.awaitHead(stream)
+	if errors.Is(err, fleet.ErrAlone) && stream.Why == f.sender.kind.topic.leaderOnly() && f.published == nil && !f.background {
+		return "", errEachAlone
+	}
 	if err != nil {
 		return "", err
 	}
@@ -240,6 +246,8 @@ func (p *peer) offer(got *fetched) {
 	switch {
 	case !f.ticket.Valid():
 		p.lease.Fail()
+	case got.Audience == rules.LeaderOnly && !got.narrowed && got.concerns == f.sender.kind && got.Status < http.StatusMultipleChoices:
+		p.lease.ReleaseWith(f.sender.kind.topic.leaderOnly())
 	case !p.shareable, got.revalidated && int64(len(body)) != o.Size:
 		p.lease.Release()
 	default:

@@ -35,6 +35,11 @@ const (
 	personalRanges
 )
 
+// leaderOnly is how a node tells the others that this kind of sender gets a response of its own.
+func (t topic) leaderOnly() string {
+	return [...]string{guestScope: "guests", cookieScope: "cookies", credentialScope: "credentials"}[t]
+}
+
 // scope is how widely the last response for a key could be shared.
 type scope uint8
 

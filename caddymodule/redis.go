@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"net"
+	"reflect"
 	"regexp"
 	"strings"
 	"time"
@@ -117,7 +118,27 @@ func (config *redisConfig) resolve(c *checker, fill bool) fleet.Options {
 		TLSConfig: server.TLSConfig, IsClusterMode: config.Cluster,
 		MasterName: config.Sentinel, SentinelPassword: replacer.ReplaceKnown(config.SentinelPassword, ""),
 	}
+	copyURLOptions(c, server, &o.Redis)
+	for _, needed := range []string{"context_timeout_enabled=false", "context_timeout_enabled=0"} {
+		if _, query, _ := strings.Cut(location, "?"); strings.Contains(query, needed) {
+			c.fail("redis: the URL has %s; accepted: a URL without it, as every call must end in time", needed)
+		}
+	}
 	return o
+}
+
+// copyURLOptions goes by the fields' names, so that an option which go-redis adds is never dropped in silence.
+func copyURLOptions(c *checker, from *redis.Options, to *redis.UniversalOptions) {
+	target := reflect.ValueOf(to).Elem()
+	for field, value := range reflect.ValueOf(from).Elem().Fields() {
+		switch same := target.FieldByName(field.Name); {
+		case !field.IsExported(), value.IsZero(), field.Name == "Network", field.Name == "Addr":
+		case same.IsValid() && same.Type() == field.Type:
+			same.Set(value)
+		default:
+			c.fail("redis: the URL sets %s, which Corral cannot use; accepted: a URL without it", field.Name)
+		}
+	}
 }
 
 var placeholder = regexp.MustCompile(`\{[^{}]+\}`)

@@ -1,10 +1,10 @@
 package fleet
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -30,22 +30,27 @@ type conn struct {
 	// mu guards all below, and the fields of other types that name it. It orders a new session after the last unsent purge.
 	mu       sync.Mutex
 	lastErr  error
-	awaited  map[string]int // how many fetches wait on each stream
+	reported map[string]bool // lasting faults
+	awaited  map[string]int  // how many fetches wait on each stream
 	watching bool
 }
 
 func newConn(options Options) *conn {
-	c := &conn{options: options, awaited: map[string]int{}, logLimit: rate.Sometimes{Interval: 10 * time.Second}}
+	c := &conn{options: options, awaited: map[string]int{}, reported: map[string]bool{}, logLimit: rate.Sometimes{Interval: 10 * time.Second}}
 	c.log.Store(zap.NewNop())
 	c.ctx, c.stop = context.WithCancel(context.Background())
-	client := func(connections int) redis.UniversalClient {
-		o := options.Redis
-		o.PoolSize, o.MaxIdleConns, o.MaxRetries, o.DialerRetries, o.DialTimeout = connections, 64, -1, 1, backgroundTimeout
-		o.Protocol, o.ContextTimeoutEnabled, o.DisableIdentity = 2, true, true
-		o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
-		return redis.NewUniversalClient(&o)
+	o := options.Redis
+	o.MaxIdleConns, o.MaxRetries, o.DialerRetries = cmp.Or(o.MaxIdleConns, 64), cmp.Or(o.MaxRetries, -1), cmp.Or(o.DialerRetries, 1)
+	// A pause before asking a half-moved slot again would pass for a slow Redis.
+	o.DialTimeout, o.MinRetryBackoff = cmp.Or(o.DialTimeout, backgroundTimeout), cmp.Or(o.MinRetryBackoff, -1)
+	o.Protocol, o.ContextTimeoutEnabled, o.DisableIdentity = cmp.Or(o.Protocol, 2), true, o.DisableIdentity || o.IdentitySuffix == ""
+	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	if o.TLSConfig != nil && o.Protocol == 2 {
+		o.Dialer = dialTLS(o.TLSConfig, o.DialTimeout)
 	}
-	c.quick, c.waiting = client(maxCalls), client(2*maxWaiters)
+	waiting := o
+	o.PoolSize, waiting.PoolSize, waiting.MaxActiveConns = cmp.Or(o.PoolSize, maxCalls), 2*maxWaiters, 0
+	c.quick, c.waiting = redis.NewUniversalClient(&o), redis.NewUniversalClient(&waiting)
 	return c
 }
 
@@ -59,6 +64,8 @@ func (c *conn) key(kind, name string) string { return c.options.Prefix + ":1:" +
 
 // The braces keep a pointer and its streams in one slot of a cluster.
 func (c *conn) pointer(name string) string { return c.key("object", "{"+name+"}") }
+
+func (c *conn) stream(name, token string) string { return c.pointer(name) + ":" + token }
 
 func (c *conn) purgeLogKey() string { return c.key("log", "purges") }
 
@@ -74,7 +81,9 @@ func (c *conn) cutOff(s *session, err error) {
 	c.mu.Lock()
 	c.lastErr = err
 	c.mu.Unlock()
-	c.logLimit.Do(func() { c.log.Load().Warn("cannot use Redis, so this node works alone until it can", zap.Error(err)) })
+	if !c.reportLasting(err) {
+		c.logLimit.Do(func() { c.log.Load().Warn("cannot use Redis, so this node works alone until it can", zap.Error(err)) })
+	}
 }
 
 type result[T any] struct {
@@ -122,19 +131,27 @@ func promptly[T any](c *conn, call func(context.Context) (T, error)) (none T, _ 
 	return none, c.checkError(s, fmt.Errorf("no answer within %v", c.options.Timeout))
 }
 
-// checkError cuts the node off after an error, unless that is about one key.
+// checkError cuts the node off after an error, unless that is about one key or one call.
 func (c *conn) checkError(s *session, err error) error {
 	switch {
 	case err == nil, errors.Is(err, redis.Nil):
 		return nil
 	case wrongType(err):
 		return ErrLost
+	case aboutOneCall(err):
+		c.reportLasting(err)
+		return ErrAlone
 	}
 	c.cutOff(s, err)
 	return ErrAlone
 }
 
-func wrongType(err error) bool { return strings.Contains(err.Error(), "WRONGTYPE") }
+// patiently runs a call that no request waits for.
+func (c *conn) patiently(call func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(c.ctx, backgroundTimeout)
+	defer cancel()
+	return call(ctx)
+}
 
 // await reads what follows an entry of a stream, waiting up to blockTime for there to be any.
 func (c *conn) await(ctx context.Context, s *session, stream, after string, count int64) ([]redis.XMessage, error) {

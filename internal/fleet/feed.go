@@ -2,9 +2,11 @@ package fleet
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -18,7 +20,21 @@ type FeedLog struct {
 	fleet    *Fleet
 	key      string
 	watching sync.Once
+	newest   atomic.Pointer[mark] // that this node has seen
 }
+
+// A feed drops no event before its time, as its subscribers would not notice.
+var feedRoom = room{bytes: 128 << 20}
+
+// restartScript deletes a stream whose ids begin with ARGV[1]. Another node may already have made a new one.
+var restartScript = redis.NewScript(`
+if redis.call('TYPE', KEYS[1]).ok ~= 'stream' then return 0 end
+local info = redis.call('XINFO', 'STREAM', KEYS[1])
+for i = 1, #info, 2 do
+	if info[i] == 'last-generated-id' and string.match(info[i + 1], '%d+') == ARGV[1] then return redis.call('DEL', KEYS[1]) end
+end
+return 0
+`)
 
 // FeedLog returns the log of the feed with that name.
 func (f *Fleet) FeedLog(name string) *FeedLog {
@@ -41,6 +57,13 @@ func (l *FeedLog) watch(after string) {
 		if len(messages) > 0 {
 			after = messages[len(messages)-1].ID
 			l.Ring()
+		}
+		// This notes the new events, or finds that Redis has lost some.
+		if len(messages) > 0 || err != nil {
+			if extent, err := l.Extent(f.ctx); err == nil && len(messages) == 0 {
+				after = fmt.Sprintf("%s-%d", extent.ID, extent.Last)
+				l.Ring()
+			}
 		}
 		if err != nil {
 			select {
@@ -66,15 +89,62 @@ func (l *FeedLog) Append(ctx context.Context, uris []string, now time.Time) erro
 	}
 	ctx, cancel := context.WithTimeout(ctx, backgroundTimeout)
 	defer cancel()
-	_, err = l.fleet.extend(ctx, l.key, 0, values...)
+	last, err := extend(ctx, l.fleet.conn, l.key, feedRoom, values...)
+	if errors.Is(err, errNoRoom) {
+		return feedlog.ErrFull
+	}
+	if err == nil && len(values) > 0 {
+		l.note(markOf(redis.XMessage{ID: last.String(), Values: map[string]any{"v": string(values[len(values)-1])}}))
+	}
 	return err
+}
+
+func (l *FeedLog) note(seen mark) {
+	for {
+		known := l.newest.Load()
+		newer := known == nil || known.era != seen.era || known.number < seen.number
+		if !newer || l.newest.CompareAndSwap(known, &seen) {
+			return
+		}
+	}
+}
+
+// end returns the last position. If Redis has lost events, the feed begins anew under another id: ids and
+// ETags then never repeat, and every subscriber sees a gap.
+func (l *FeedLog) end(ctx context.Context) (position, error) {
+	c, known := l.fleet.conn, l.newest.Load()
+	last, err := extend(ctx, c, l.key, room{})
+	if err != nil {
+		return last, err
+	}
+	if known != nil && known.era == last.era {
+		entries, err := c.quick.XRange(ctx, l.key, known.String(), known.String()).Result()
+		if err != nil {
+			return last, err
+		}
+		if last.number < known.number || len(entries) == 1 && known.contradicts(entries[0]) {
+			c.log.Load().Warn("Redis has lost events of a feed, so the feed begins anew")
+			if err := restartScript.Run(ctx, c.quick, []string{l.key}, last.era).Err(); err != nil {
+				return last, err
+			}
+			return extend(ctx, c, l.key, room{})
+		}
+	}
+	if known != nil && known.position == last {
+		return last, nil
+	}
+	entries, err := c.quick.XRange(ctx, l.key, last.String(), last.String()).Result()
+	if len(entries) == 1 {
+		l.note(markOf(entries[0]))
+	}
+	return last, err
 }
 
 // Extent implements feedlog.Log.
 func (l *FeedLog) Extent(context.Context) (feedlog.Extent, error) {
 	f := l.fleet
 	return promptly(f.conn, func(ctx context.Context) (feedlog.Extent, error) {
-		last, err := f.extend(ctx, l.key, 0)
+		last, err := l.end(ctx)
 		if err != nil {
 			return feedlog.Extent{}, err
 		}

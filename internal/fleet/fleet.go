@@ -66,14 +66,17 @@ type Fleet struct {
 func New(options Options) *Fleet {
 	c := newConn(options)
 	return &Fleet{
-		conn: c, indexes: indexes{c}, purges: &purgeLog{conn: c, indexes: indexes{c}, node: rand.Text()},
+		conn: c, indexes: indexes{c}, purges: &purgeLog{conn: c, indexes: indexes{c}, node: rand.Text(), wake: make(chan struct{}, 1), sending: map[string]int{}},
 		orphans: &orphanedLeases{conn: c}, feeds: map[string]*FeedLog{},
 		tried: make(chan struct{}), waiters: semaphore.NewWeighted(maxWaiters),
 	}
 }
 
-// Close gives up the node's leases by letting them lapse.
+// Close sends the last batch of purges, and gives up the node's leases by letting them lapse.
 func (f *Fleet) Close() error {
+	if f.session.Load() != nil {
+		_ = f.purges.sendOwed() // there is no later time
+	}
 	f.stop()
 	return errors.Join(f.quick.Close(), f.waiting.Close())
 }
@@ -86,7 +89,7 @@ func (f *Fleet) Stats() *report.Fleet {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	stats := &report.Fleet{
-		Connected: f.session.Load() != nil, UnsentPurges: len(f.purges.unsent),
+		Connected: f.session.Load() != nil, UnsentPurges: f.purges.owed.count(),
 		Leases: f.leases.Load(), Follows: f.follows.Load(), Hits: f.hits.Load(), Failures: f.failures.Load(),
 	}
 	if f.lastErr != nil {
@@ -101,6 +104,14 @@ func (f *Fleet) Purge(selector *purge.Selector, local func()) (removed int, err 
 	return f.purges.purge(selector, local)
 }
 
+// PurgeSoon is Purge for an unsafe request. A URL of which the node has no copy goes to the fleet in a batch.
+func (f *Fleet) PurgeSoon(selector *purge.Selector, local func() (reached int)) {
+	f.purges.purgeSoon(selector, local)
+}
+
+// Owes reports whether Redis may still hold a copy of one of the locators that this node has purged.
+func (f *Fleet) Owes(locators []string) bool { return f.purges.owes(locators) }
+
 // Listener is what a node does with the fleet's purges.
 type Listener struct {
 	// Position is the last given to Moved, if the node still holds what it held then.
@@ -112,7 +123,10 @@ type Listener struct {
 // Start begins to follow the fleet's purges. A later call only changes the log.
 func (f *Fleet) Start(listener Listener, log *zap.Logger) {
 	f.log.Store(log)
-	f.start.Do(func() { go (&follower{Fleet: f, Listener: listener, at: parsePosition(listener.Position)}).run() })
+	f.start.Do(func() {
+		go (&follower{Fleet: f, Listener: listener, at: parseMark(listener.Position)}).run()
+		go f.purges.sendBatches()
+	})
 }
 
 // AwaitFirstTry waits until the node has connected or failed to, or for the given time.

@@ -34,16 +34,22 @@ if redis.call('PTTL', KEYS[1]) < tonumber(ARGV[2]) then redis.call('PEXPIRE', KE
 return 1
 `
 
-// removeScript deletes a pointer, and its stream if that has ended. One that has not runs on for those who
-// already read it. It returns whether there was a copy.
-const removeScript = `
+// A copy is removed in two steps of one key each, which a cluster can run even while their slot is half moved.
+const (
+	// unlinkScript deletes a pointer, and returns its token or "".
+	unlinkScript = `
 local token = redis.pcall('GET', KEYS[1])
 redis.call('DEL', KEYS[1])
-if type(token) ~= 'string' then return 0 end
-local last = redis.pcall('XREVRANGE', KEYS[1] .. ':' .. token, '+', '-', 'COUNT', 1)[1]
-if last and string.find('bhd', string.sub(last[2][2], 1, 1), 1, true) then return 0 end
-return redis.call('DEL', KEYS[1] .. ':' .. token)
+return type(token) == 'string' and token or ''
 `
+	// removeScript deletes a stream that has ended, and returns whether there was one. One that has not runs on
+	// for those who already read it.
+	removeScript = `
+local last = redis.pcall('XREVRANGE', KEYS[1], '+', '-', 'COUNT', 1)[1]
+if last and string.find('bhd', string.sub(last[2][2], 1, 1), 1, true) then return 0 end
+return redis.call('DEL', KEYS[1])
+`
+)
 
 // indexes are the sorted sets in Redis by which a purge finds the shared copies of a URL or a group (tag).
 type indexes struct{ *conn }
@@ -113,9 +119,10 @@ func (x indexes) remove(selector *purge.Selector, run step) (removed int, err er
 	for _, group := range selector.Groups {
 		groups = append(groups, x.key("group", digest(group)))
 	}
+	var kept error
 	if selector.Scans() {
-		if urls, err = x.appendScanned(urls, selector, run); err != nil {
-			return 0, err
+		if urls, kept = x.appendScanned(urls, selector, run); kept != nil && !errors.Is(kept, ErrCopiesKept) {
+			return 0, kept
 		}
 	}
 	byURL, err := x.members(urls, func(string) bool { return true }, run)
@@ -129,25 +136,46 @@ func (x indexes) remove(selector *purge.Selector, run step) (removed int, err er
 		return 0, err
 	}
 	for batch := range slices.Chunk(append(byURL, byGroup...), removalBatch) {
-		cmds := make([]*redis.Cmd, len(batch))
-		err := run(func(ctx context.Context) error {
+		n, err := x.removeCopies(batch, run)
+		if removed += n; err != nil {
+			return removed, err
+		}
+	}
+	return removed, kept
+}
+
+func (x indexes) removeCopies(names []string, run step) (removed int, err error) {
+	evalEach := func(script string, keys []string) ([]*redis.Cmd, error) {
+		cmds := make([]*redis.Cmd, len(keys))
+		return cmds, run(func(ctx context.Context) error {
 			_, err := x.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
-				for i, name := range batch {
-					cmds[i] = pipe.Eval(ctx, removeScript, []string{x.pointer(name)})
+				for i, key := range keys {
+					cmds[i] = pipe.Eval(ctx, script, []string{key})
 				}
 				return nil
 			})
 			return err
 		})
-		if err != nil {
-			return removed, err
-		}
-		for _, cmd := range cmds {
-			n, _ := cmd.Int()
-			removed += n
+	}
+	var pointers, streams []string
+	for _, name := range names {
+		pointers = append(pointers, x.pointer(name))
+	}
+	cmds, err := evalEach(unlinkScript, pointers)
+	for i := 0; i < len(cmds) && err == nil; i++ {
+		if token, _ := cmds[i].Text(); token != "" {
+			streams = append(streams, x.stream(names[i], token))
 		}
 	}
-	return removed, nil
+	if err != nil || len(streams) == 0 {
+		return 0, err
+	}
+	cmds, err = evalEach(removeScript, streams)
+	for i := 0; i < len(cmds) && err == nil; i++ {
+		n, _ := cmds[i].Int()
+		removed += n
+	}
+	return removed, err
 }
 
 // appendScanned adds the URL indexes under the selector's prefixes.
@@ -169,12 +197,19 @@ func (x indexes) appendScanned(keys []string, selector *purge.Selector, run step
 	for _, server := range servers {
 		for cursor, more := uint64(0), true; more; more = cursor != 0 {
 			var found []string
+			denied := false
 			err := run(func(ctx context.Context) (err error) {
 				found, cursor, err = server.Scan(ctx, cursor, start+"*", 1000).Result()
+				if denied = forbidden(err); denied {
+					return nil
+				}
 				return err
 			})
 			if err != nil {
 				return nil, err
+			}
+			if denied {
+				return keys, ErrCopiesKept
 			}
 			keys = append(keys, slices.DeleteFunc(found, func(key string) bool {
 				locator := key[len(start):]

@@ -22,6 +22,9 @@ const (
 	// MaxKeep bounds how long a copy stays in Redis.
 	MaxKeep = 24 * time.Hour
 
+	// maxJoinTries is how often a pointer may change under a node that joins.
+	maxJoinTries = 5
+
 	chunkSize      = 64 << 10
 	chunksPerBatch = 16
 )
@@ -36,33 +39,32 @@ const (
 	kindFail    = 'f' // another node should lead
 )
 
-// joinScript returns the pointer's token, or makes ARGV[1] its token if it has none or has ARGV[2].
-// With the token come the time, the kind of the stream's last entry, and the id of its first.
+// joinScript returns the pointer's token, or makes ARGV[1], whose stream is KEYS[2], its token if it has none or has
+// ARGV[2]. With the token come the time, the kind of the stream's last entry, and the id of its first. It returns a
+// token alone unless that is ARGV[4], since it may touch only the stream that it was given as KEYS[3].
 // A stream that has no end and outlasts a lease is a damaged copy, which nobody will ever add to.
 var joinScript = redis.NewScript(`
-local function lastKind(stream)
-	local last = redis.call('XREVRANGE', stream, '+', '-', 'COUNT', 1)[1]
-	return last and string.sub(last[2][2], 1, 1) or 'f'
-end
-local token = redis.pcall('GET', KEYS[1])
-local live = type(token) == 'string' and redis.call('TYPE', KEYS[1] .. ':' .. token).ok == 'stream'
-local kind = live and lastKind(KEYS[1] .. ':' .. token)
-local left = live and kind ~= 'e' and redis.call('PTTL', KEYS[1] .. ':' .. token) or 0
+local token, stream = redis.pcall('GET', KEYS[1]), KEYS[3]
+if type(token) == 'string' and token ~= ARGV[4] then return {token} end
+local live = type(token) == 'string' and stream and redis.call('TYPE', stream).ok == 'stream'
+local last = live and redis.call('XREVRANGE', stream, '+', '-', 'COUNT', 1)[1]
+local kind = last and string.sub(last[2][2], 1, 1) or 'f'
+local left = live and kind ~= 'e' and redis.call('PTTL', stream) or 0
 if not live or token == ARGV[2] or left < 0 or left > tonumber(ARGV[3]) then
-	if live then redis.call('PEXPIRE', KEYS[1] .. ':' .. token, ARGV[3]) end
-	token, kind = ARGV[1], 'b'
-	redis.call('SET', KEYS[1], token, 'PX', ARGV[3])
-	redis.call('XADD', KEYS[1] .. ':' .. token, '*', 'v', 'b')
-	redis.call('PEXPIRE', KEYS[1] .. ':' .. token, ARGV[3])
+	redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[3])
+	if live then redis.call('PEXPIRE', stream, ARGV[3]) end
+	token, kind, stream = ARGV[1], 'b', KEYS[2]
+	redis.call('XADD', stream, '*', 'v', 'b')
+	redis.call('PEXPIRE', stream, ARGV[3])
 end
-local first, now = redis.call('XRANGE', KEYS[1] .. ':' .. token, '-', '+', 'COUNT', 1)[1], redis.call('TIME')
+local first, now = redis.call('XRANGE', stream, '-', '+', 'COUNT', 1)[1], redis.call('TIME')
 return {token, string.format('%s%06d', now[1], now[2]), kind, first and first[1] or ''}
 `)
 
-// writeScript appends ARGV[4...] to the stream of the token ARGV[1], and renews it for ARGV[2] ms, or after the
+// writeScript appends ARGV[4...] to KEYS[2], the stream of the token ARGV[1], and renews it for ARGV[2] ms, or after the
 // end keeps it for ARGV[3]. Only the pointer's own token may publish a head or stay. It returns whether to go on.
 var writeScript = redis.NewScript(`
-local stream, holds = KEYS[1] .. ':' .. ARGV[1], redis.pcall('GET', KEYS[1]) == ARGV[1]
+local stream, holds = KEYS[2], redis.pcall('GET', KEYS[1]) == ARGV[1]
 if redis.call('TYPE', stream).ok ~= 'stream' then return 0 end
 local kind
 for i = 4, #ARGV do
@@ -100,9 +102,16 @@ func (f *Fleet) Join(key string, rejected *Stream) (*Lease, *Stream, error) {
 		return nil, nil, ErrAlone
 	}
 	got, err := promptly(f.conn, func(ctx context.Context) (j joined, err error) {
-		j.fields, err = joinScript.Run(ctx, f.quick, []string{f.pointer(name)}, token, reject, leaseTime.Milliseconds()).StringSlice()
+		j.fields = []string{reject}
+		for tries := 0; err == nil && len(j.fields) == 1 && tries < maxJoinTries; tries++ {
+			keys, seen := []string{f.pointer(name), f.stream(name, token)}, j.fields[0]
+			if seen != "" {
+				keys = append(keys, f.stream(name, seen))
+			}
+			j.fields, err = joinScript.Run(ctx, f.quick, keys, token, reject, leaseTime.Milliseconds(), seen).StringSlice()
+		}
 		if err == nil && len(j.fields) == 4 && j.fields[0] == token {
-			j.since, err = f.extend(ctx, f.purgeLogKey(), 0)
+			j.since, err = extend(ctx, f.conn, f.purgeLogKey(), room{})
 		}
 		return j, err
 	})
@@ -144,6 +153,7 @@ type Lease struct {
 	chunks [][]byte
 	size   int64
 	ending byte
+	why    string // it is released
 }
 
 // Offer shares the response's head, and names when its copy is to expire. The lease takes over the record.
@@ -181,6 +191,9 @@ func (l *Lease) Finish() { l.change(func() { l.ending = kindEnd }) }
 
 // Release sends each waiting node to the origin.
 func (l *Lease) Release() { l.change(func() { l.ending = kindRelease }) }
+
+// ReleaseWith is Release, with a word for the waiting nodes.
+func (l *Lease) ReleaseWith(why string) { l.change(func() { l.ending, l.why = kindRelease, why }) }
 
 // Fail lets one waiting node take over.
 func (l *Lease) Fail() { l.change(func() { l.ending = kindFail }) }
@@ -271,10 +284,12 @@ func (l *Lease) flush(sum *uint32) (goOn bool, err error) {
 	for _, chunk := range chunks {
 		add(kindData, chunk)
 	}
-	if ending != 0 {
+	if ending == kindRelease {
+		add(ending, []byte(l.why)) // set with the ending, and never again
+	} else if ending != 0 {
 		add(ending, nil)
 	}
-	goOn, err = writeScript.Run(ctx, l.fleet.quick, []string{l.fleet.pointer(l.name)}, args...).Bool()
+	goOn, err = writeScript.Run(ctx, l.fleet.quick, []string{l.fleet.pointer(l.name), l.fleet.stream(l.name, l.token)}, args...).Bool()
 	return goOn && ending == 0, err
 }
 

@@ -36,9 +36,12 @@ func (o *orphanedLeases) end(ctx context.Context) error {
 	o.mu.Unlock()
 	_, err := o.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
 		for _, c := range orphans {
-			writeScript.Eval(ctx, pipe, []string{o.pointer(c.name)}, c.token, leaseTime.Milliseconds(), 0, encodeEntry(kindFail, 0, nil))
+			writeScript.Eval(ctx, pipe, []string{o.pointer(c.name), o.stream(c.name, c.token)}, c.token, leaseTime.Milliseconds(), 0, encodeEntry(kindFail, 0, nil))
 		}
 		return nil
 	})
+	if aboutOneCall(err) {
+		return nil
+	}
 	return err
 }

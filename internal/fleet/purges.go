@@ -3,7 +3,10 @@ package fleet
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"net/url"
+	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -12,14 +15,13 @@ import (
 )
 
 const (
-	purgeLogLength = 100_000
-	// maxUnsent bounds the purges that a node owes. One more turns them into a soft purge of everything.
-	maxUnsent  = 4096
+	// batchPause is how long a node gathers the URLs of unsafe requests, after it has sent some.
+	batchPause = 100 * time.Millisecond
 	retryPause = 250 * time.Millisecond
 	readBatch  = 500
 )
 
-var everythingStale = purge.Selector{All: true, Soft: true}
+var purgeLogRoom = room{bytes: 4 << 20, dropsOld: true}
 
 // notice is an entry of the log of purges. Each purge writes two. The first stops the fetches in progress from
 // sharing. The second says that the shared copies are gone: a node that purged sooner could fetch them back.
@@ -27,6 +29,10 @@ type notice struct {
 	purge.Selector
 	Node string `json:"node"`
 	Done bool   `json:"done,omitempty"`
+	// Serial makes every entry differ from any other.
+	Serial uint64 `json:"serial,omitempty"`
+	// Kept says that the shared copies could not be looked for.
+	Kept bool `json:"kept,omitempty"`
 }
 
 // encode escapes the groups, which may hold bytes that JSON cannot.
@@ -53,7 +59,16 @@ type purgeLog struct {
 	*conn
 	indexes indexes
 	node    string
-	unsent  []*purge.Selector // guarded by conn.mu
+	serial  atomic.Uint64
+	recent  recent
+	wake    chan struct{}
+
+	// distrusted is when the last purge came that left its copies in Redis, in Unix nanoseconds.
+	distrusted atomic.Int64
+
+	// Guarded by conn.mu.
+	owed    owed
+	sending map[string]int // URLs whose purge is under way
 }
 
 func (p *purgeLog) purge(selector *purge.Selector, local func()) (removed int, err error) {
@@ -61,37 +76,137 @@ func (p *purgeLog) purge(selector *purge.Selector, local func()) (removed int, e
 		_, err := promptly(p.conn, func(ctx context.Context) (struct{}, error) { return struct{}{}, call(ctx) })
 		return err
 	})
-	if err == nil {
-		return removed, nil
+	if err != nil && !errors.Is(err, ErrCopiesKept) {
+		p.putOff(selector, err)
+		local()
 	}
+	return removed, err
+}
+
+// putOff keeps a purge that has failed. No copy may be read from Redis before it has got there.
+func (p *purgeLog) putOff(selector *purge.Selector, err error) {
 	p.mu.Lock()
-	if p.unsent = append(p.unsent, selector); len(p.unsent) > maxUnsent {
-		p.unsent = []*purge.Selector{&everythingStale}
-	}
+	p.owed.add(selector)
 	s := p.session.Load()
 	p.mu.Unlock()
-	// No copy may be read from Redis before this purge has reached it.
 	if s != nil {
 		p.cutOff(s, err)
+	}
+}
+
+func (p *purgeLog) send(selector *purge.Selector, local func(), run step) (removed int, err error) {
+	n := notice{Selector: *selector, Node: p.node, Serial: p.serial.Add(1)}
+	log := func() error {
+		text, done := n.encode(), n.Done
+		return run(func(ctx context.Context) error {
+			at, err := extend(ctx, p.conn, p.purgeLogKey(), purgeLogRoom, text)
+			if err == nil && done {
+				p.recent.add(redis.XMessage{ID: at.String(), Values: map[string]any{"v": string(text)}})
+			}
+			return err
+		})
+	}
+	if err = log(); err == nil {
+		removed, err = p.indexes.remove(selector, run)
+	}
+	if n.Done, n.Kept = true, errors.Is(err, ErrCopiesKept); err != nil && !n.Kept {
+		return removed, err
+	}
+	if err := log(); err != nil {
+		return removed, err
+	}
+	if n.Kept {
+		p.distrusted.Store(time.Now().UnixNano())
+		p.reportOnce(err, "add +scan to the Redis user's ACL")
 	}
 	local()
 	return removed, err
 }
 
-func (p *purgeLog) send(selector *purge.Selector, local func(), run step) (removed int, err error) {
-	log := func(done bool) error {
-		return run(func(ctx context.Context) error {
-			_, err := p.extend(ctx, p.purgeLogKey(), purgeLogLength, notice{*selector, p.node, done}.encode())
-			return err
-		})
+// guard keeps fetches of the URLs away from Redis, until the function returned is called. The caller holds mu.
+func (p *purgeLog) guard(urls []string) (end func()) {
+	for _, url := range urls {
+		p.sending[url]++
 	}
-	if err = log(false); err == nil {
-		removed, err = p.indexes.remove(selector, run)
-	}
-	if err == nil {
-		if err = log(true); err == nil {
-			local()
+	return func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		for _, url := range urls {
+			if p.sending[url]--; p.sending[url] == 0 {
+				delete(p.sending, url)
+			}
 		}
 	}
-	return removed, err
+}
+
+// purgeSoon lets a purge wait for others, unless the node had a copy, which shows that other nodes may too.
+func (p *purgeLog) purgeSoon(selector *purge.Selector, local func() (reached int)) {
+	p.mu.Lock()
+	end := p.guard(selector.URLs)
+	p.mu.Unlock()
+	defer end()
+	if !namesOnlyURLs(selector) || local() > 0 {
+		_, _ = p.purge(selector, func() { local() }) // what fails is owed
+		return
+	}
+	p.mu.Lock()
+	p.owed.add(selector)
+	p.mu.Unlock()
+	select {
+	case p.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (p *purgeLog) owes(locators []string) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return len(p.owed.selectors) > 0 || slices.ContainsFunc(locators, func(locator string) bool {
+		_, owed := p.owed.urls[locator]
+		return owed || p.sending[locator] > 0
+	})
+}
+
+// sendOwed sends as much as is owed when it begins.
+func (p *purgeLog) sendOwed() error {
+	p.mu.Lock()
+	left := p.owed.count()
+	p.mu.Unlock()
+	for left > 0 {
+		p.mu.Lock()
+		next := p.owed.take()
+		if next == nil {
+			p.mu.Unlock()
+			break
+		}
+		end := p.guard(next.URLs)
+		p.mu.Unlock()
+		_, err := p.send(next, func() {}, p.patiently)
+		if err != nil && !errors.Is(err, ErrCopiesKept) {
+			p.putOff(next, err)
+			end()
+			return err
+		}
+		end()
+		left -= max(len(next.URLs), 1)
+	}
+	return nil
+}
+
+// sendBatches runs until the node closes. While that is cut off, what it owes waits for the next session.
+func (p *purgeLog) sendBatches() {
+	for {
+		select {
+		case <-p.wake:
+		case <-p.ctx.Done():
+			return
+		}
+		if p.session.Load() != nil {
+			_ = p.sendOwed() // a failure has cut the node off
+		}
+		select {
+		case <-time.After(batchPause):
+		case <-p.ctx.Done():
+		}
+	}
 }

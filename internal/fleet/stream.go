@@ -22,6 +22,8 @@ var ErrLost = errors.New("the shared fetch was lost")
 type Stream struct {
 	Late  bool // its head was there before this node joined
 	Whole bool // and so was its end
+	// Why is what its holder gave Lease.ReleaseWith, once that has been read.
+	Why string
 
 	fleet       *Fleet
 	session     *session
@@ -37,7 +39,7 @@ type Stream struct {
 // Close frees the stream's place among the node's waiters.
 func (s *Stream) Close() { s.fleet.waiters.Release(1) }
 
-func (s *Stream) key() string { return s.fleet.pointer(s.name) + ":" + s.token }
+func (s *Stream) key() string { return s.fleet.stream(s.name, s.token) }
 
 // Head waits for the response's head, until the fetch has been silent for timeout. The record's Key is what the
 // holder gave it.
@@ -65,6 +67,9 @@ func (s *Stream) Head(ctx context.Context, timeout time.Duration) (*record.Recor
 	}
 	head.Key = head.Key[len(s.name):]
 	head.Terms.Born, head.Asked = head.Terms.Born.Add(-s.ahead), head.Asked.Add(-s.ahead)
+	if since := s.fleet.purges.distrusted.Load(); since != 0 && head.Asked.UnixNano() < since {
+		return nil, ErrLost
+	}
 	return head, nil
 }
 
@@ -94,6 +99,7 @@ func (s *Stream) next(ctx context.Context, want byte) ([]byte, error) {
 	case kind == kindEnd && want == kindData:
 		return nil, io.EOF
 	case kind == kindRelease:
+		s.Why = string(entry[1+crc32.Size:])
 		return nil, ErrAlone
 	}
 	return nil, ErrLost
