@@ -19,6 +19,7 @@ import (
 	"github.com/redis/go-redis/v9"
 	"go.uber.org/zap"
 	"golang.org/x/sync/semaphore"
+	"golang.org/x/time/rate"
 
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/report"
@@ -66,7 +67,7 @@ type Fleet struct {
 func New(options Options) *Fleet {
 	c := newConn(options)
 	return &Fleet{
-		conn: c, indexes: indexes{c}, purges: &purgeLog{conn: c, indexes: indexes{c}, node: rand.Text(), wake: make(chan struct{}, 1), sending: map[string]int{}},
+		conn: c, indexes: indexes{c}, purges: &purgeLog{conn: c, indexes: indexes{c}, node: rand.Text(), wake: make(chan struct{}, 1), sending: map[string]int{}, looks: rate.NewLimiter(maxLooks, maxLooks)},
 		orphans: &orphanedLeases{conn: c}, feeds: map[string]*FeedLog{},
 		tried: make(chan struct{}), waiters: semaphore.NewWeighted(maxWaiters),
 	}
@@ -104,7 +105,7 @@ func (f *Fleet) Purge(selector *purge.Selector, local func()) (removed int, err 
 	return f.purges.purge(selector, local)
 }
 
-// PurgeSoon is Purge for an unsafe request. A URL of which the node has no copy goes to the fleet in a batch.
+// PurgeSoon is Purge for an unsafe request. A URL that does not seem to be cached goes to the fleet in a batch.
 func (f *Fleet) PurgeSoon(selector *purge.Selector, local func() (reached int)) {
 	f.purges.purgeSoon(selector, local)
 }

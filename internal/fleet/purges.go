@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+	"golang.org/x/time/rate"
 
 	"github.com/corral/corral/internal/purge"
 )
@@ -19,6 +20,8 @@ const (
 	batchPause = 100 * time.Millisecond
 	retryPause = 250 * time.Millisecond
 	readBatch  = 500
+	// maxLooks is how many unsafe requests a second wait for Redis to say whether it has their URL.
+	maxLooks = 100
 )
 
 var purgeLogRoom = room{bytes: 4 << 20, dropsOld: true}
@@ -62,6 +65,7 @@ type purgeLog struct {
 	serial  atomic.Uint64
 	recent  recent
 	wake    chan struct{}
+	looks   *rate.Limiter // in Redis, for the copies of an unsafe request
 
 	// distrusted is when the last purge came that left its copies in Redis, in Unix nanoseconds.
 	distrusted atomic.Int64
@@ -139,13 +143,13 @@ func (p *purgeLog) guard(urls []string) (end func()) {
 	}
 }
 
-// purgeSoon lets a purge wait for others, unless the node had a copy, which shows that other nodes may too.
+// purgeSoon lets a purge wait for others, unless there is a sign that its URL is cached.
 func (p *purgeLog) purgeSoon(selector *purge.Selector, local func() (reached int)) {
 	p.mu.Lock()
 	end := p.guard(selector.URLs)
 	p.mu.Unlock()
 	defer end()
-	if !namesOnlyURLs(selector) || local() > 0 {
+	if !namesOnlyURLs(selector) || local() > 0 || p.looks.Allow() && p.shared(selector.URLs) {
 		_, _ = p.purge(selector, func() { local() }) // what fails is owed
 		return
 	}
@@ -156,6 +160,23 @@ func (p *purgeLog) purgeSoon(selector *purge.Selector, local func() (reached int
 	case p.wake <- struct{}{}:
 	default:
 	}
+}
+
+// shared reports whether Redis has a copy of one of the URLs.
+func (p *purgeLog) shared(urls []string) bool {
+	found, _ := promptly(p.conn, func(ctx context.Context) (bool, error) { // a failure has cut the node off
+		cmds, err := p.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
+			for _, url := range urls {
+				pipe.Exists(ctx, p.key("url", url))
+			}
+			return nil
+		})
+		return slices.ContainsFunc(cmds, func(cmd redis.Cmder) bool {
+			exists, _ := cmd.(*redis.IntCmd)
+			return exists.Val() > 0
+		}), err
+	})
+	return found
 }
 
 func (p *purgeLog) owes(locators []string) bool {

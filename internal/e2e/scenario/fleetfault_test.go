@@ -236,7 +236,7 @@ func TestFleetServesWhileRedisIsFull(t *testing.T) {
 	f.redis.Do("CONFIG", "SET", "maxmemory", 1)
 
 	f.Nodes[0].Get("/page", fleetHost).Want(200, "hello")
-	if got := f.Nodes[1].Purge(`{"urls": ["http://shop.example/page"]}`); !got.LocalOnly {
+	if got := f.Nodes[1].Purge(`{"urls": ["http://shop.example/page"]}`); got.LocalOnly {
 		t.Errorf("the purge gave %+v", got)
 	}
 	f.redis.Do("CONFIG", "SET", "maxmemory", 0)
