@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -26,8 +27,9 @@ type workload struct {
 	path   string
 	name   string // a Lua expression for the end of each request's path, in which n counts requests
 	header string
-	warmUp int  // seconds beyond the first, to fill the store
-	hits   bool // no request may reach the origin once it is warm
+	method string // with name only; by default GET
+	warmUp int    // seconds beyond the first, to fill the store
+	hits   bool   // no request may reach the origin once it is warm
 }
 
 var (
@@ -52,7 +54,7 @@ func (l *lab) rate(s *server, w workload, seconds int) (float64, error) {
 	if w.name != "" {
 		script := filepath.Join(s.dir, "load.lua")
 		text := fmt.Sprintf("local n, run = 0, %d\nmath.randomseed(run)\n"+
-			"request = function() n = n + 1; return wrk.format(nil, %q .. (%s)) end\n", runs.Add(1), w.path, w.name)
+			"request = function() n = n + 1; return wrk.format(%q, %q .. (%s)) end\n", runs.Add(1), cmp.Or(w.method, http.MethodGet), w.path, w.name)
 		if err := os.WriteFile(script, []byte(text), 0o600); err != nil {
 			return 0, err
 		}

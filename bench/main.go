@@ -39,6 +39,7 @@ var suites = []suite{
 	{"esi", measureESI},
 	{"disk", measureDisk},
 	{"fleet", measureFleet},
+	{"posts", measurePosts},
 	{"against", measureAgainst},
 }
 

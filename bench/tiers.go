@@ -1,8 +1,11 @@
 package main
 
 import (
+	"bytes"
 	"fmt"
 	"net/http"
+	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"time"
@@ -109,8 +112,34 @@ func measureWarmStart(l *lab) error {
 	return err
 }
 
+var redisPlan = plan{name: "Redis", args: []string{"redis-server", "--bind", "127.0.0.1", "--port", "$PORT", "--save", ""}}
+
+// measurePosts gives each POST a URL of its own, so that no two purges can be merged.
+func measurePosts(l *lab) error {
+	redis, err := l.start(redisPlan)
+	if err != nil {
+		return err
+	}
+	with, without := corral(l, "redis redis://"+redis[0].address), corral(l, "")
+	with.name, without.name = "with Redis", "without"
+	servers, err := l.start(with, without)
+	if err != nil {
+		return err
+	}
+	w := workload{title: "POSTs to distinct URLs, 1 KiB", method: http.MethodPost, path: path("private", 1<<10), name: `run .. "-" .. n`}
+	if _, err := l.race(w, servers...); err != nil {
+		return err
+	}
+	// A node that is cut off has less to do.
+	log, err := os.ReadFile(filepath.Join(servers[0].dir, "log"))
+	if err == nil && (!bytes.Contains(log, []byte("in touch with the fleet")) || bytes.Contains(log, []byte("cannot use Redis"))) {
+		err = fmt.Errorf("the node did not stay in its fleet:\n%s", log)
+	}
+	return err
+}
+
 func measureFleet(l *lab) error {
-	redis, err := l.start(plan{name: "Redis", args: []string{"redis-server", "--bind", "127.0.0.1", "--port", "$PORT", "--save", ""}})
+	redis, err := l.start(redisPlan)
 	if err != nil {
 		return err
 	}

@@ -52,11 +52,8 @@ func (f *follower) connect() (*session, error) {
 		err = f.patiently(f.orphans.end)
 	}
 	if err == nil {
-		err = f.oweLostPurges()
-	}
-	if err == nil {
-		if err = f.catchUp(); errors.Is(err, errRewritten) {
-			err = f.catchUp()
+		if err = f.reconcile(); errors.Is(err, errRewritten) {
+			err = f.reconcile()
 		}
 	}
 	for err == nil {
@@ -68,6 +65,14 @@ func (f *follower) connect() (*session, error) {
 		}
 	}
 	return nil, err
+}
+
+// reconcile looks for lost purges first, as those that it then reads may push them out of the node's memory.
+func (f *follower) reconcile() error {
+	if err := f.oweLostPurges(); err != nil {
+		return err
+	}
+	return f.catchUp()
 }
 
 // begin returns nil while more is owed than URLs, which their fetches look out for.
@@ -117,6 +122,10 @@ func (f *follower) catchUp() error {
 		return err
 	case f.at == mark{}:
 		f.skipTo(mark{position: last})
+	case f.at.era > last.era:
+		// An older log is back, and go-redis may have reconnected to it without any call failing.
+		f.skipTo(mark{position: position{era: last.era}})
+		return errRewritten
 	case f.at.era != last.era:
 		f.skipTo(mark{position: position{era: last.era}})
 	case f.at.number > last.number:

@@ -71,8 +71,9 @@ type purgeLog struct {
 	distrusted atomic.Int64
 
 	// Guarded by conn.mu.
-	owed    owed
-	sending map[string]int // URLs whose purge is under way
+	owed        owed
+	sending     map[string]int // URLs whose purge is under way
+	sendingWide int            // owed purges of more than URLs that are under way
 }
 
 func (p *purgeLog) purge(selector *purge.Selector, local func()) (removed int, err error) {
@@ -143,6 +144,20 @@ func (p *purgeLog) guard(urls []string) (end func()) {
 	}
 }
 
+// guardOwed is guard for any selector. The node applied it long ago and will not again, so a copy that it read
+// from Redis before the removal would stay.
+func (p *purgeLog) guardOwed(selector *purge.Selector) (end func()) {
+	if namesOnlyURLs(selector) {
+		return p.guard(selector.URLs)
+	}
+	p.sendingWide++
+	return func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		p.sendingWide--
+	}
+}
+
 // purgeSoon lets a purge wait for others, unless there is a sign that its URL is cached.
 func (p *purgeLog) purgeSoon(selector *purge.Selector, local func() (reached int)) {
 	p.mu.Lock()
@@ -182,7 +197,7 @@ func (p *purgeLog) shared(urls []string) bool {
 func (p *purgeLog) owes(locators []string) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return len(p.owed.selectors) > 0 || slices.ContainsFunc(locators, func(locator string) bool {
+	return len(p.owed.selectors) > 0 || p.sendingWide > 0 || slices.ContainsFunc(locators, func(locator string) bool {
 		_, owed := p.owed.urls[locator]
 		return owed || p.sending[locator] > 0
 	})
@@ -200,7 +215,7 @@ func (p *purgeLog) sendOwed() error {
 			p.mu.Unlock()
 			break
 		}
-		end := p.guard(next.URLs)
+		end := p.guardOwed(next)
 		p.mu.Unlock()
 		_, err := p.send(next, func() {}, p.patiently)
 		if err != nil && !errors.Is(err, ErrCopiesKept) {
@@ -209,7 +224,9 @@ func (p *purgeLog) sendOwed() error {
 			return err
 		}
 		end()
-		left -= max(len(next.URLs), 1)
+		if left--; namesOnlyURLs(next) {
+			left -= len(next.URLs) - 1
+		}
 	}
 	return nil
 }

@@ -21,7 +21,7 @@ type recent struct {
 	mu        sync.Mutex // guards all below
 	entries   []redis.XMessage
 	bytes     int
-	forgotten position // the newest that is no longer here
+	forgotten mark // the newest that is no longer here; while the log has it, it has all before it
 }
 
 func (r *recent) add(m redis.XMessage) {
@@ -29,7 +29,11 @@ func (r *recent) add(m redis.XMessage) {
 	defer r.mu.Unlock()
 	r.entries, r.bytes = append(r.entries, m), r.bytes+len(valueOf(m))
 	for len(r.entries) > maxRecent || r.bytes > maxRecentBytes {
-		r.forgotten, r.bytes = parsePosition(r.entries[0].ID), r.bytes-len(valueOf(r.entries[0]))
+		// They are out of order where the node has read the log again.
+		if at := parsePosition(r.entries[0].ID); at.era != r.forgotten.era || at.number > r.forgotten.number {
+			r.forgotten = markOf(r.entries[0])
+		}
+		r.bytes -= len(valueOf(r.entries[0]))
 		r.entries = slices.Delete(r.entries, 0, 1)
 	}
 }
@@ -40,12 +44,13 @@ func (r *recent) lost(ctx context.Context, c *conn, last position) (selectors []
 	entries, forgotten := slices.Clone(r.entries), r.forgotten
 	r.mu.Unlock()
 	found := make([]*redis.XMessageSliceCmd, len(entries))
-	var oldest *redis.XMessageSliceCmd
+	var oldest, atForgotten *redis.XMessageSliceCmd
 	if _, err := c.quick.Pipelined(ctx, func(pipe redis.Pipeliner) error {
 		for i, m := range entries {
 			found[i] = pipe.XRange(ctx, c.purgeLogKey(), m.ID, m.ID)
 		}
 		oldest = pipe.XRangeN(ctx, c.purgeLogKey(), "-", "+", 1)
+		atForgotten = pipe.XRange(ctx, c.purgeLogKey(), forgotten.String(), forgotten.String())
 		return nil
 	}); err != nil {
 		return nil, err
@@ -54,22 +59,24 @@ func (r *recent) lost(ctx context.Context, c *conn, last position) (selectors []
 	if len(oldest.Val()) > 0 {
 		first = parsePosition(oldest.Val()[0].ID)
 	}
+	missing := func(m mark, now []redis.XMessage) bool {
+		if m.era != last.era {
+			// With a newer log Redis has lost the copies too, and every node sees a gap. With an older one they are back.
+			return m.era > last.era
+		}
+		return m.number >= first.number && (len(now) == 0 || m.contradicts(now[0]))
+	}
 	gone := map[string]bool{}
 	for i, m := range entries {
-		at, now := parsePosition(m.ID), found[i].Val()
-		// With a new log Redis has lost the copies too, and every node sees a gap.
-		if at.era != last.era || at.number < first.number || len(now) == 1 && valueOf(now[0]) == valueOf(m) {
-			continue
-		}
-		n, _ := parseNotice(m) // it was readable, or our own
-		if selectors, gone[valueOf(m)] = append(selectors, &n.Selector), true; i == 0 && forgotten.era == last.era {
-			selectors = append(selectors, &everythingStale)
+		if missing(markOf(m), found[i].Val()) {
+			n, _ := parseNotice(m) // it was readable, or our own
+			selectors, gone[valueOf(m)] = append(selectors, &n.Selector), true
 		}
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.forgotten.era == last.era && r.forgotten.number > last.number {
-		selectors, r.forgotten = append(selectors, &everythingStale), position{}
+	if missing(forgotten, atForgotten.Val()) {
+		selectors, r.forgotten = append(selectors, &everythingStale), mark{}
 	}
 	r.entries = slices.DeleteFunc(r.entries, func(m redis.XMessage) bool {
 		if gone[valueOf(m)] {

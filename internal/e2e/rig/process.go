@@ -41,6 +41,9 @@ func (s *Site) command(ctx context.Context, args ...string) *exec.Cmd {
 	s.t.Helper()
 	self, err := os.Executable()
 	must(s.t, err)
+	if s.Process != nil && s.Process.binary != "" {
+		self = s.Process.binary
+	}
 	cmd := exec.CommandContext(ctx, self, args...)
 	cmd.Dir = s.dir
 	// CADDY_ADMIN keeps a subcommand without --address away from any real Caddy on the default port.
@@ -85,6 +88,7 @@ func (s *Site) Spawn(args ...string) string {
 // Process is a Caddy with a process of its own: the test binary, started again.
 type Process struct {
 	site   *Site
+	binary string // if not the test binary
 	cmd    *exec.Cmd
 	exited chan struct{}
 }
@@ -148,6 +152,13 @@ func (p *Process) Kill() {
 func (p *Process) Restart() {
 	p.site.t.Helper()
 	p.Stop()
+	p.Start()
+}
+
+// StartUpgraded is Start with the code under test in place of [Config.Binary].
+func (p *Process) StartUpgraded() {
+	p.site.t.Helper()
+	p.binary = ""
 	p.Start()
 }
 

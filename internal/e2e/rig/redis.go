@@ -22,7 +22,7 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// Redis is a redis-server of the test's own, on a free loopback port. It keeps nothing across a restart.
+// Redis is a redis-server of the test's own, on a free loopback port. A restart keeps only what SAVE wrote.
 type Redis struct {
 	Port   string
 	Client *redis.Client
@@ -113,7 +113,7 @@ func (r *Redis) Addr() string { return "127.0.0.1:" + r.Port }
 // URL names the server, without any password.
 func (r *Redis) URL() string { return "redis://" + r.Addr() }
 
-// Start runs the server again after Kill, empty.
+// Start runs the server again after Kill.
 func (r *Redis) Start() {
 	r.t.Helper()
 	r.cmd = exec.Command(r.args[0], r.args[1:]...)
@@ -128,6 +128,23 @@ func (r *Redis) Start() {
 		log, _ := os.ReadFile(filepath.Join(r.dir, "redis.log"))
 		r.t.Fatalf("Redis did not start:\n%s", log)
 	}
+}
+
+// RollBack kills the server, and starts it from its last snapshot.
+func (r *Redis) RollBack() {
+	r.t.Helper()
+	r.Kill()
+	r.Start()
+	Await(r.t, "Redis to load its snapshot", func() bool { return r.Client.Ping(context.Background()).Err() == nil })
+}
+
+// DropSnapshot makes the next start an empty one.
+func (r *Redis) DropSnapshot() { must(r.t, os.RemoveAll(filepath.Join(r.dir, "dump.rdb"))) }
+
+// Clients returns how many connections the server has, with the test's own.
+func (r *Redis) Clients() int {
+	r.t.Helper()
+	return numberAfter(r.Text("INFO", "clients"), "connected_clients:")
 }
 
 // Kill ends the server as kill -9 does.

@@ -28,6 +28,8 @@ type Config struct {
 	// These are read only at the start.
 	TLS     bool // serve Site over HTTPS, with HTTP/2 and HTTP/3, and ask for client certificates
 	Process bool // run Caddy as a process of its own; see [Site.Process]
+
+	Binary string // the Caddy that such a process runs; by default the code under test
 }
 
 // Proxy returns the config of a site with directives in front of reverse_proxy to the origin.
@@ -84,7 +86,7 @@ func Run(t testing.TB, config Config) *Site {
 		}
 	})
 	if config.Process {
-		s.Process = &Process{site: s}
+		s.Process = &Process{site: s, binary: config.Binary}
 		t.Cleanup(s.Process.Kill)
 		s.WriteFile(configFile, string(s.JSON(config)))
 		s.Process.Start()
