@@ -39,7 +39,7 @@ func parseMark(note string) mark {
 	return mark{parsePosition(id), sum}
 }
 
-func (m mark) note() string { return strings.TrimSpace(m.position.String() + " " + m.sum) }
+func (m mark) note() string { return strings.TrimSpace(m.String() + " " + m.sum) }
 
 // contradicts reports whether an entry has the mark's id and another content.
 func (m mark) contradicts(entry redis.XMessage) bool {
