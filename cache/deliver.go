@@ -49,7 +49,7 @@ func deliver(q *request) step {
 	}
 	// A body that is lost before anything is written leaves the request as it was.
 	if r.err = d.send(); errors.Is(r.err, store.ErrLost) && !errors.Is(r.err, ErrBroken) {
-		r.err = nil
+		r.err, q.lostBody = nil, true
 		return stepLookup
 	}
 	return stepDone

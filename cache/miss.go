@@ -177,7 +177,7 @@ func (m *miss) lead() bool {
 	m.debug("leading a fetch", nil)
 	m.own = startFetch(m.request, m.seat, fetchPlan{
 		sender: m.senderKeys, old: m.found.stale(), flightKey: m.flightKey, credential: m.credential,
-		usesFleet: (m.flightKey != "" || m.mayChange && m.Route.Collapse) && m.scope == shareWidely, validates: !m.skipsValidators, guarded: m.guarded(),
+		usesFleet: (m.flightKey != "" || m.mayChange && m.Route.Collapse) && m.scope == shareWidely, validates: !m.skipsValidators && !m.lostBody, guarded: m.guarded(),
 		ranged: wantsSlices(m), mayChange: m.mayChange,
 	})
 	return true

@@ -27,6 +27,8 @@ type request struct {
 	identified bool
 	isQuery    bool // its body is read, and part of its key
 	recorded   bool // its outcome is counted
+	lostBody   bool // so a 304 might renew a copy that has none
+	lookups    uint8
 	sawChange  bool // a head turned out to be of an old version
 
 	found    found

@@ -7,6 +7,9 @@ import (
 	"github.com/corral/corral/internal/status"
 )
 
+// maxLookups is how often a request comes back to the store before it goes to the origin as it is.
+const maxLookups = 32
+
 // step is what happens to a request next.
 type step int
 
@@ -48,6 +51,10 @@ func (c *Cache) Serve(w http.ResponseWriter, r *http.Request, request Request) e
 // have changed: after a flight that was of no use to it, or a file that turned out to be lost.
 func obtainFromStore(q *request) step {
 	q.leaveFlight()
+	if q.lookups++; q.lookups > maxLookups && !q.onlyIfCached() {
+		q.found, q.response.report = found{}, status.Report{Forward: q.found.forward()}
+		return stepPass
+	}
 	q.now = time.Now()
 	q.found = lookup(q)
 	switch q.found.freshness {

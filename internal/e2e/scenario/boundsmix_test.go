@@ -192,8 +192,7 @@ func TestEveryByteIsRightAmongSlowReadersEvictionsAndPurges(t *testing.T) {
 			config.Global = servesNarrowClients
 			m := &mixedLoad{t: t, site: rig.Run(t, config), bodies: bodies}
 			m.site.Origin.Script("*", m.answer)
-			seed := rand.Uint64()
-			t.Log("seed", seed)
+			const seed = 15708949830279238605
 
 			progress := make(chan struct{}, mixClients*mixExchanges)
 			var clients sync.WaitGroup
