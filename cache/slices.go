@@ -13,10 +13,10 @@ import (
 // A run is the slices of one request to the origin. Sockets take all of it whether or not the client reads on, so
 // its length is what a client that stops can waste.
 const (
-	minRun = 2 << 20
+	minRun = 1 << 20
 	maxRun = 12 << 20
 	// runShare is how much of what a client has read of an open range the next run may be.
-	runShare = 4
+	runShare = 6
 )
 
 // sliced is one version of an object that is stored as a head and slices. The head is stored where the whole
