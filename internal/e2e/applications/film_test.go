@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -47,13 +48,13 @@ func TestViewersWhoSeekCostTheOriginAboutWhatOneReads(t *testing.T) {
 		http.ServeFile(countingWriter{w, &sent}, r, film)
 	}})
 	// watch returns the film's duration, and a checksum for each frame of four seconds, which are 6 MiB.
-	watch := func(source string) string {
+	watch := func(source string, options ...string) string {
 		var seen strings.Builder
 		for _, args := range [][]string{
 			{ffprobe, "-v", "error", "-show_entries", "format=duration", source},
 			{ffmpeg, "-v", "error", "-xerror", "-ss", "21", "-i", source, "-t", "4", "-c", "copy", "-f", "framecrc", "-"},
 		} {
-			cmd := exec.CommandContext(t.Context(), args[0], args[1:]...)
+			cmd := exec.CommandContext(t.Context(), args[0], slices.Concat(options, args[1:])...)
 			cmd.Stdout, cmd.Stderr = &seen, t.Output()
 			if err := cmd.Run(); err != nil {
 				t.Errorf("%s: %v", cmd, err)
@@ -65,15 +66,15 @@ func TestViewersWhoSeekCostTheOriginAboutWhatOneReads(t *testing.T) {
 	if frames := strings.Count(want, " 131072, "); frames != 48 {
 		t.Fatalf("a viewer of the file saw %d frames, want 48:\n%s", frames, want)
 	}
-	view := func() {
-		if got := watch(site.URL("/film.mov")); got != want {
+	view := func(options ...string) {
+		if got := watch(site.URL("/film.mov"), options...); got != want {
 			t.Errorf("a viewer saw:\n%s\nwant:\n%s", got, want)
 		}
 	}
 
 	var watching sync.WaitGroup
 	for range viewers {
-		watching.Go(view)
+		watching.Go(func() { view() })
 	}
 	watching.Wait()
 	site.Settle()
@@ -83,7 +84,8 @@ func TestViewersWhoSeekCostTheOriginAboutWhatOneReads(t *testing.T) {
 		t.Errorf("the origin sent %d bytes, want at most %d", cost, budget)
 	}
 
-	view()
+	// The kernel sizes each socket by chance, and with the largest this viewer would take in more than any before it.
+	view("-recv_buffer_size", "32768")
 	site.Settle()
 	if origin.Count() != requests {
 		t.Errorf("one more viewer cost %d bytes in %d requests, want none", sent.Load()-cost, origin.Count()-requests)
