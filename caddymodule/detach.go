@@ -66,7 +66,7 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 	}
 	d.vars, _ = r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
 	maps.Copy(d.vars, s.vars)
-	d.vars[insideVar] = true
+	d.vars[insideVar] = new(true)
 	usedGroups, _ := client.Value(routeGroupKey).(map[string]struct{})
 	groups, _ := r.Context().Value(routeGroupKey).(map[string]struct{})
 	maps.Copy(groups, usedGroups)

@@ -58,7 +58,7 @@ func (w responseCapture) prependTo(routes *caddyhttp.RouteList) {
 // MatchWithError implements caddyhttp.RequestMatcherWithError.
 func (w responseCapture) MatchWithError(r *http.Request) (bool, error) {
 	vars, _ := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
-	if vars[insideVar] == nil {
+	if !insideCache(vars) {
 		return false, nil
 	}
 	replacer, _ := r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)

@@ -28,6 +28,7 @@ type site struct {
 	vars          map[string]any
 	replacer      *caddy.Replacer
 	gone          bool
+	passing       bool
 	reachedOrigin bool           // the placeholders of reverse_proxy are this request's own
 	authValues    map[string]any // see authPlaceholders
 }
@@ -61,9 +62,16 @@ func (s *site) Sender() (identity, clientIP string) {
 func (s *site) Pass(w http.ResponseWriter) (int, error) { return s.pass(w, s.r) }
 
 func (s *site) pass(w http.ResponseWriter, r *http.Request) (int, error) {
-	s.vars[insideVar], s.reachedOrigin = true, true
-	defer delete(s.vars, insideVar)
+	// The map must not change afterwards: a dial that the proxy no longer waits for may still read it.
+	s.vars[insideVar], s.passing, s.reachedOrigin = &s.passing, true, true
+	defer func() { s.passing = false }()
 	return withStatus(s.next.ServeHTTP(w, r))
+}
+
+// insideCache reports whether a request is on its way from a cache to the origin.
+func insideCache(vars map[string]any) bool {
+	inside, _ := vars[insideVar].(*bool)
+	return inside != nil && *inside
 }
 
 func withStatus(err error) (int, error) {

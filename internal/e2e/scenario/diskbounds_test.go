@@ -27,7 +27,7 @@ func diskUsage(site *rig.Site) (total int64) {
 
 func TestDiskSizeIncludesAnIndexOfManyTags(t *testing.T) {
 	rig.Slow(t)
-	const size, rounds, pages = 32 << 20, 20, 100 // about twice what fits
+	const size, rounds, pages = 32 << 20, 80, 25 // about twice what fits
 	site := rig.Run(t, diskConfig("collapsed_forwarding", "32MiB"))
 	site.Origin.Script("*", func(r *http.Request, _ int) rig.Reply {
 		var tags strings.Builder
