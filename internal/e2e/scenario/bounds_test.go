@@ -200,6 +200,7 @@ func TestDownloadsThatFitTheSpoolAreKeptThoughReadersLag(t *testing.T) {
 }
 
 func TestResponseThatNamesOver64PrivateFieldsIsPrivate(t *testing.T) {
+	rig.Slow(t)
 	for fields, fetches := range map[int]int{64: 1, 65: 2, 40_000: 2} {
 		t.Run(fmt.Sprint(fields), func(t *testing.T) {
 			site := rig.Start(t, `collapsed_forwarding`)

@@ -169,6 +169,7 @@ func TestBadChannelValuesInACaddyfileStopTheLoad(t *testing.T) {
 }
 
 func TestBadChannelValuesInJSONStopTheLoad(t *testing.T) {
+	rig.Slow(t)
 	site, wantRefused := refusal(t)
 	const publisher = `"retries":1},{"handler":"cache_channel_feed"`
 	for fields, accepted := range map[string]string{

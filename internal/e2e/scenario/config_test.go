@@ -148,6 +148,7 @@ func withFields(t *testing.T, site *rig.Site, fields string) []byte {
 }
 
 func TestBadJSONValuesStopTheLoad(t *testing.T) {
+	rig.Slow(t)
 	site, wantRefused := refusal(t)
 	for fields, accepted := range map[string]string{
 		`"timeout":"-1s"`:                aDuration,

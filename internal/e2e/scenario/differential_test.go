@@ -24,6 +24,7 @@ var (
 //
 //	go test ./internal/e2e/scenario -run TestDifferential -differential.seed 1000 -differential.setups 2000
 func TestDifferential(t *testing.T) {
+	rig.Slow(t)
 	const maxFailures = 5
 	site, helper := rig.Start(t, ""), rig.NewOrigin(t)
 	for _, origin := range []*rig.Origin{site.Origin, site.Origin2, helper} {

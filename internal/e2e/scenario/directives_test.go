@@ -246,6 +246,7 @@ func TestCacheInANamedRoute(t *testing.T) {
 
 // Each of these hands the cache a writer of its own kind.
 func TestHitsPassThroughOuterWriters(t *testing.T) {
+	rig.Slow(t)
 	for name, outer := range map[string]string{
 		"intercept": "intercept {\n@failed status 500\nreplace_status @failed 200\n}",
 		"templates": "templates", "log": "log", "push": "push", "encode": "encode zstd", "header": "header >X-Late 1",

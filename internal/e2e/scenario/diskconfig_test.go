@@ -10,6 +10,7 @@ import (
 )
 
 func TestDiskFollowsReloads(t *testing.T) {
+	rig.Slow(t)
 	without := rig.Proxy("collapsed_forwarding").WithCorral("max_object_size 256KiB")
 	site := rig.Run(t, without)
 	site.Origin.Serve("/memory", hello)
@@ -75,6 +76,7 @@ func TestDiskShowsInStatsMetricsAndEntries(t *testing.T) {
 }
 
 func TestBadDiskValuesStopTheLoad(t *testing.T) {
+	rig.Slow(t)
 	site, wantRefused := refusal(t)
 	for line, accepted := range map[string]string{
 		"disk":                      "directory",

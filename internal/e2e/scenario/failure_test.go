@@ -30,6 +30,7 @@ func TestOneFollowerLeadsTheSuccessor(t *testing.T) {
 }
 
 func TestRetriesBoundTheSuccessors(t *testing.T) {
+	rig.Slow(t)
 	for directive, fetches := range map[string]int{"retries 0": 1, "retries 2": 3, "": 6} {
 		t.Run(directive, func(t *testing.T) {
 			site := rig.Start(t, errorRoute+cacheWith("delay 50ms", directive))

@@ -242,6 +242,7 @@ func TestUntrustedForwardedHeadersNeitherSplitNorPoison(t *testing.T) {
 }
 
 func TestCookieThatChoosesTheOriginByAPlaceholderIsKeyed(t *testing.T) {
+	rig.Slow(t)
 	const (
 		cache  = "collapsed_forwarding\n"
 		mapped = "map {cookie.track} {backend} {\nbeta $ORIGIN2\ndefault $ORIGIN\n}\n"

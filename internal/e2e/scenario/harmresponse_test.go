@@ -60,6 +60,7 @@ func sendsAccelToFile(cacheControl string) rig.Reply {
 }
 
 func TestGuardedDownloadStaysWithItsOwner(t *testing.T) {
+	rig.Slow(t)
 	for name, directives := range map[string]string{
 		"handle_response": "collapsed_forwarding" + accelProxy,
 		"intercept after": "route {\ncollapsed_forwarding" + accelIntercept + "reverse_proxy $ORIGIN\n}",
@@ -168,6 +169,7 @@ func TestStaleCopyStandsInForAnErrorPage(t *testing.T) {
 }
 
 func TestOuterPrivateCountsInEveryForm(t *testing.T) {
+	rig.Slow(t)
 	public := rig.Reply{CacheControl: "public, max-age=60", Header: rig.Lines{"X-Policy: private"}}
 	for name, c := range map[string]struct {
 		header string
@@ -196,6 +198,7 @@ func TestOuterPrivateCountsInEveryForm(t *testing.T) {
 }
 
 func TestOuterVaryCountsInEveryForm(t *testing.T) {
+	rig.Slow(t)
 	for name, c := range map[string]struct {
 		header string
 		reply  rig.Reply

@@ -85,6 +85,7 @@ var answersForOneClient = map[string]rig.Reply{
 }
 
 func TestMembersAnswerLeavesTheGuestsCopy(t *testing.T) {
+	rig.Slow(t)
 	for name, answer := range answersForOneClient {
 		for _, member := range []string{"Cookie: user=ann", "Authorization: Bearer ann"} {
 			t.Run(name+"/"+member, func(t *testing.T) {

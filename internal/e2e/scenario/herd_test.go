@@ -26,6 +26,7 @@ func TestThousandClientsOnAColdKey(t *testing.T) {
 }
 
 func TestThousandClientsOnAnExpiredKey(t *testing.T) {
+	rig.Slow(t)
 	for name, c := range map[string]struct {
 		reply rig.Reply
 		body  string

@@ -76,6 +76,7 @@ func ranged(cacheControl, body string) rig.Reply {
 }
 
 func TestRangeFarAheadOfTheFillIsForwarded(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, `collapsed_forwarding`)
 	body := rig.Text("film", 20<<20)
 	origin := site.Origin.Serve("/page", rig.Reply{CacheControl: "max-age=60", Body: body}, ranged("max-age=60", body)).HoldBody()

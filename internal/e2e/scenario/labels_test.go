@@ -104,6 +104,7 @@ func TestIgnoringPrivateIsWarnedOf(t *testing.T) {
 }
 
 func TestIgnoredMustRevalidateAllowsStaleCopiesToGuests(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, "collapsed_forwarding {\nignore_directives must-revalidate\nretries 0\n}")
 	for i, stated := range []string{"max-age=60, must-revalidate", "s-maxage=60"} {
 		path := fmt.Sprint("/", i)

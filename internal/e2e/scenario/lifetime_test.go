@@ -134,6 +134,7 @@ func TestNoCacheRevalidatesEveryTimeDespiteDefaultTTL(t *testing.T) {
 }
 
 func TestUnstatedLifetimeIsNotForPersonalRequests(t *testing.T) {
+	rig.Slow(t)
 	for subdirective, reply := range map[string]rig.Reply{
 		"":                            {Header: modified(100 * day)},
 		"default_ttl 1h":              {},

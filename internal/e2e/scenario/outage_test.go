@@ -9,6 +9,7 @@ import (
 )
 
 func TestStaleCopyHidesEveryKindOfOutage(t *testing.T) {
+	rig.Slow(t)
 	const subdirectives = shortTimeout + "\nretries 0\ndelay 1ns"
 	site := rig.Start(t, cacheWith(subdirectives))
 	site.Origin.Serve("/page", old)
@@ -30,6 +31,7 @@ func TestStaleCopyHidesEveryKindOfOutage(t *testing.T) {
 }
 
 func TestThousandClientsInAnOutageCostOneRequestADelay(t *testing.T) {
+	rig.Slow(t)
 	for name, failure := range map[string]rig.Reply{"no reply": dropped, "503": {Status: 503}} {
 		t.Run(name, func(t *testing.T) {
 			site := rig.Start(t, cacheWith("delay 1h"))

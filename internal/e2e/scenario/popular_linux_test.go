@@ -83,6 +83,7 @@ func TestPopularBodyStillPassesThroughAFilter(t *testing.T) {
 
 // The client reads nothing until the handler has returned, and the send buffer on loopback holds the whole body.
 func TestSlowClientGetsTheWholeSendBuffer(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Run(t, rig.Config{
 		Global: "servers {\ntimeouts {\nwrite_idle 5s\n}\n}", Site: "route {\ngo_handler\ncollapsed_forwarding\nreverse_proxy $ORIGIN\n}",
 	})

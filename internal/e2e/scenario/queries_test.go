@@ -49,6 +49,7 @@ func TestQueriesAreKeyedByMethodTypeAndBody(t *testing.T) {
 }
 
 func TestEqualMutationsEachReachTheOriginOnce(t *testing.T) {
+	rig.Slow(t)
 	for name, c := range map[string]struct {
 		before string
 		reply  rig.Reply

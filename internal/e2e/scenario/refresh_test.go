@@ -144,6 +144,7 @@ func TestStaleWhileRevalidateOutlivesItsClients(t *testing.T) {
 }
 
 func TestWhenStaleIsServedWhileRevalidating(t *testing.T) {
+	rig.Slow(t)
 	for name, c := range map[string]struct {
 		subdirectives, cacheControl string
 		want                        string

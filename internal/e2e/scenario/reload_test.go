@@ -8,6 +8,7 @@ import (
 )
 
 func TestStoreSurvivesAReload(t *testing.T) {
+	rig.Slow(t)
 	for name, config := range map[string]rig.Config{
 		"same config":    rig.Proxy(`collapsed_forwarding`),
 		"our settings":   rig.Proxy(cacheWith("timeout 5s", "retries 1")),

@@ -30,6 +30,7 @@ func wantDistinctBodies(t *testing.T, herd rig.Herd) {
 }
 
 func TestRepliesForTheLeaderOnly(t *testing.T) {
+	rig.Slow(t)
 	for name, c := range map[string]struct {
 		reply  rig.Reply
 		header rig.Lines
@@ -60,6 +61,7 @@ func TestRepliesForTheLeaderOnly(t *testing.T) {
 }
 
 func TestRepliesForEveryFollower(t *testing.T) {
+	rig.Slow(t)
 	for name, c := range map[string]struct {
 		status       int
 		cacheControl string

@@ -138,6 +138,7 @@ func TestPurgesComeBeforeOtherDirectives(t *testing.T) {
 }
 
 func TestPurgesOnAListenerOfTheirOwn(t *testing.T) {
+	rig.Slow(t)
 	config := func(block string) rig.Config {
 		c := rig.Proxy("collapsed_forwarding {\nkey {\nstrip_query utm_*\n}\n}")
 		c.Sites = "http://:$PORT2 {\ncache_purge {\n" + block + "\n}\n}"
@@ -176,6 +177,7 @@ func TestPurgesOnAListenerOfTheirOwn(t *testing.T) {
 }
 
 func TestAStrangerCannotPurge(t *testing.T) {
+	rig.Slow(t)
 	const trusting, bearer = "servers {\ntrusted_proxies static 127.0.0.1\n}", "Authorization: Bearer secret"
 	for i, c := range []struct {
 		global, block string

@@ -129,6 +129,7 @@ func TestManyRangesInOneRequest(t *testing.T) {
 }
 
 func TestViewersShareTheirSlices(t *testing.T) {
+	rig.Slow(t)
 	const mib, seek = 1 << 20, 20<<20 + 12345
 	site, f := rig.Start(t, "collapsed_forwarding"), newFilm(40*mib)
 	origin := site.Origin.Hold("/film", f.reply())

@@ -126,6 +126,7 @@ func TestHalfABodyIsNeverAWholeOne(t *testing.T) {
 }
 
 func TestEveryFinishedBodyIsExactUnderChurn(t *testing.T) {
+	rig.Slow(t)
 	config := rig.Proxy(`
 		header X-Client {header.X-Client}
 		header >X-Origin "^(.*)$" "edited-$1"

@@ -78,6 +78,9 @@ func purged(s *Store, selector purge.Selector) (n int) {
 }
 
 func TestDirectoryStaysWithinItsSize(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes several seconds")
+	}
 	type pages struct{ count, size, tags int }
 	for name, c := range map[string]struct {
 		size  int64
@@ -101,6 +104,9 @@ func TestDirectoryStaysWithinItsSize(t *testing.T) {
 }
 
 func TestOversizeIndexShrinksAndKeepsTheNewestPages(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes several seconds")
+	}
 	const size = 2 << 20
 	for _, when := range []string{"running", "stopped"} {
 		t.Run("lowered while "+when, func(t *testing.T) {
