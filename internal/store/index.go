@@ -20,6 +20,7 @@ type index struct {
 	begun   uint64
 	objects int64 // without markers
 	bytes   int64
+	offered int64 // the part of bytes that ristretto has yet to admit, and whose makers still account for it
 }
 
 // chains holds one doubly linked list of objects a name, so that removal costs the same at any length.
@@ -94,6 +95,8 @@ func (x *index) addLocked(o *Object) {
 	}
 	x.eachLink(o, chains.add)
 	x.count(o, 1)
+	o.onOffer = true
+	x.offered += o.cost()
 }
 
 // remove reports whether the object was indexed.
@@ -105,6 +108,7 @@ func (x *index) remove(o *Object) bool {
 	}
 	x.eachLink(o, chains.remove)
 	o.links = nil
+	x.endOffer(o)
 	x.count(o, -1)
 	return true
 }
@@ -135,16 +139,25 @@ func (x *index) count(o *Object, sign int64) {
 	}
 }
 
-func (x *index) holds(o *Object) bool {
+// admitted is called once ristretto has judged an object, and reports whether that is still indexed.
+func (x *index) admitted(o *Object) bool {
 	x.mu.Lock()
 	defer x.mu.Unlock()
+	x.endOffer(o)
 	return o.links != nil
+}
+
+func (x *index) endOffer(o *Object) {
+	if o.onOffer {
+		o.onOffer = false
+		x.offered -= o.cost()
+	}
 }
 
 func (x *index) usage() Usage {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	return Usage{Objects: x.objects, Bytes: x.bytes, Groups: len(x.byGroup), Tickets: len(x.tickets)}
+	return Usage{Objects: x.objects, Bytes: x.bytes - x.offered, Groups: len(x.byGroup), Tickets: len(x.tickets)}
 }
 
 // scan visits the URLs in random order until visit returns false. It calls visit under the lock, and

@@ -162,7 +162,7 @@ func (m *memory) set(hash uint64, o *Object) bool {
 	if !queued {
 		m.index.remove(o)
 	}
-	return m.index.holds(o)
+	return m.index.admitted(o)
 }
 
 // amend replaces a stored object with a changed copy, so that its new cost counts.

@@ -49,6 +49,19 @@ func TestBytesStayWithinTheLimit(t *testing.T) {
 	}
 }
 
+func TestObjectOnOfferIsNotYetStored(t *testing.T) {
+	f := newFixture(t, roomy, roomy)
+	f.put(page, "", []byte("stored"))
+	before := f.Usage().Bytes
+	o := newObject("offered", []string{alias}, nil)
+
+	// Until ristretto has evicted its victims, it would take the store past its limit.
+	f.index.add(o, func() bool { return true })
+	want(t, "bytes while it is on offer", f.Usage().Bytes, before)
+	f.memory.set(f.memory.hash(o.key), o)
+	want(t, "bytes once it is admitted", f.Usage().Bytes, before+o.cost())
+}
+
 func TestObjectLargerThanMemoryEvictsNothing(t *testing.T) {
 	f := newFixture(t, largeSize, roomy)
 	f.put(page, "", []byte("kept"))

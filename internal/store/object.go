@@ -42,6 +42,7 @@ type Object struct {
 	Proxied      bool // it replaces this server's own Server field
 	Compressible bool
 	Reloaded     bool // a client's reload fetched it
+	onOffer      bool // to ristretto; guarded by the index
 
 	key     string
 	content content // empty if the body is, or is only on disk
