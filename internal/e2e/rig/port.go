@@ -10,29 +10,44 @@ import (
 
 // The ports lie below those that the kernel picks by itself, so no other test's socket takes one while its
 // server is starting or down.
-const firstPort, ports = 20000, 12000
+const firstPort, ports = 20000, 6000
 
 var (
 	portOffset = rand.Int64N(ports) // keeps two test runs apart
 	portsTried atomic.Int64
 )
 
-// FreePort returns a loopback port that is free for both TCP and, for HTTP/3, UDP.
+// FreePort returns a loopback port that is free for both TCP and, for HTTP/3, UDP. Until the test ends it holds a
+// second port as a claim, or another test run could take the first while its server is down, and answer in its place.
 func FreePort(t testing.TB) string {
 	t.Helper()
 	for range ports {
-		port := strconv.FormatInt(firstPort+(portOffset+portsTried.Add(1))%ports, 10)
-		tcp, err := net.Listen("tcp", "127.0.0.1:"+port)
+		port := firstPort + (portOffset+portsTried.Add(1))%ports
+		claim, err := net.ListenPacket("udp", loopback(port+ports))
 		if err != nil {
 			continue
 		}
-		udp, err := net.ListenPacket("udp", tcp.Addr().String())
-		must(t, tcp.Close())
-		if err == nil {
-			must(t, udp.Close())
-			return port
+		if isFree(t, loopback(port)) {
+			t.Cleanup(func() { _ = claim.Close() })
+			return strconv.FormatInt(port, 10)
 		}
+		must(t, claim.Close())
 	}
 	t.Fatal("found no free loopback port")
 	return ""
+}
+
+func loopback(port int64) string { return "127.0.0.1:" + strconv.FormatInt(port, 10) }
+
+func isFree(t testing.TB, address string) bool {
+	t.Helper()
+	tcp, err := net.Listen("tcp", address)
+	if err != nil {
+		return false
+	}
+	udp, err := net.ListenPacket("udp", address)
+	if must(t, tcp.Close()); err == nil {
+		must(t, udp.Close())
+	}
+	return err == nil
 }

@@ -199,7 +199,9 @@ func TestDiskSurvivesKillsAtRandomPoints(t *testing.T) {
 			d.killMidFill()
 		}
 		left := len(site.BodyFiles())
-		site.Process.Start()
+		if site.Process.Start(); site.Disk() == nil {
+			t.Fatalf("after kill %d, the tier did not open", round)
+		}
 
 		rig.Await(t, "stray files to go", func() bool {
 			tier := site.Disk()
