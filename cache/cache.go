@@ -26,6 +26,7 @@ import (
 	"github.com/corral/corral/internal/store"
 	"github.com/corral/corral/internal/store/disk"
 	"github.com/corral/corral/internal/store/memfile"
+	"github.com/corral/corral/internal/traffic"
 )
 
 // maxRefreshes bounds the background refreshes that run at once.
@@ -60,11 +61,12 @@ type Cache struct {
 	refreshes  *semaphore.Weighted
 	compressor *compressor
 	counters   counters
+	traffic    *traffic.Meter
 }
 
 // New returns an empty cache.
 func New(limits Limits, log *zap.Logger) (*Cache, error) {
-	c := &Cache{refreshes: semaphore.NewWeighted(maxRefreshes), orphans: orphans{byRoute: map[string]int{}}}
+	c := &Cache{refreshes: semaphore.NewWeighted(maxRefreshes), orphans: orphans{byRoute: map[string]int{}}, traffic: traffic.New()}
 	var err error
 	if c.store, err = store.New(limits.forStore(&c.space, log)); err != nil {
 		return nil, err
@@ -133,6 +135,9 @@ func (c *Cache) Invalidate(selector *purge.Selector) int {
 func (c *Cache) Entries(selector *purge.Selector, after string, limit int) report.Entries {
 	return c.store.List(selector, after, limit)
 }
+
+// Top lists the heaviest URLs of the last minutes.
+func (c *Cache) Top(by traffic.Order, limit int) report.Top { return c.traffic.Top(by, limit) }
 
 // UsesFeed reports whether a response in memory belongs to the feed.
 func (c *Cache) UsesFeed(feed string) bool { return c.store.UsesFeed(feed) }

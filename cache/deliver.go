@@ -61,6 +61,7 @@ func deliverSlices(d *delivery) step {
 	q, r := d.request, &d.response
 	r.size = rules.WholeSize(r.object.Header.Get("Content-Range"))
 	defer func() { d.slices.close() }()
+	q.setWaiting(true)
 	r.err = d.send()
 	switch err := r.err; {
 	case err == nil, errors.Is(err, ErrBroken):

@@ -52,7 +52,7 @@ func (d *delivery) copyBody(span rules.Span, part io.Writer) error {
 		n, err = d.copyBytes(span, part)
 		sent = int64(n)
 	}
-	d.cache.counters.countSent(d.response.report.Outcome, sent)
+	d.countSent(d.response.report.Outcome, sent)
 	return brokenBy(err)
 }
 

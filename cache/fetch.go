@@ -169,7 +169,7 @@ func (f *fetch) runOrigin() (code int, err error) {
 	} else if f.background {
 		kind = refreshCall
 	}
-	switch code, err = askOrigin(f.cache, kind, f.origin, &f.place); {
+	switch code, err = askOrigin(f.cache, kind, f.origin, &f.place, &f.counted); {
 	case err == nil && !f.headed && f.published == nil:
 		return http.StatusNotFound, ErrUnhandled
 	case err == nil && f.body != nil && f.written < f.announced:

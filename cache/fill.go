@@ -15,6 +15,7 @@ import (
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
 	"github.com/corral/corral/internal/store/disk"
+	"github.com/corral/corral/internal/traffic"
 )
 
 // fill judges an origin's response and commits it to the store. Its steps are judge, accept and commit.
@@ -25,6 +26,7 @@ type fill struct {
 	channels Channels
 	labeler  labeler
 	target   target
+	counted  traffic.URL
 	locators []string
 	request  rules.Request // as the origin gets it
 	sender   senderKeys
@@ -47,7 +49,7 @@ type fill struct {
 func (f *fill) begin(q *request, sender senderKeys, old *store.Object) {
 	f.cache, f.route, f.leniency, f.channels, f.labeler = q.cache, q.Route, q.Leniency, q.Channels, q.chain
 	f.target, f.locators, f.sender, f.asked = q.target, q.target.locators(q.Route.Query), sender, time.Now()
-	f.reloads = q.found.freshness == tooOldForClient
+	f.counted, f.reloads = q.counted, q.found.freshness == tooOldForClient
 	f.request = *q.sender()
 	f.request.URL, f.request.Header, f.request.Edits = q.target.url(), q.r.Header.Clone(), q.chain.Edits(nil)
 	f.request.Post = q.r.Method == http.MethodPost
@@ -196,6 +198,9 @@ func (f *fill) accept(got *fetched) {
 	}
 	if old != nil {
 		f.settleOld(old, got, now)
+	} else if got.Store {
+		_, query, _ := strings.Cut(f.target.uri, "?")
+		f.counted.Stored(f.route.Query.Query(query), got.Vary, f.request.Header)
 	}
 	f.cache.predictor.record(f.sender, got, now)
 }

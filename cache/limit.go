@@ -16,6 +16,7 @@ import (
 	"github.com/corral/corral/internal/report"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
+	"github.com/corral/corral/internal/traffic"
 )
 
 // originQueue is the origin limit of the routes with one ID.
@@ -91,6 +92,8 @@ type place struct {
 	turn   *queue.Turn
 	queued atomic.Bool // from the claim until it has a place
 	coming atomic.Bool
+
+	stopwatch traffic.Stopwatch // runs while the request is at the origin, with or without a limit
 }
 
 // claim must come before take. Only reads wait, so that no checkout is shed and no upload holds a place.
@@ -141,6 +144,7 @@ func (p *place) arrive() {
 
 // leave is for when the response's header has come, or none will.
 func (p *place) leave() {
+	p.stopwatch.Stop()
 	if p.arrive(); p.turn != nil {
 		p.turn.Leave()
 	}

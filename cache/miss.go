@@ -41,6 +41,7 @@ func obtainFromFlight(q *request) step {
 		q.miss = &miss{request: q, sharing: newSharing(q), arrived: q.now}
 	}
 	m := q.miss
+	q.setWaiting(true)
 	m.chooseFlight(q)
 	stale, backoff := q.found.stale(), q.found.backoff()
 	m.hold(stale)

@@ -61,7 +61,7 @@ func (r *nextRun) ask() {
 		r.run.finish(err)
 		r.ticket.Abort()
 	}()
-	code, err = askOrigin(r.cache, fetchCall, r.origin, &r.place)
+	code, err = askOrigin(r.cache, fetchCall, r.origin, &r.place, &r.counted)
 }
 
 func (r *nextRun) failure(err error) error {

@@ -3,6 +3,8 @@ package cache
 import (
 	"context"
 	"net/http"
+
+	"github.com/corral/corral/internal/traffic"
 )
 
 // originCall is a request that is ready for the handlers after the cache.
@@ -26,12 +28,13 @@ func (k callKind) String() string { return [callKinds]string{"fetch", "refresh",
 
 // askOrigin is the only way out to the origin, for detached fetches and passed requests alike.
 // The call's writer leaves the place when the response's header comes.
-func askOrigin(c *Cache, kind callKind, call originCall, p *place) (code int, err error) {
+func askOrigin(c *Cache, kind callKind, call originCall, p *place, url *traffic.URL) (code int, err error) {
 	defer p.leave()
 	if err := p.take(); err != nil {
 		return http.StatusServiceUnavailable, err
 	}
 	c.counters.calls[kind].Add(1)
+	p.stopwatch.Start(url, kind == refreshCall)
 	return call.Run()
 }
 

@@ -33,6 +33,7 @@ type passFailure struct {
 // origin fails and a stale copy takes its place.
 func pass(q *request) step {
 	q.response = response{report: status.Report{Outcome: status.Pass, Forward: q.response.report.Forward, Reason: q.response.report.Reason}}
+	q.setWaiting(true)
 	w := &passWriter{ResponseWriter: q.w, request: q, unsafe: !rules.SafeMethod(q.r.Method)}
 	defer func() {
 		if w.failure == nil {
@@ -44,7 +45,7 @@ func pass(q *request) step {
 		err = w.askWithStandby()
 	} else {
 		w.place.claim(q.r.Context(), q, nil)
-		_, err = askOrigin(q.cache, passCall, passedCall{request: q, w: w}, &w.place)
+		_, err = askOrigin(q.cache, passCall, passedCall{request: q, w: w}, &w.place, &q.counted)
 	}
 	switch {
 	case w.place.queued.Load() && w.failure != nil:
@@ -90,7 +91,7 @@ func (w *passWriter) askWithStandby() (err error) {
 		maps.Copy(w.Header(), before)
 	}()
 	w.place.claim(ctx, q, nil)
-	code, err := askOrigin(q.cache, passCall, passedCall{q, w, ctx}, &w.place)
+	code, err := askOrigin(q.cache, passCall, passedCall{q, w, ctx}, &w.place, &q.counted)
 	if !w.headed && err != nil {
 		if w.detectFailure(code); w.failure != nil {
 			w.failure.code = 0
@@ -142,7 +143,9 @@ func (w *passWriter) Write(p []byte) (int, error) {
 	if !w.begin(http.StatusOK) {
 		return len(p), nil
 	}
-	return w.ResponseWriter.Write(p)
+	n, err := w.ResponseWriter.Write(p)
+	w.request.sent += int64(n)
+	return n, err
 }
 
 // ReadFrom keeps sendfile within reach.
@@ -150,7 +153,9 @@ func (w *passWriter) ReadFrom(r io.Reader) (int64, error) {
 	if !w.begin(http.StatusOK) {
 		return io.Copy(io.Discard, r)
 	}
-	return io.Copy(w.ResponseWriter, r)
+	n, err := io.Copy(w.ResponseWriter, r)
+	w.request.sent += n
+	return n, err
 }
 
 func (w *passWriter) FlushError() error {

@@ -28,7 +28,7 @@ func passAndStore(q *request) step {
 	defer w.dropBody()
 	q.response = response{report: status.Report{Outcome: status.Miss, Forward: q.found.forward()}}
 	w.fill.place.claim(q.r.Context(), q, nil)
-	_, err := askOrigin(q.cache, fetchCall, passedCall{request: q, w: w}, &w.fill.place)
+	_, err := askOrigin(q.cache, fetchCall, passedCall{request: q, w: w}, &w.fill.place, &q.counted)
 	if q.response.err = err; w.got == nil {
 		if w.fill.place.queued.Load() {
 			q.response.report.Outcome, q.response.report.Reason = outcomeInQueue(err)
@@ -73,6 +73,7 @@ func (w *storingWriter) Write(p []byte) (int, error) {
 	w.WriteHeader(http.StatusOK)
 	n, err := w.ResponseWriter.Write(p)
 	w.client.cache.counters.originBytes.Add(int64(n))
+	w.client.countSent(status.Miss, int64(n))
 	if w.body != nil {
 		if _, copyErr := w.body.Write(p); err != nil || copyErr != nil || !w.fill.fits(w.body) {
 			w.dropBody()

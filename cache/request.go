@@ -9,6 +9,7 @@ import (
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
+	"github.com/corral/corral/internal/traffic"
 )
 
 // request is one client's request, with what the steps have found out about it.
@@ -22,11 +23,14 @@ type request struct {
 	epoch uint64    // the invalidations before it came
 
 	target     target
+	counted    traffic.URL
+	sent       int64 // of its body
 	key        store.Key
 	facts      rules.Request // see sender
 	identified bool
 	isQuery    bool // its body is read, and part of its key
 	recorded   bool // its outcome is counted
+	waiting    bool // for the origin, with no outcome yet
 	lostBody   bool // so a 304 might renew a copy that has none
 	lookups    uint8
 	sawChange  bool // a head turned out to be of an old version
@@ -45,6 +49,7 @@ func newRequest(c *Cache, w http.ResponseWriter, r *http.Request, settled *Reque
 	q.facts.Header, q.epoch = r.Header, c.store.Epoch()
 	q.target.secure, q.target.host, q.target.uri = r.TLS != nil, r.Host, settled.OriginalURI
 	q.target.Address = q.chain.Address()
+	q.counted = c.traffic.URL(q.target.clientHost(), q.target.uri)
 	return q
 }
 
@@ -101,10 +106,32 @@ func (q *request) leaveFlight() {
 	}
 }
 
-// end gives up what a miss has held.
+// end gives up what a miss has held, and counts what was sent.
 func (q *request) end() {
 	if q.leaveFlight(); q.miss != nil {
 		q.miss.hold(nil)
+	}
+	if q.setWaiting(false); q.sent > 0 {
+		q.counted.Sent(q.sent)
+	}
+}
+
+// setWaiting keeps the count of the requests that the origin has yet to answer.
+func (q *request) setWaiting(waiting bool) {
+	switch {
+	case waiting && !q.waiting && !q.recorded:
+		q.waiting = true
+		q.counted.AddWaiting(1)
+	case !waiting && q.waiting:
+		q.waiting = false
+		q.counted.AddWaiting(-1)
+	}
+}
+
+// countSent counts body bytes, which are saved unless the request's own fetch brought them.
+func (q *request) countSent(outcome status.Outcome, bytes int64) {
+	if q.sent += bytes; outcome != status.Miss {
+		q.cache.counters.savedBytes.Add(bytes)
 	}
 }
 
@@ -115,6 +142,8 @@ func (q *request) recordOutcome() {
 	}
 	q.recorded = true
 	q.cache.counters.count(&q.response.report)
+	q.counted.Answered(&q.response.report)
+	q.setWaiting(false)
 	q.Site.Note(q.response.report)
 	if q.Route.Log.Core().Enabled(zap.DebugLevel) {
 		q.debugOutcome(&q.response.report)

@@ -227,7 +227,7 @@ func (r *sliceReader) copyNext(to io.Writer) error {
 			sent, err = r.copySlice(w, span.Start-r.slice.Start, min(span.End, r.slice.End)-r.slice.Start)
 		}
 		if span.Start, r.sent = span.Start+sent, r.sent+sent; sent > 0 {
-			r.q.cache.counters.countSent(r.outcome, sent)
+			r.q.countSent(r.outcome, sent)
 			r.tries = 0
 		}
 		if err != nil {

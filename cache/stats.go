@@ -31,12 +31,6 @@ type waitHistogram struct {
 
 func (c *counters) count(r *status.Report) { c.requests[r.Outcome][r.Reason].Add(1) }
 
-func (c *counters) countSent(outcome status.Outcome, bytes int64) {
-	if outcome != status.Miss {
-		c.savedBytes.Add(bytes)
-	}
-}
-
 func (h *waitHistogram) count(wait time.Duration) {
 	bucket, _ := slices.BinarySearch(report.WaitBounds[:], wait.Seconds())
 	h.buckets[bucket].Add(1)
@@ -60,11 +54,16 @@ func (c *Cache) Stats() report.Stats {
 		OriginKinds: map[string]int64{}, OriginFailures: n.failures.Load(), OriginBytes: n.originBytes.Load(), SavedBytes: n.savedBytes.Load(),
 		Entries: usage.Objects, Groups: usage.Groups, MemoryBytes: usage.Bytes, MaxMemoryBytes: c.store.Limits().Memory,
 		Evictions: usage.Evictions, Invalidated: n.invalidated.Load(), Disk: usage.Disk,
-		OriginLimits: c.limits.report(),
+		OriginLimits: c.limits.report(), EvictionAgeSeconds: usage.EvictionAge, StartedAt: c.traffic.Started(),
 	}
 	for kind := range callKinds {
 		s.OriginKinds[kind.String()] = n.calls[kind].Load()
 		s.OriginRequests += s.OriginKinds[kind.String()]
+	}
+	// In this order, each request that has asked the origin is either waiting or counted.
+	s.Hosts = c.traffic.Hosts()
+	for _, host := range s.Hosts {
+		s.Waiting += host.Waiting
 	}
 	for outcome := range status.Outcomes {
 		for reason := range status.Reasons {

@@ -51,7 +51,7 @@ func sendTemplate(page *esi.Writer, d *delivery) error {
 	case parsed == nil:
 		return d.copyBody(wholeBody[0], nil)
 	}
-	d.cache.counters.countSent(d.response.report.Outcome, d.response.size)
+	d.countSent(d.response.report.Outcome, d.response.size)
 	return brokenBy(page.WriteParsed(parsed))
 }
 

@@ -18,6 +18,7 @@ import (
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/report"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/traffic"
 )
 
 const maxRequestBody = 4 << 20
@@ -36,6 +37,7 @@ func (*adminAPI) Routes() []caddy.AdminRoute {
 		adminRoute(http.MethodGet, "/corral/{$}", adminHandlers.servePage),
 		adminRoute(http.MethodGet, "/corral/entries", adminHandlers.serveEntries),
 		adminRoute(http.MethodGet, "/corral/stats", adminHandlers.serveStats),
+		adminRoute(http.MethodGet, "/corral/top", adminHandlers.serveTop),
 		adminRoute(http.MethodGet, "/corral/channels", adminHandlers.serveChannels),
 		adminRoute(http.MethodPost, "/corral/purge", adminHandlers.servePurge),
 		adminRoute(http.MethodPost, "/corral/feeds/{name}/events", adminHandlers.serveEvents),
@@ -112,6 +114,16 @@ func (h adminHandlers) serveStats(w http.ResponseWriter, _ *http.Request) error 
 	return writeJSON(w, h.cache.Stats())
 }
 
+func (h adminHandlers) serveTop(w http.ResponseWriter, r *http.Request) error {
+	var c checker
+	limit := c.count("limit", number(r.URL.Query().Get("limit")), 1, 100, 20)
+	by, err := traffic.ParseOrder(r.URL.Query().Get("by"))
+	if err := cmp.Or(c.err, err); err != nil {
+		return badRequest(err)
+	}
+	return writeJSON(w, h.cache.Top(by, limit))
+}
+
 func (h adminHandlers) serveChannels(w http.ResponseWriter, _ *http.Request) error {
 	return writeJSON(w, h.channels.Report())
 }
@@ -125,7 +137,11 @@ func (h adminHandlers) servePurge(w http.ResponseWriter, r *http.Request) error 
 	if err != nil {
 		return badRequest(err)
 	}
-	return writeJSON(w, h.cache.Purge(selector.Widen(h.shapes)))
+	result := h.cache.Purge(selector.Widen(h.shapes))
+	if result.Purged == 0 {
+		result.Hint = purge.WildcardHint(request)
+	}
+	return writeJSON(w, result)
 }
 
 func (h adminHandlers) serveEvents(w http.ResponseWriter, r *http.Request) error {

@@ -13,7 +13,7 @@ import (
 
 func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 	parsed := new(handler)
-	return parsed, parsed.UnmarshalCaddyfile(h.Dispenser)
+	return parsed, parsed.parse(h)
 }
 
 // UnmarshalCaddyfile reads:
@@ -24,7 +24,7 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		retries <n>
 //		delay <duration>
 //		name <text>
-//		bypass { <matchers> }
+//		bypass @<name>...|{ <matchers> }
 //		set_cookie strip|pass
 //		unmarked share|pass
 //		refresh_stale_window <duration>
@@ -59,6 +59,12 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		}
 //	}
 func (h *handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	return h.parse(httpcaddyfile.Helper{Dispenser: d})
+}
+
+// parse takes the site's named matchers from the helper.
+func (h *handler) parse(site httpcaddyfile.Helper) error {
+	d := site.Dispenser
 	d.Next()
 	switch args := d.RemainingArgs(); {
 	case len(args) == 0, len(args) == 1 && args[0] == "on":
@@ -68,6 +74,7 @@ func (h *handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		return d.Errf("collapsed_forwarding: bad value %q; accepted: collapsed_forwarding [<matcher>] [on|off]", strings.Join(args, " "))
 	}
 	g := h.grammar()
+	g["bypass"] = rule{repeats: true, parse: func(d *caddyfile.Dispenser) error { return h.parseBypass(site.WithDispenser(d)) }}
 	var preset *caddyfile.Dispenser
 	g["preset"] = rule{parse: func(d *caddyfile.Dispenser) (err error) {
 		preset, err = parsePreset(d)
@@ -86,7 +93,6 @@ func (h *handlerConfig) grammar() grammar {
 		"retries":                    one("<n>", &h.Retries),
 		"delay":                      one("<duration>", &h.Delay),
 		"name":                       one("<text>", &h.Name),
-		"bypass":                     {repeats: true, parse: h.parseBypass},
 		"set_cookie":                 one("strip|pass", &h.SetCookie),
 		"unmarked":                   one("share|pass", &h.Unmarked),
 		"stale_while_revalidate":     one("<duration>", &h.StaleWhileRevalidate),
@@ -117,8 +123,29 @@ func (h *handlerConfig) grammar() grammar {
 	return g
 }
 
-func (h *handlerConfig) parseBypass(d *caddyfile.Dispenser) error {
-	const accepted = "accepted: bypass { <matchers> }, such as bypass { path /admin/* }"
+func (h *handlerConfig) parseBypass(site httpcaddyfile.Helper) error {
+	const accepted = "accepted: bypass @<name>..., or bypass { <matchers> }, such as bypass { path /admin/* }"
+	d, given := site.Dispenser, len(h.BypassRaw)
+	for d.NextArg() {
+		named := strings.HasPrefix(d.Val(), "@") || strings.HasPrefix(d.Val(), "/")
+		if !named && len(h.BypassRaw) > given {
+			return d.Errf("bypass: bad value %q; %s", d.Val(), accepted)
+		}
+		if d.Prev(); !named {
+			break
+		}
+		matchers, _, err := site.MatcherToken()
+		if err != nil {
+			return d.Errf("bypass: %v; %s", err, accepted)
+		}
+		h.BypassRaw = append(h.BypassRaw, matchers)
+	}
+	if len(h.BypassRaw) > given {
+		if d.NextBlock(d.Nesting()) {
+			return d.Errf("bypass: a block after a name; %s", accepted)
+		}
+		return nil
+	}
 	matchers, err := caddyhttp.ParseCaddyfileNestedMatcherSet(d)
 	if err != nil {
 		return d.Errf("bypass: %v; %s", err, accepted)

@@ -23,7 +23,7 @@ import (
 // beside a running Caddy. Apps start in no fixed order, so the first request may get here before Start.
 func (a *app) ensureStarted() error {
 	a.startOnce.Do(func() {
-		survey(a)
+		survey(a, a.log)
 		if a.startErr = errors.Join(a.openDisk(), a.openFleet(), a.openFeedLogs()); a.startErr == nil {
 			a.shared.register(a)
 		}
@@ -46,7 +46,12 @@ func (*app) Stop() error { return nil }
 
 // Cleanup implements caddy.CleanerUpper.
 func (a *app) Cleanup() error {
-	a.startOnce.Do(func() { a.startErr = errors.New("this config was never started") })
+	a.startOnce.Do(func() {
+		a.startErr = errors.New("this config was never started")
+		if validated(a.ctx) {
+			survey(a, terminalLog.Named("corral"))
+		}
+	})
 	if a.shared == nil {
 		return nil
 	}
@@ -57,6 +62,15 @@ func (a *app) Cleanup() error {
 		err = errors.Join(err, closeErr)
 	}
 	return err
+}
+
+// terminalLog is Caddy's log before any config sends it elsewhere, where caddy validate's user would not look.
+var terminalLog = caddy.Log()
+
+// validated reports whether caddy validate has found a config sound. That is the only time at which it lets a
+// module see the config whole, and this text is all that tells it from a failed load.
+func validated(ctx caddy.Context) bool {
+	return ctx.Context != nil && ctx.Err() != nil && context.Cause(ctx).Error() == "validation complete"
 }
 
 // Handle implements caddyevents.Handler. It learns of the shutdown before the HTTP server waits for held polls.

@@ -48,6 +48,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s.counter("saved_bytes_total", "Body bytes sent that the origin did not have to send.", stats.SavedBytes)
 	s.counter("evictions_total", "Responses evicted from memory.", stats.Evictions)
 	s.counter("invalidated_total", "Stored responses that a purge or an event reached.", stats.Invalidated)
+	s.gauge("start_time_seconds", "When the counters started, in Unix time.", stats.StartedAt.Unix())
+	s.gauge("requests_waiting", "Client requests that wait for the origin.", stats.Waiting)
+	s.evictionAge("memory", stats.EvictionAgeSeconds)
 	s.gauge("entries", "Responses in memory.", stats.Entries)
 	s.gauge("memory_bytes", "What the store holds.", stats.MemoryBytes)
 	s.gauge("max_memory_bytes", "What the store may hold.", stats.MaxMemoryBytes)
@@ -60,6 +63,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		s <- prometheus.MustNewConstMetric(held, prometheus.GaugeValue, float64(bytes), owner)
 	}
 	if disk := stats.Disk; disk != nil {
+		s.evictionAge("disk", disk.EvictionAgeSeconds)
 		s.gauge("disk_entries", "Responses on disk.", disk.Entries)
 		s.gauge("disk_bytes", "What the disk tier holds.", disk.Bytes)
 		s.gauge("disk_max_bytes", "What the disk tier may hold.", disk.MaxBytes)
@@ -77,8 +81,31 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	s.waits(describeMetric("follower_wait_seconds", "How long collapsed requests waited for the response headers."),
 		stats.FollowerWaits[:], stats.FollowerWaitSeconds)
+	s.hosts(stats.Hosts)
 	s.originLimits(stats.OriginLimits)
 	s.channels(c.shared.channels.Report())
+}
+
+func (s scrape) evictionAge(tier string, seconds *float64) {
+	if seconds != nil {
+		desc := describeMetric("eviction_age_seconds", "The mean age of the responses last evicted. Absent after ten minutes without one.", "tier")
+		s <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, *seconds, tier)
+	}
+}
+
+func (s scrape) hosts(hosts []report.Host) {
+	requests := describeMetric("host_requests_total", "Client requests, by host and by how they were answered.", "host", "outcome")
+	for _, h := range hosts {
+		for outcome, count := range h.Outcomes {
+			s <- prometheus.MustNewConstMetric(requests, prometheus.CounterValue, float64(count), h.Host, outcome)
+		}
+		series := func(name, help string, value float64) {
+			s <- prometheus.MustNewConstMetric(describeMetric(name, help, "host"), prometheus.CounterValue, value, h.Host)
+		}
+		series("host_origin_requests_total", "Requests sent to the origin, by host.", float64(h.OriginRequests))
+		series("host_origin_seconds_total", "Time until the origin's response headers came, by host.", h.OriginSeconds)
+		series("host_sent_bytes_total", "Body bytes sent to clients, by host.", float64(h.SentBytes))
+	}
 }
 
 func (s scrape) originLimits(limits []report.OriginLimit) {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
+	"go.uber.org/zap"
 
 	"github.com/corral/corral/internal/rules"
 )
@@ -18,17 +19,18 @@ import (
 type surveyor struct {
 	app    *app
 	web    *caddyhttp.App
+	log    *zap.Logger
 	places map[string][]*handler // unnamed caches, by the matchers that lead to them
 }
 
-// survey leaves what it finds in the app and in its handlers.
-func survey(a *app) {
+// survey leaves what it finds in the app and in its handlers, and logs its warnings.
+func survey(a *app, log *zap.Logger) {
 	loaded, _ := a.ctx.AppIfConfigured("http")
 	web, ok := loaded.(*caddyhttp.App)
 	if !ok {
 		return
 	}
-	v := surveyor{app: a, web: web, places: map[string][]*handler{}}
+	v := surveyor{app: a, web: web, log: log, places: map[string][]*handler{}}
 	for _, name := range slices.Sorted(maps.Keys(web.Servers)) {
 		server := web.Servers[name]
 		v.surveyRoutes(server, server.Routes, "")
@@ -69,7 +71,7 @@ func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.Route
 				placed[h] = true
 				h.values.setRank(s.rank())
 				h.values.channels.value.addTransports(v.app, v.web, server)
-				linter{v.app.log, server}.checkSettings(h, steps)
+				linter{v.log, server}.checkSettings(h, steps)
 			}
 		case *maphandler.Handler:
 			v.app.maps = append(v.app.maps, h)
@@ -91,8 +93,8 @@ func (v *surveyor) surveyCache(server *caddyhttp.Server, h *handler, at step, ea
 	if shape := h.resolved.route.Query; !shape.Equal(rules.QueryShape{}) && !slices.ContainsFunc(v.app.shapes, shape.Equal) {
 		v.app.shapes = append(v.app.shapes, shape)
 	}
-	linter{v.app.log, server}.checkCache(at, &h.neighbours, next)
-	linter{v.app.log, server}.checkIgnored(at, h.resolved.route.Policy.Ignored)
+	linter{v.log, server}.checkCache(at, &h.neighbours, before(earlier, at), next)
+	linter{v.log, server}.checkIgnored(at, h.resolved.route.Policy.Ignored)
 }
 
 // assignID gives the handler an identity that depends on its place, and on none of its settings.

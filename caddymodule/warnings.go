@@ -22,13 +22,16 @@ func (l linter) warn(at step, problem, cure string) {
 }
 
 // checkCache warns of set-ups around a cache that would silently do the wrong thing.
-func (l linter) checkCache(at step, found *neighbours, later []neighbour) {
+func (l linter) checkCache(at step, found *neighbours, earlier, later []neighbour) {
 	follows := func(is func(caddyhttp.MiddlewareHandler) bool) bool {
 		return slices.ContainsFunc(later, func(n neighbour) bool { return is(n.handler) })
 	}
+	const move = "move collapsed_forwarding into the handle or route block that holds the origin, before the origin"
 	if !follows(isOrigin) {
-		l.warn(at, "no origin follows collapsed_forwarding, so it caches nothing",
-			"move collapsed_forwarding into the handle or route block that holds the origin, before the origin")
+		l.warn(at, "no origin follows collapsed_forwarding, so it caches nothing", move)
+	} else if origin, skips := originThatSkips(at, earlier); skips {
+		l.warn(origin, "an origin inside a handle or route block answers before collapsed_forwarding, so it is not cached",
+			move+"; to leave that origin uncached, put the cache and what it serves in a handle block of their own")
 	}
 	if follows(isAuthentication) {
 		l.warn(at, "authentication runs after collapsed_forwarding, so a hit skips it",
@@ -46,6 +49,28 @@ func (l linter) checkCache(at step, found *neighbours, later []neighbour) {
 		l.log.Info("handlers around the cache use these placeholders, so each value has its own copies",
 			zap.Strings("placeholders", found.keyPlaceholders), zap.String("route", at.conditions(0)))
 	}
+}
+
+// originThatSkips finds an origin that a cache for a whole block seems to cover, but that Caddy runs first because it
+// stands in an inner block. Files that are served apart in this way are taken to be meant so.
+func originThatSkips(at step, earlier []neighbour) (origin step, found bool) {
+	depth := len(at.routes)
+	if at.conditions(depth-1) != "" {
+		return step{}, false
+	}
+	for i, n := range earlier {
+		name := caddy.GetModuleName(n.handler)
+		costly := name == "reverse_proxy" && !isAuthentication(n.handler) || name == "file_server" && n.conditions(n.shared) == "" && alwaysResponds(n.handler)
+		cached := slices.ContainsFunc(earlier[:i], func(other neighbour) bool {
+			_, isCache := other.handler.(*handler)
+			_, reached := other.reaches(n.step)
+			return isCache && reached
+		})
+		if costly && !cached && n.shared >= depth-1 && len(n.routes) > depth && n.responses <= at.responses {
+			return n.step, true
+		}
+	}
+	return step{}, false
 }
 
 // checkIgnored warns where a route overrules the origin's word that a page is not to be shared.

@@ -1,41 +1,34 @@
-// Package cli holds the caddy corral commands. They reach a running Caddy only over HTTP: probe through the
-// site itself, and the others through the admin API.
+// Package cli holds the caddy corral commands. They reach a running Caddy only over HTTP: probe and warm through
+// the site itself, and the others through the admin API.
 package cli
 
 import (
-	"context"
-	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
 	"net/url"
+	"strconv"
 	"time"
 
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
 
-	"github.com/corral/corral/internal/cli/probe"
 	"github.com/corral/corral/internal/report"
 )
 
-const (
-	watchInterval = 2 * time.Second
-	maxProbeHerd  = 1000
-	probeTimeout  = 2 * time.Minute
-)
+const watchInterval = 2 * time.Second
 
 // Command is caddy corral, with its subcommands.
 var Command = caddycmd.Command{
 	Name:  "corral",
 	Usage: "<command>",
-	Short: "Shows what the cache does, and purges it",
+	Short: "Shows what the cache does, purges it and warms it",
 	CobraFunc: func(cmd *cobra.Command) {
 		cmd.Args = cobra.NoArgs
 		cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
 		cmd.PersistentFlags().Bool("json", false, "Print JSON")
-		cmd.AddCommand(statsCommand(), purgeCommand(), staleCommand(), channelsCommand(), probeCommand(), pageCommand())
+		cmd.AddCommand(statsCommand(), topCommand(), purgeCommand(), staleCommand(), channelsCommand(), probeCommand(), warmCommand(), pageCommand())
 	},
 }
 
@@ -58,14 +51,14 @@ func takes(least, most int) cobra.PositionalArgs {
 	}
 }
 
-func statsCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "stats [--watch]", Short: "Shows the counters, the sizes and the fetches in progress", Args: takes(0, 0)}
+// watchable makes a command of one read of the admin API, which --watch repeats.
+func watchable[T any](cmd *cobra.Command, uri func() string, text func(io.Writer, T)) *cobra.Command {
 	watch := cmd.Flags().BoolP("watch", "w", false, "Print again every two seconds")
 	return withAdmin(cmd, func(admin adminClient, _ []string) error {
 		for {
-			stats, err := getAdmin[report.Stats](admin, "/corral/stats")
+			result, err := getAdmin[T](admin, uri())
 			if err == nil {
-				err = show(cmd, stats, printStats)
+				err = show(cmd, result, text)
 			}
 			if err != nil || !*watch {
 				return err
@@ -73,6 +66,20 @@ func statsCommand() *cobra.Command {
 			time.Sleep(watchInterval)
 		}
 	})
+}
+
+func statsCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "stats [--watch]", Short: "Shows the counters, the sizes and the fetches in progress", Args: takes(0, 0)}
+	return watchable(cmd, func() string { return "/corral/stats" }, printStats)
+}
+
+func topCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "top [--by origin|requests|bytes] [-n 20] [--watch]", Short: "Shows the URLs that cost the origin most, and why", Args: takes(0, 0)}
+	by := cmd.Flags().String("by", "origin", "Rank by time at the origin, by requests, or by bytes sent")
+	limit := cmd.Flags().IntP("limit", "n", 20, "How many URLs to show")
+	return watchable(cmd, func() string {
+		return "/corral/top?" + url.Values{"by": {*by}, "limit": {strconv.Itoa(*limit)}}.Encode()
+	}, printTop)
 }
 
 func channelsCommand() *cobra.Command {
@@ -114,7 +121,11 @@ func purgeCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		err = show(cmd, result, func(w io.Writer, r report.Purged) { printf(w, "Purged %d.\n", r.Purged) })
+		err = show(cmd, result, func(w io.Writer, r report.Purged) {
+			if printf(w, "Purged %d.\n", r.Purged); r.Hint != "" {
+				printLines(w, "Hint: "+r.Hint+".")
+			}
+		})
 		if err == nil && result.LocalOnly {
 			err = errors.New(result.Warning)
 		}
@@ -131,29 +142,4 @@ func staleCommand() *cobra.Command {
 		}
 		return show(cmd, result, func(w io.Writer, r report.Published) { printf(w, "Published %d.\n", r.Published) })
 	})
-}
-
-func probeCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "probe [-n 20] <URL>", Short: "Tells whether a URL is cached, and if not, why", Args: takes(1, 1)}
-	herd := cmd.Flags().IntP("requests", "n", 20, "How many requests to send at once")
-	headers := cmd.Flags().StringArrayP("header", "H", nil, "A header to send, as Name: value")
-	insecure := cmd.Flags().BoolP("insecure", "k", false, "Do not check the site's certificate")
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if *herd < 1 || *herd > maxProbeHerd {
-			return fmt.Errorf("-n: bad value %d; accepted: 1 to %d", *herd, maxProbeHerd)
-		}
-		request, err := probe.NewRequest(args[0], *headers)
-		if err != nil {
-			return err
-		}
-		ctx, cancel := context.WithTimeoutCause(cmd.Context(), probeTimeout, errors.New("it took over two minutes"))
-		defer cancel()
-		transport := &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: *insecure}}
-		result, err := probe.Run(ctx, transport, request, *herd)
-		if err != nil {
-			return err
-		}
-		return show(cmd, result, func(w io.Writer, r probe.Result) { printf(w, "%s", r) })
-	}
-	return cmd
 }

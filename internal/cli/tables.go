@@ -30,6 +30,12 @@ func printable(text string) string {
 	}, text)
 }
 
+func printLines(w io.Writer, lines ...string) {
+	for _, line := range lines {
+		printf(w, "%s\n", printable(line))
+	}
+}
+
 // table prints aligned rows, and a blank line.
 func table(w io.Writer, rows ...[]string) {
 	aligned := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
@@ -49,17 +55,38 @@ func secondsText(seconds float64) string {
 	return time.Duration(seconds * float64(time.Second)).Round(100 * time.Millisecond).String()
 }
 
-func tierText(bytes, limit, entries, evictions int64) string {
-	return fmt.Sprintf("%s of %s, %s entries, %s evicted", bytesText(bytes), bytesText(limit), humanize.Comma(entries), humanize.Comma(evictions))
+func tierText(bytes, limit, entries, evictions int64, evictionAge *float64) string {
+	text := fmt.Sprintf("%s of %s, %s entries, %s evicted", bytesText(bytes), bytesText(limit), humanize.Comma(entries), humanize.Comma(evictions))
+	if evictionAge != nil {
+		text += ", lately at an age of " + secondsText(*evictionAge)
+	}
+	return text
+}
+
+func sparedText(requests, originRequests int64) string {
+	return fmt.Sprintf("%.1f%%", 100*float64(max(requests-originRequests, 0))/float64(max(requests, 1)))
+}
+
+// meanText is the time of one request at the origin.
+func meanText(seconds float64, requests int64) string {
+	if requests == 0 {
+		return "-"
+	}
+	return time.Duration(seconds / float64(requests) * float64(time.Second)).Round(100 * time.Microsecond).String()
 }
 
 func printStats(w io.Writer, s report.Stats) {
-	spared := 100 * float64(max(s.Requests-s.OriginRequests, 0)) / float64(max(s.Requests, 1))
+	requests := humanize.Comma(s.Requests + s.Waiting)
+	if s.Waiting > 0 {
+		requests += fmt.Sprintf(", of which %s wait for the origin", humanize.Comma(s.Waiting))
+	}
 	rows := [][]string{
-		{"Client requests", humanize.Comma(s.Requests)},
-		{"Origin requests", fmt.Sprintf("%s (%.1f%% spared), %s failed", humanize.Comma(s.OriginRequests), spared, humanize.Comma(s.OriginFailures))},
+		{"Since", s.StartedAt.Local().Format(time.DateTime)},
+		{"Client requests", requests},
+		{"Origin requests", fmt.Sprintf("%s (%s spared), %s failed",
+			humanize.Comma(s.OriginRequests), sparedText(s.Requests+s.Waiting, s.OriginRequests), humanize.Comma(s.OriginFailures))},
 		{"Bytes saved", bytesText(s.SavedBytes)},
-		{"Memory", tierText(s.MemoryBytes, s.MaxMemoryBytes, s.Entries, s.Evictions)},
+		{"Memory", tierText(s.MemoryBytes, s.MaxMemoryBytes, s.Entries, s.Evictions, s.EvictionAgeSeconds)},
 	}
 	var held []string
 	for owner, bytes := range s.Held.ByOwner {
@@ -71,7 +98,7 @@ func printStats(w io.Writer, s report.Stats) {
 		rows = append(rows, []string{"Origin limit", fmt.Sprintf("%d of %d in use, %d queued, %s shed (%s)", l.InUse, l.Limit, l.Queued, humanize.Comma(l.Shed), l.Route)})
 	}
 	if d := s.Disk; d != nil {
-		rows = append(rows, []string{"Disk", tierText(d.Bytes, d.MaxBytes, d.Entries, d.Evictions)})
+		rows = append(rows, []string{"Disk", tierText(d.Bytes, d.MaxBytes, d.Entries, d.Evictions, d.EvictionAgeSeconds)})
 	}
 	if f := s.Fleet; f != nil {
 		state := "connected"
@@ -81,6 +108,7 @@ func printStats(w io.Writer, s report.Stats) {
 		rows = append(rows, []string{"Fleet", fmt.Sprintf("%s, %s fetches led, %s spared", state, humanize.Comma(f.Leases), humanize.Comma(f.Follows+f.Hits))})
 	}
 	table(w, rows...)
+	printHosts(w, s.Hosts)
 	printCounts(w, "OUTCOME", s.Outcomes)
 	printCounts(w, "NOT CACHED", s.NotCached)
 	printCounts(w, "PAST LIFETIME", s.PastLifetime)
@@ -90,6 +118,47 @@ func printStats(w io.Writer, s report.Stats) {
 			rows = append(rows, []string{f.URL, fmt.Sprint(f.Clients), secondsText(f.Seconds)})
 		}
 		table(w, rows...)
+	}
+}
+
+func printHosts(w io.Writer, hosts []report.Host) {
+	rows := [][]string{{"HOST", "REQUESTS", "TO ORIGIN", "SPARED", "MEAN WAIT", "SENT"}}
+	for _, h := range hosts {
+		rows = append(rows, []string{
+			h.Host, humanize.Comma(h.Requests + h.Waiting), humanize.Comma(h.OriginRequests), sparedText(h.Requests+h.Waiting, h.OriginRequests),
+			meanText(h.OriginSeconds, h.OriginRequests), bytesText(h.SentBytes),
+		})
+	}
+	if len(hosts) > 0 {
+		table(w, rows...)
+	}
+}
+
+// printTop puts the URL last, as it may be long, and gives each cure once.
+func printTop(w io.Writer, top report.Top) {
+	if len(top.URLs) == 0 {
+		printf(w, "Nothing to rank by %s in the last %s.\n", printable(top.By), secondsText(top.Seconds))
+		return
+	}
+	printf(w, "By %s, over the last %s:\n\n", printable(top.By), secondsText(top.Seconds))
+	rows := [][]string{{"AT ORIGIN", "FETCHES", "REQUESTS", "SENT", "OUTCOME", "REASON", "URL"}}
+	var notes []string
+	for _, u := range top.URLs {
+		url, note := u.URL, fmt.Sprintf("%s: %s.\n  To change that: %s.", u.Reason, printable(u.Meaning), printable(u.Cure))
+		if u.Split != nil {
+			url += fmt.Sprintf("  [%s %s: about %d values]", u.Split.By, cmp.Or(u.Split.Name, "without a name"), u.Split.Values)
+		}
+		rows = append(rows, []string{
+			fmt.Sprintf("%.3fs", u.OriginSeconds), humanize.Comma(u.OriginRequests), humanize.Comma(u.Requests), bytesText(u.SentBytes),
+			cmp.Or(u.Outcome, "-"), cmp.Or(u.Reason, "-"), url,
+		})
+		if u.Reason != "" && !slices.Contains(notes, note) {
+			notes = append(notes, note)
+		}
+	}
+	table(w, rows...)
+	for _, note := range notes {
+		printLines(w, strings.Split(note, "\n")...)
 	}
 }
 

@@ -3,6 +3,7 @@ package cli
 import (
 	"crypto/rand"
 	"encoding/json"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -18,24 +19,29 @@ type viewerAddress struct {
 }
 
 // pageCommand exists because Caddy's admin endpoint refuses a browser that comes with no Referer, as one
-// does from its address bar. It relays the page's three reads and nothing else, under an unguessable path.
+// does from its address bar. It relays the page's reads and nothing else, under an unguessable path.
 func pageCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "page", Short: "Serves the status page on loopback, and prints its address", Args: takes(0, 0)}
+	cmd := &cobra.Command{Use: "page [--listen <address>]", Short: "Serves the status page, and prints its address", Args: takes(0, 0)}
+	listen := cmd.Flags().String("listen", "127.0.0.1:0", "The host and port to serve the page on; port 0 is any free one")
 	return withAdmin(cmd, func(admin adminClient, _ []string) error {
 		if _, err := admin.call(http.MethodGet, "/corral/stats", nil); err != nil {
 			return err
 		}
-		listener, err := net.Listen("tcp", "127.0.0.1:0")
+		listener, err := net.Listen("tcp", *listen)
 		if err != nil {
-			return err
+			return fmt.Errorf("--listen: %w; accepted: a host and a free port, such as 127.0.0.1:8099 or :8099", err)
+		}
+		host, port, _ := net.SplitHostPort(listener.Addr().String())
+		if net.ParseIP(host).IsUnspecified() {
+			host = "localhost"
 		}
 		root := "/" + rand.Text() + "/"
 		mux := http.NewServeMux()
 		mux.HandleFunc("GET "+root+"{$}", page.Serve)
-		for _, name := range []string{"stats", "channels", "entries"} {
+		for _, name := range []string{"stats", "top", "channels", "entries"} {
 			mux.Handle("GET "+root+name, admin.relay("/corral/"+name))
 		}
-		address := viewerAddress{"http://" + listener.Addr().String() + root}
+		address := viewerAddress{"http://" + net.JoinHostPort(host, port) + root}
 		err = show(cmd, address, func(w io.Writer, a viewerAddress) {
 			printf(w, "The status page is at %s until you press Ctrl-C.\n", a.URL)
 		})

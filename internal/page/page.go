@@ -14,29 +14,36 @@ import (
 	"github.com/corral/corral/internal/status"
 )
 
-//go:embed page.html
-var source string
+var (
+	//go:embed page.html
+	markup string
+	//go:embed page.css
+	style string
+	//go:embed page.js
+	script string
+)
 
-// render fills in the reasons' explanations, and allows no script or style but the page's own.
+// render makes one file of the three, with the reasons' explanations, and allows no script or style but its own.
 var render = sync.OnceValues(func() (html, policy string) {
 	explanations := map[string][2]string{}
 	for reason := range status.Reasons {
 		explanations[reason.String()] = [2]string{reason.Meaning(), reason.Cure()}
 	}
 	encoded, _ := json.Marshal(explanations) // strings always encode
-	html = strings.Replace(strings.ReplaceAll(source, "\r\n", "\n"), "{/* reasons */}", string(encoded), 1)
-	return html, "default-src 'none'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; " +
-		"script-src " + hashOf(html, "script") + "; style-src " + hashOf(html, "style")
+	// A browser takes the hash after it has made all line ends alike.
+	style := strings.ReplaceAll(style, "\r\n", "\n")
+	script := strings.NewReplacer("\r\n", "\n", "{/* reasons */}", string(encoded)).Replace(script)
+	return strings.NewReplacer("<style>", "<style>"+style, "<script>", "<script>"+script).Replace(markup),
+		"default-src 'none'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; " +
+			"script-src " + hashOf(script) + "; style-src " + hashOf(style)
 })
 
-func hashOf(html, element string) string {
-	_, content, _ := strings.Cut(html, "<"+element+">")
-	content, _, _ = strings.Cut(content, "</"+element+">")
+func hashOf(content string) string {
 	sum := sha256.Sum256([]byte(content))
 	return "'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"
 }
 
-// Serve writes the page. It reads stats, channels and entries from beside its own address.
+// Serve writes the page. It reads stats, top, channels and entries from beside its own address.
 func Serve(w http.ResponseWriter, _ *http.Request) {
 	html, policy := render()
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")

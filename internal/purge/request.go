@@ -47,3 +47,18 @@ func locators(field string, urls []string) (parsed []string, err error) {
 	}
 	return parsed, nil
 }
+
+// WildcardHint returns what to do instead for a request that takes * for a wildcard, and otherwise "".
+func WildcardHint(r report.PurgeRequest) string {
+	hasStar := func(target string) bool { return strings.Contains(target, "*") }
+	targets := slices.Concat(r.URLs, r.Prefixes)
+	if i := slices.IndexFunc(targets, hasStar); i >= 0 {
+		prefix, _, _ := strings.Cut(targets[i], "*")
+		if _, err := rules.ParseLocator(prefix); err == nil {
+			return fmt.Sprintf(`* is not a wildcard; to purge every URL that starts with %q, give that with --prefix ("prefixes" in JSON)`, strings.TrimSuffix(prefix, "."))
+		}
+	} else if !slices.ContainsFunc(r.Groups, hasStar) {
+		return ""
+	}
+	return `* is not a wildcard; give each host with --prefix, name each group, or use --all ("prefixes", "groups" or "all" in JSON)`
+}

@@ -8,7 +8,10 @@ var WaitBounds = [...]float64{0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10, 30}
 
 // Stats is the result of GET /corral/stats. Counters run from the start of the process.
 type Stats struct {
+	StartedAt time.Time `json:"started_at"`
+
 	Requests     int64            `json:"requests"`
+	Waiting      int64            `json:"requests_waiting"` // for the origin, and so not yet among Requests
 	Outcomes     map[string]int64 `json:"outcomes"`
 	NotCached    map[string]int64 `json:"not_cached"`
 	PastLifetime map[string]int64 `json:"past_lifetime"`
@@ -31,7 +34,10 @@ type Stats struct {
 	Evictions      int64 `json:"evictions"`
 	Invalidated    int64 `json:"invalidated"`
 
-	Held Held `json:"held_bytes"`
+	EvictionAgeSeconds *float64 `json:"eviction_age_seconds,omitempty"` // nil unless memory has evicted lately
+
+	Held  Held   `json:"held_bytes"`
+	Hosts []Host `json:"hosts"`
 
 	Orphans           int     `json:"orphans"` // fetches that nobody waits for
 	OrphansCancelled  int64   `json:"orphans_cancelled"`
@@ -62,7 +68,7 @@ type Held struct {
 	Moving   int64 `json:"moving"`   // between memory and a spool file, the disk or Redis
 	Sending  int64 `json:"sending"`  // large bodies that clients keep alive
 	Copies   int64 `json:"copies"`   // of popular bodies, for sendfile
-	Tables   int64 `json:"tables"`   // of popularity and of predictions
+	Tables   int64 `json:"tables"`   // of popularity, predictions and the busiest URLs
 }
 
 // ByOwner yields the parts under their JSON names.
@@ -92,6 +98,8 @@ type Disk struct {
 	Reads         int64 `json:"reads"` // responses found there and not in memory
 	Evictions     int64 `json:"evictions"`
 	Damaged       int64 `json:"damaged"`
+
+	EvictionAgeSeconds *float64 `json:"eviction_age_seconds,omitempty"`
 }
 
 // Fetch is a fetch in progress.
@@ -136,6 +144,7 @@ type Purged struct {
 	Purged    int    `json:"purged"`
 	LocalOnly bool   `json:"local_only,omitempty"` // Redis was out of reach
 	Warning   string `json:"warning,omitempty"`
+	Hint      string `json:"hint,omitempty"` // of why it may have reached nothing
 }
 
 // Events is the body of a publication.
@@ -159,6 +168,10 @@ type Entry struct {
 	URL             string   `json:"url"`
 	Status          int      `json:"status"`
 	Vary            []string `json:"vary,omitempty"`
+	ID              string   `json:"id"` // tells it from the other variants of its URL
+	ContentType     string   `json:"content_type,omitempty"`
+	ContentEncoding string   `json:"content_encoding,omitempty"`
+	ContentLanguage string   `json:"content_language,omitempty"`
 	AgeSeconds      float64  `json:"age_seconds"`
 	LifetimeSeconds float64  `json:"lifetime_seconds"`
 	Stale           bool     `json:"stale"` // by its own lifetime; a channel may still extend it

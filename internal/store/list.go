@@ -54,8 +54,9 @@ func (l *listing) offer(o *Object) {
 		part = o.Header.Get("Content-Range")
 	}
 	l.found = append(l.found, report.Entry{
-		Range: part,
-		URL:   o.Locators[0], Status: o.Status, Vary: o.Vary, Size: o.Size, Groups: o.Groups, Channel: o.Feed,
+		ID: cursor[:8], Range: part, ContentType: o.Header.Get("Content-Type"),
+		ContentEncoding: o.Header.Get("Content-Encoding"), ContentLanguage: o.Header.Get("Content-Language"),
+		URL: o.Locators[0], Status: o.Status, Vary: o.Vary, Size: o.Size, Groups: o.Groups, Channel: o.Feed,
 		AgeSeconds: l.now.Sub(o.Terms.Born).Round(time.Millisecond).Seconds(), LifetimeSeconds: o.Terms.Lifetime.Seconds(),
 		Stale: o.TTL(o.Terms.Lifetime, l.now) <= 0 && (!o.IsPart() || o.Size == 0), Tier: tier, Cursor: cursor,
 	})

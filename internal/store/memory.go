@@ -6,9 +6,10 @@ import (
 	"math/bits"
 	"slices"
 	"sync"
-	"sync/atomic"
 
 	"github.com/dgraph-io/ristretto/v2"
+
+	"github.com/corral/corral/internal/store/evictions"
 )
 
 const (
@@ -25,7 +26,7 @@ type memory struct {
 	index      *index
 	seed       maphash.Seed
 	tableBytes int64 // of ristretto's counters, and of rejected
-	evictions  atomic.Int64
+	evictions  evictions.Counter
 	rejected   rejected
 	stripes    [stripes]stripe
 }
@@ -50,7 +51,7 @@ func newMemory(maxMemory int64, index *index) (*memory, error) {
 		IgnoreInternalCost: true,
 		OnEvict: func(item *ristretto.Item[*Object]) {
 			if item.Value != nil && !item.Value.isMarker() {
-				m.evictions.Add(1)
+				m.evictions.Add(item.Value.Asked)
 			}
 		},
 		OnExit: func(o *Object) {
@@ -247,7 +248,7 @@ func (m *memory) makeRoom(cost int64) {
 		for _, o := range victims {
 			m.remove(o)
 			if !o.isMarker() {
-				m.evictions.Add(1)
+				m.evictions.Add(o.Asked)
 			}
 		}
 	}

@@ -245,7 +245,8 @@ func (s *Store) Held() report.Held {
 
 // Usage is what a store holds.
 type Usage struct {
-	Objects, Bytes, Evictions int64 // in memory
+	Objects, Bytes, Evictions int64    // in memory
+	EvictionAge               *float64 // in seconds; nil unless it has evicted lately
 	Groups, Tickets           int
 	Disk                      *report.Disk
 }
@@ -253,7 +254,7 @@ type Usage struct {
 // Usage returns the sizes and counters as they are now.
 func (s *Store) Usage() Usage {
 	u := s.index.usage()
-	u.Evictions = s.memory.evictions.Load()
+	u.Evictions, u.EvictionAge = s.memory.evictions.Read()
 	if tier := s.disk.Load(); tier != nil {
 		u.Disk = tier.Stats()
 	}

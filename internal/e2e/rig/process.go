@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"testing"
 
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 )
@@ -17,6 +18,8 @@ import (
 const (
 	beCaddy    = "CORRAL_RIG_BE_CADDY"
 	configFile = ".caddy.json"
+	// commandPatience allows for a command that makes thousands of requests under the race detector.
+	commandPatience = 6 * patience
 )
 
 // Init must come first in TestMain. In a test binary that the rig started as a Caddy, it
@@ -61,15 +64,43 @@ type Output struct {
 // Command runs `caddy args...` to its end in $DIR, with this site's admin endpoint as the default.
 func (s *Site) Command(args ...string) Output {
 	s.t.Helper()
-	ctx, cancel := context.WithTimeout(s.calls, patience)
-	defer cancel()
-	var stdout, stderr strings.Builder
-	cmd := s.command(ctx, args...)
-	cmd.Stdout, cmd.Stderr = &stdout, &stderr
-	if err := cmd.Run(); cmd.ProcessState == nil || ctx.Err() != nil {
-		s.t.Fatalf("caddy %q: %v\n%s", args, err, &stderr)
+	return s.Begin("", args...).Wait()
+}
+
+// Running is a command that has begun.
+type Running struct {
+	Stderr *Log
+
+	t      testing.TB
+	cmd    *exec.Cmd
+	ctx    context.Context
+	stdout strings.Builder
+}
+
+// Begin starts what Command runs, with the given standard input, and returns at once.
+func (s *Site) Begin(input string, args ...string) *Running {
+	s.t.Helper()
+	ctx, cancel := context.WithTimeout(s.calls, commandPatience)
+	s.t.Cleanup(cancel)
+	r := &Running{Stderr: &Log{t: s.t}, t: s.t, cmd: s.command(ctx, args...), ctx: ctx}
+	r.cmd.Stdin, r.cmd.Stdout, r.cmd.Stderr = strings.NewReader(input), &r.stdout, r.Stderr
+	must(s.t, r.cmd.Start())
+	return r
+}
+
+// Interrupt does what Ctrl-C does.
+func (r *Running) Interrupt() {
+	r.t.Helper()
+	must(r.t, r.cmd.Process.Signal(os.Interrupt))
+}
+
+// Wait returns once the command has ended.
+func (r *Running) Wait() Output {
+	r.t.Helper()
+	if err := r.cmd.Wait(); r.cmd.ProcessState == nil || r.ctx.Err() != nil {
+		r.t.Fatalf("caddy %q: %v\n%s", r.cmd.Args[1:], err, r.Stderr)
 	}
-	return Output{stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}
+	return Output{r.stdout.String(), r.Stderr.String(), r.cmd.ProcessState.ExitCode()}
 }
 
 // Spawn starts `caddy args...`, which runs until the test ends, and returns the first line that it prints.

@@ -4,7 +4,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/corral/corral/internal/cli/probe"
 	"github.com/corral/corral/internal/e2e/rig"
 	"github.com/corral/corral/internal/report"
 )
@@ -17,33 +16,6 @@ func corral(t *testing.T, site *rig.Site, args ...string) string {
 		t.Fatalf("caddy corral %q gave %+v", args, got)
 	}
 	return got.Stdout
-}
-
-func TestProbeNamesTheReason(t *testing.T) {
-	rig.Slow(t)
-	site := rig.Start(t, "respond /early 200\ncollapsed_forwarding")
-	for path, c := range map[string]struct {
-		reply        rig.Reply
-		flags        []string
-		reason, cure string
-	}{
-		"/private": {rig.Reply{CacheControl: "private"}, nil, "private", "public, max-age"},
-		"/cookie":  {rig.Reply{Header: rig.Lines{"Set-Cookie: a=b"}}, nil, "set-cookie", "drop the cookie"},
-		"/auth":    {hello, []string{"-H", "Authorization: Bearer x"}, "authorization", "s-maxage"},
-		"/silent":  {rig.Reply{}, nil, "no-lifetime", "default_ttl"},
-		"/early":   {hello, nil, "not-seen", "put collapsed_forwarding"},
-		"/old":     {old, nil, "not-kept", "max-age"},
-	} {
-		origin := site.Origin.Serve(path, c.reply)
-		got := decoded[probe.Result](t, corral(t, site, append([]string{"probe", "--json", "-n", "5", site.URL(path)}, c.flags...)...))
-		if got.Stored || got.Reason != c.reason || !strings.Contains(got.Cure, c.cure) || path != "/early" && got.ReachedOrigin != origin.Count() {
-			t.Errorf("%s: got %+v; the origin saw %d", path, got, origin.Count())
-		}
-	}
-
-	origin := site.Origin.Serve("/page", hello)
-	wantContains(t, corral(t, site, "probe", site.URL("/page")), "1 of 21 requests reached the origin", "Stored for 60s")
-	origin.WantRequests(1)
 }
 
 func TestCommandsReadAndChangeTheCache(t *testing.T) {
@@ -89,11 +61,36 @@ func TestCommandsFailInOneLine(t *testing.T) {
 		"stale shop":                      "accepted",
 		"stale shop /page":                "no cache_channel_feed",
 		"probe example":                   "accepted",
+		"top --address " + closed:         "is Caddy running",
+		"top --by size":                   "accepted: origin, requests or bytes",
+		"top -n 101":                      "accepted",
+		"page --listen nowhere":           "accepted",
+		"warm":                            "accepted",
+		"warm missing.txt":                "accepted",
+		"warm -c 0 -":                     "accepted",
+		"warm -H Cookie -":                "accepted",
+		"warm http://":                    "accepted",
 		"probe -n 0 http://" + closed:     "accepted",
 	} {
 		got := site.Command(strings.Fields("corral " + line)...)
 		if got.ExitCode == 0 || got.Stdout != "" || strings.Count(got.Stderr, "\n") != 1 || !strings.Contains(got.Stderr, want) {
 			t.Errorf("caddy corral %s gave %+v, want one line with %q", line, got, want)
 		}
+	}
+}
+
+func TestPurgeOfAStarHintsAtPrefix(t *testing.T) {
+	rig.Slow(t)
+	site := rig.Start(t, `collapsed_forwarding`)
+	site.Origin.Serve("*", hello)
+	site.Get("/news/*")
+	site.Get("/news/1")
+	hint := `starts with "` + site.URL("/") + `", give that with --prefix`
+
+	wantContains(t, corral(t, site, "purge", site.URL("/*")), "Purged 0.", hint)
+	wantContains(t, corral(t, site, "purge", "--prefix", site.URL("/.*")), "Purged 0.", hint)
+	wantContains(t, corral(t, site, "purge", "--group", "news-*"), "Purged 0.", "* is not a wildcard")
+	if got := corral(t, site, "purge", site.URL("/news/*")) + corral(t, site, "purge", site.URL("/none")); got != "Purged 1.\nPurged 0.\n" {
+		t.Errorf("a star that is part of a URL, and a URL without one, gave %q", got)
 	}
 }

@@ -3,8 +3,10 @@ package scenario
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
+	"strings"
 	"testing"
 
 	"github.com/corral/corral/internal/e2e/rig"
@@ -39,7 +41,7 @@ func TestEveryConfigInTheDocsLoads(t *testing.T) {
 		t.Fatalf("found only %d configs", len(configs))
 	}
 	for name, config := range configs {
-		if got := site.Command("validate", "--config", site.WriteFile("config."+config[0], config[1])); got.ExitCode != 0 {
+		if got := site.Command("validate", "--config", site.WriteFile("config."+config[0], config[1])); got.ExitCode != 0 || strings.Contains(got.Stderr, `"cure"`) {
 			t.Errorf("%s: %s", name, got.Stderr)
 		}
 	}
@@ -50,4 +52,41 @@ func TestEveryReasonIsDocumented(t *testing.T) {
 	for reason := status.None + 1; reason < status.Reasons; reason++ {
 		wantContains(t, page, "| `"+reason.String()+"` |", reason.Cure()[1:])
 	}
+}
+
+func TestIndexOfErrorsQuotesTheRealMessages(t *testing.T) {
+	rig.Slow(t)
+	page, site := readDoc(t, "../../../docs/errors.md"), rig.Start(t, "")
+	for message, config := range map[string]rig.Config{
+		"unrecognized directive: default_ttl":    rig.Proxy("collapsed_forwarding\ndefault_ttl 1m"),
+		"unrecognized directive: corral":         rig.Proxy("corral {\nmax_memory 1GiB\n}"),
+		"unrecognized global option: max_memory": {Global: "max_memory 1GiB"},
+		`unknown subdirective "max_memory"`:      rig.Proxy(cacheWith("max_memory 1GiB")),
+		`unknown subdirective "strip_query"`:     rig.Proxy(cacheWith("strip_query utm_*")),
+		"unrecognized matcher name":              rig.Proxy(cacheWith("bypass @admin")),
+	} {
+		wantContains(t, fmt.Sprint(site.TryReload(config)), message)
+		wantContains(t, page, "| `"+message)
+	}
+	source := readDoc(t, "../../../caddymodule/warnings.go")
+	for _, warning := range regexp.MustCompile(`l\.warn\(\w+, "([^,"]+)`).FindAllStringSubmatch(source, -1) {
+		wantContains(t, page, "| `"+warning[1])
+	}
+}
+
+func TestDocumentedFilterFindsACaddyfilesCache(t *testing.T) {
+	jq := rig.Program(t, "jq")
+	site := rig.Start(t, "handle /api/* {\n"+cacheWith("name api")+"reverse_proxy $ORIGIN\n}")
+	filter := regexp.MustCompile(`jq -r '(.*)'`).FindStringSubmatch(readDoc(t, "../../../docs/operating.md"))[1]
+	found, err := exec.CommandContext(t.Context(), jq, "-r", filter, site.WriteFile("running.json", adminOK(t, site, "GET", "/config/", ""))).Output()
+	path, named := strings.CutSuffix(string(found), " api\n")
+	if err != nil || !named {
+		t.Fatalf("got %q and %v", found, err)
+	}
+
+	adminOK(t, site, "PUT", path+"/@id", `"api-cache"`)
+	adminOK(t, site, "PUT", "/id/api-cache/default_ttl", `"1m"`)
+
+	site.Origin.Serve("/api/page", rig.Reply{})
+	site.Get("/api/page").WantCache("stored")
 }

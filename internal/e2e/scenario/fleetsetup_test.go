@@ -218,16 +218,3 @@ func TestRedisFormatVersion1(t *testing.T) {
 
 // fixtureSite wrote testdata/formats/redis-v1.txt.
 const fixtureSite = "collapsed_forwarding {\nname shop\nmax_ttl 36500d\n}\ncache_channel_feed /changes shop {\nlifetime 36500d\n}"
-
-func TestPageShowsTheDiskAndTheFleet(t *testing.T) {
-	browser, redis := rig.Program(t, "chromium"), rig.StartRedis(t)
-	tiers := "disk $DIR/cache 64MiB\n" + redisOption(redis.URL(), patientRedis)
-	node := runSiblings(t, 1, rig.Proxy("collapsed_forwarding").WithCorral(tiers), redis).Nodes[0]
-	viewer := decoded[map[string]string](t, node.Spawn("corral", "page", "--json"))["url"]
-
-	wantContains(t, rendered(t, browser, viewer), ">Disk<", "of 64 MiB, 0 entries", ">Fleet<", ">Connected<")
-
-	redis.Kill()
-	node.AwaitInTouch(false)
-	wantContains(t, rendered(t, browser, viewer), ">Alone<")
-}

@@ -1,11 +1,21 @@
 package scenario
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/corral/corral/internal/e2e/rig"
 )
+
+func warningsIn(log *rig.Log) (warnings []rig.Entry) {
+	for _, entry := range log.Find(`"cure"`) {
+		if entry.Line = ""; entry.Level == "warn" && entry.Cure != "" {
+			warnings = append(warnings, entry)
+		}
+	}
+	return warnings
+}
 
 func TestStartUpWarnings(t *testing.T) {
 	rig.Slow(t)
@@ -14,6 +24,7 @@ func TestStartUpWarnings(t *testing.T) {
 		lateAuth = "authentication runs after"
 		chosen   = "chosen after the cache"
 		unread   = "no cache reads"
+		skipped  = "answers before collapsed_forwarding"
 		cache    = "collapsed_forwarding\n"
 		proxy    = "reverse_proxy $ORIGIN\n"
 	)
@@ -22,6 +33,12 @@ func TestStartUpWarnings(t *testing.T) {
 	}
 	for name, c := range map[string]struct{ site, sites, warning string }{
 		"origin inside a handle":     {site: cache + "handle {\n" + proxy + "}", warning: noOrigin},
+		"handle, then files":         {site: cache + "handle {\n" + proxy + "}\nfile_server", warning: skipped},
+		"API, then files":            {site: cache + "handle /api/* {\n" + proxy + "}\nfile_server", warning: skipped},
+		"handle_path, then a proxy":  {site: cache + "handle_path /api/* {\n" + proxy + "}\n" + proxy, warning: skipped},
+		"PHP in a route":             {site: cache + "route {\nphp_fastcgi $ORIGIN\n}\nfile_server", warning: skipped},
+		"all files in a handle":      {site: cache + "handle {\nfile_server\n}\n" + proxy, warning: skipped},
+		"ignoring private":           {site: cacheWith("ignore_directives private") + proxy, warning: "overrules"},
 		"cache alone":                {site: cache, warning: noOrigin},
 		"basic_auth after":           {site: "route {\n" + cache + basicAuth + proxy + "}", warning: lateAuth},
 		"forward_auth after":         {site: "route {\n" + cache + "forward_auth $ORIGIN2 {\nuri /check\n}\n" + proxy + "}", warning: lateAuth},
@@ -41,6 +58,11 @@ func TestStartUpWarnings(t *testing.T) {
 		"php":                       {site: cache + "php_fastcgi $ORIGIN\nfile_server"},
 		"cache inside the handle":   {site: "max_stale 1m\nhandle {\n" + cache + proxy + "}"},
 		"only the cache in a block": {site: "handle /static/* {\n" + cache + "}\n" + proxy},
+		"some files apart":          {site: cache + "handle /static/* {\nfile_server\n}\n" + proxy},
+		"a cache in each":           {site: cache + "handle /api/* {\n" + cache + proxy + "}\nfile_server"},
+		"an uncached block":         {site: "handle /api/* {\n" + proxy + "}\nhandle {\n" + cache + "file_server\n}"},
+		"a cache with a matcher":    {site: "collapsed_forwarding /static/*\nhandle /api/* {\n" + proxy + "}\nfile_server"},
+		"another site's proxy":      {site: cache + "file_server", sites: "http://other.test:$PORT {\nhandle {\n" + proxy + "}\n}"},
 		"basic_auth before":         {site: cache + basicAuth + proxy},
 		"forward_auth before":       {site: cache + "forward_auth $ORIGIN2 {\nuri /check\n}\n" + proxy},
 		"path that names a matcher": {site: choice("path /api/header")},
@@ -49,13 +71,16 @@ func TestStartUpWarnings(t *testing.T) {
 		"origin by header in front": {site: "@beta header X-Beta 1\nhandle @beta {\n" + cache + proxy + "}\nhandle {\n" + cache + proxy + "}"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			site := rig.Run(t, rig.Config{Site: c.site, Sites: c.sites})
+			config := rig.Config{Site: c.site, Sites: c.sites}
+			site := rig.Run(t, config)
+			validation := site.Begin("", "validate", "--config", site.WriteFile("config.json", string(site.JSON(config))))
+			if got := validation.Wait(); got.ExitCode != 0 {
+				t.Errorf("caddy validate gave %+v", got)
+			}
 
-			var warnings []rig.Entry
-			for _, entry := range site.Log.Find(`"cure"`) {
-				if entry.Level == "warn" && entry.Cure != "" {
-					warnings = append(warnings, entry)
-				}
+			warnings := warningsIn(site.Log)
+			if got := warningsIn(validation.Stderr); !slices.Equal(got, warnings) {
+				t.Errorf("caddy validate warns of %v, and the start of %v", got, warnings)
 			}
 			if c.warning == "" && len(warnings) > 0 {
 				t.Errorf("a sound set-up got %v", warnings)

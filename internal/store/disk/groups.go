@@ -86,18 +86,17 @@ func (x *index) clearRetired(budget int64) {
 	}
 }
 
-// evictOldest reports whether the record was a response. Its groups go at once, since it is their space that is wanted.
-func (x *index) evictOldest() bool {
+// evictOldest returns the record if it could be read. Its groups go at once, since it is their space that is wanted.
+func (x *index) evictOldest() *record.Record {
 	_, oldest := x.tx.Bucket(orderBucket).Cursor().First()
 	if x.get(recordsBucket, oldest) == nil {
 		x.err = fmt.Errorf("%w: its totals or its order of use are wrong", boltfile.ErrDamaged)
-		return false
+		return nil
 	}
 	id := ID(oldest)
 	r, _ := x.unlink(id)
-	if r == nil {
-		return false
+	if r != nil {
+		x.removeGroups(id, r.Groups)
 	}
-	x.removeGroups(id, r.Groups)
-	return r.Status != 0
+	return r
 }

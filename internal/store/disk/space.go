@@ -118,22 +118,24 @@ func (w *writer) evictBatch(excess int64) error {
 	w.committing.Lock()
 	defer w.committing.Unlock()
 	var released []string
-	var responses int64
+	var fetchedAt []time.Time // of the responses
 	budget := w.budget()
 	err := w.update(func(x *index) error {
 		if !x.headsKnown { // the excess was a guess, and this commit measures it
 			return nil
 		}
 		for target := max(x.bytes-excess, 0); x.bytes > target && x.within(budget); {
-			if x.evictOldest() {
-				responses++
+			if r := x.evictOldest(); r != nil && r.Status != 0 {
+				fetchedAt = append(fetchedAt, r.Asked)
 			}
 		}
 		released = x.released
 		return nil
 	})
 	if err == nil {
-		w.evictions.Add(responses)
+		for _, at := range fetchedAt {
+			w.evictions.Add(at)
+		}
 		w.removeUnused(released)
 	}
 	return err

@@ -220,9 +220,10 @@ func (s *Store) Stats() *report.Disk {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	space := s.space.Load()
+	evicted, age := s.evictions.Read()
 	return &report.Disk{
 		Entries: space.entries, Bytes: space.used(), MaxBytes: s.limit.Load(), PendingWrites: len(s.staged),
-		Reads: s.reads.Load(), Evictions: s.evictions.Load(), Damaged: s.dropped.Load(), SkippedWrites: s.skipped.Load(),
+		Reads: s.reads.Load(), Evictions: evicted, EvictionAgeSeconds: age, Damaged: s.dropped.Load(), SkippedWrites: s.skipped.Load(),
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/corral/corral/internal/boltfile"
+	"github.com/corral/corral/internal/store/evictions"
 	"github.com/corral/corral/internal/store/record"
 )
 
@@ -38,7 +39,8 @@ type writer struct {
 	touching sync.Mutex // guards touched; apart from mu, as hits take it
 	touched  []ID       // oldest first
 
-	evictions, skipped atomic.Int64
+	evictions evictions.Counter
+	skipped   atomic.Int64
 }
 
 func (w *writer) work(ctx context.Context) {

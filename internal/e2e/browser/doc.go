@@ -1,0 +1,2 @@
+// Package browser tests the status page in a real Chromium.
+package browser

@@ -1,0 +1,46 @@
+package report
+
+// Host is the part of the counters that belongs to one host.
+type Host struct {
+	Host           string           `json:"host"`
+	Requests       int64            `json:"requests"`
+	Waiting        int64            `json:"requests_waiting"`
+	Outcomes       map[string]int64 `json:"outcomes"`
+	OriginRequests int64            `json:"origin_requests"`
+	OriginSeconds  float64          `json:"origin_seconds"` // until the response headers came, summed
+	SentBytes      int64            `json:"sent_bytes"`
+}
+
+// Top is the result of GET /corral/top.
+type Top struct {
+	By      string   `json:"by"`
+	Seconds float64  `json:"seconds"` // how far back the figures reach
+	URLs    []TopURL `json:"urls"`
+}
+
+// TopURL is a host and a path, with all its queries and variants.
+type TopURL struct {
+	URL            string           `json:"url"`
+	Requests       int64            `json:"requests"`
+	Outcome        string           `json:"outcome,omitempty"` // the commonest
+	Outcomes       map[string]int64 `json:"outcomes"`
+	OriginRequests int64            `json:"origin_requests"`
+	OriginSeconds  float64          `json:"origin_seconds"`
+	SentBytes      int64            `json:"sent_bytes"`
+	Explanation
+	Split *Split `json:"split,omitempty"`
+}
+
+// Explanation is why requests reach the origin, and what would change that.
+type Explanation struct {
+	Reason  string `json:"reason,omitempty"`
+	Meaning string `json:"meaning,omitempty"`
+	Cure    string `json:"cure,omitempty"`
+}
+
+// Split is a query parameter or a Vary field that divides a URL into many copies.
+type Split struct {
+	By     string `json:"by"`     // query or vary
+	Name   string `json:"name"`   // empty for a query without one
+	Values int    `json:"values"` // an estimate
+}
