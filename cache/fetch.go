@@ -110,16 +110,19 @@ func (f *fetch) requestHeader() http.Header {
 }
 
 // growStack makes room for reverse_proxy now, while the stack is short and costs little to copy.
+// Its frame does that. Using the room would also clear it, which takes as long.
 //
 //go:noinline
-func growStack() {
-	var room [10 << 10]byte
-	runtime.KeepAlive(&room)
+func growStack(use bool) {
+	if use {
+		var room [10 << 10]byte
+		runtime.KeepAlive(&room)
+	}
 }
 
 // run ends the flight's attempt in one of five ways, once the source has written all that it has.
 func (f *fetch) run() {
-	growStack()
+	growStack(false)
 	defer f.cache.fetches.remove(&f.fill, f.flightKey)
 	defer f.ticket.Abort()
 	defer f.orphan.countIfCancelled()

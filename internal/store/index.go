@@ -1,6 +1,7 @@
 package store
 
 import (
+	"hash/maphash"
 	"sync"
 	"sync/atomic"
 
@@ -23,8 +24,13 @@ type index struct {
 	offered int64 // the part of bytes that ristretto has yet to admit, and whose makers still account for it
 }
 
-// chains holds one doubly linked list of objects a name, so that removal costs the same at any length.
-type chains map[string]*link
+// chains holds one doubly linked list of objects a name, so that removal costs the same at any length. It goes by
+// the name's hash: following a pointer to each name was a third of the garbage collector's work on a full store.
+type chains map[uint64]*link
+
+var chainSeed = maphash.MakeSeed()
+
+func chainOf(name string) uint64 { return maphash.String(chainSeed, name) }
 
 type link struct {
 	name       string
@@ -33,13 +39,14 @@ type link struct {
 }
 
 func (c chains) add(l *link) {
-	if l.next = c[l.name]; l.next != nil {
+	chain := chainOf(l.name)
+	if l.next = c[chain]; l.next != nil {
 		l.next.prev = l
 	}
-	c[l.name] = l
+	c[chain] = l
 }
 
-// remove leaves no pointer to the link's object or from it, in a map key either.
+// remove leaves no pointer to the link's object or from it.
 func (c chains) remove(l *link) {
 	if l.next != nil {
 		l.next.prev = l.prev
@@ -48,9 +55,9 @@ func (c chains) remove(l *link) {
 	case l.prev != nil:
 		l.prev.next = l.next
 	case l.next != nil:
-		c[l.next.name] = l.next
+		c[chainOf(l.name)] = l.next
 	default:
-		delete(c, l.name)
+		delete(c, chainOf(l.name))
 	}
 	*l = link{}
 }
@@ -162,13 +169,13 @@ func (x *index) usage() Usage {
 
 // scan visits the URLs in random order until visit returns false. It calls visit under the lock, and
 // lets writes in between batches.
-func (x *index) scan(visit func(locator string, chain *link) bool) {
+func (x *index) scan(visit func(chain *link) bool) {
 	const batch = 512
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	visited := 0
-	for locator, chain := range x.byURL {
-		if !visit(locator, chain) {
+	for _, chain := range x.byURL {
+		if !visit(chain) {
 			return
 		}
 		if visited++; visited%batch == 0 {
@@ -182,8 +189,10 @@ func (x *index) scan(visit func(locator string, chain *link) bool) {
 func (x *index) eachIn(c chains, name string, visit func(*Object)) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	for l := c[name]; l != nil; l = l.next {
-		visit(l.object)
+	for l := c[chainOf(name)]; l != nil; l = l.next {
+		if l.name == name {
+			visit(l.object)
+		}
 	}
 }
 
@@ -195,9 +204,11 @@ func (x *index) eachAtURL(s *purge.Selector, visit func(*Object)) {
 	if !s.Scans() {
 		return
 	}
-	x.scan(func(locator string, chain *link) bool {
-		for l := chain; l != nil && s.MatchesPrefix(locator) && s.Filter.MayPassURL(locator); l = l.next {
-			visit(l.object)
+	x.scan(func(chain *link) bool {
+		for l := chain; l != nil; l = l.next {
+			if s.MatchesPrefix(l.name) && s.Filter.MayPassURL(l.name) {
+				visit(l.object)
+			}
 		}
 		return true
 	})

@@ -235,7 +235,7 @@ func (m *memory) makeRoom(cost int64) {
 		examine   int64
 	}{{true, 1024 + excess/objectOverhead*4}, {false, math.MaxInt64}} {
 		var victims []*Object
-		m.index.scan(func(_ string, chain *link) bool {
+		m.index.scan(func(chain *link) bool {
 			for l := chain; l != nil && excess > 0; l = l.next {
 				if !limit.spareUsed || l.object.hits.Load() == 0 && !l.object.isMarker() {
 					victims = append(victims, l.object)
