@@ -30,6 +30,8 @@ type workload struct {
 	method string // with name only; by default GET
 	warmUp int    // seconds beyond the first, to fill the store
 	hits   bool   // no request may reach the origin once it is warm
+	http1  bool   // also over TLS
+	lone   bool   // one connection, with one request at a time
 }
 
 var (
@@ -44,9 +46,13 @@ var (
 
 // rate runs one round, and returns the requests a second.
 func (l *lab) rate(s *server, w workload, seconds int) (float64, error) {
-	args := []string{"wrk", "-t1", fmt.Sprint("-c", rateConnections), "--timeout", "10s", fmt.Sprint("-d", seconds)}
-	if s.secure {
-		args = []string{"h2load", "-t1", "-c16", "-m4", fmt.Sprint("-D", seconds)}
+	connections, h2Connections, streams := rateConnections, 16, 4
+	if w.lone {
+		connections, h2Connections, streams = 1, 1, 1
+	}
+	args := []string{"wrk", "-t1", fmt.Sprint("-c", connections), "--timeout", "10s", fmt.Sprint("-d", seconds)}
+	if s.secure && !w.http1 {
+		args = []string{"h2load", "-t1", fmt.Sprint("-c", h2Connections), fmt.Sprint("-m", streams), fmt.Sprint("-D", seconds)}
 	}
 	if w.header != "" {
 		args = append(args, "-H", w.header)

@@ -25,8 +25,10 @@ type suite struct {
 }
 
 var suites = []suite{
+	{"site", measureSite},
 	{"hits", measureHits},
 	{"tls", measureTLS},
+	{"batch", measureBatching},
 	{"compress", measureCompression},
 	{"misses", measureMisses},
 	{"zipf", measureMix},

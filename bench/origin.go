@@ -16,8 +16,8 @@ import (
 )
 
 // origin answers /<kind>/<size>/<any name>. The kinds are public, private, html, held, which is
-// public once the gate opens, rendered, which is public once a worker has had time for it, film,
-// which is far away and honours ranges, esi, which is a template, and slow, which is one of its fragments.
+// public once the gate opens, rendered, which is public once a worker has had time for it, brief, which is
+// that with a short lifetime, film, which is far away and honours ranges, esi, which is a template, and slow, which is one of its fragments.
 type origin struct {
 	address  string
 	html     []byte
@@ -73,6 +73,9 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case "held":
 		o.gate.RLock()
 		defer o.gate.RUnlock()
+	case "brief":
+		header.Set("Cache-Control", siteCacheControl)
+		fallthrough
 	case "rendered":
 		if !o.workers.render(r.Context()) {
 			return

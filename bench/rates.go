@@ -34,7 +34,7 @@ func measureHits(l *lab) error {
 // measureTLS leaves out Varnish, which has no TLS of its own.
 func measureTLS(l *lab) error {
 	respond := caddyPlan(l, "respond", "", respondLine, true)
-	servers, err := l.start(caddyPlan(l, "Corral", "", "collapsed_forwarding\n"+proxyLine, true), nginx(true), respond)
+	servers, err := l.start(batchingCorral(l, true), caddyPlan(l, "Corral", "", "collapsed_forwarding\n"+proxyLine, true), nginx(true), respond)
 	if err != nil {
 		return err
 	}
@@ -42,7 +42,7 @@ func measureTLS(l *lab) error {
 		if _, err := l.race(hitsOf(size), servers...); err != nil {
 			return err
 		}
-		servers = servers[:2]
+		servers = servers[:3]
 	}
 	return nil
 }

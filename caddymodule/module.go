@@ -23,6 +23,8 @@ func init() {
 	caddy.RegisterModule(new(feed))
 	caddy.RegisterModule(new(purgeHandler))
 	caddy.RegisterModule(new(adminAPI))
+	caddy.RegisterModule(new(batchWrites))
+	caddy.OnExit(awaitBatchesAtExit)
 	redis.SetLogger(redisLog{})
 	caddycmd.RegisterCommand(cli.Command)
 	httpcaddyfile.RegisterGlobalOption("corral", parseGlobalOption)

@@ -157,9 +157,21 @@ func (p *Process) gone() bool {
 
 // Stop asks Caddy to exit, and asserts that it does so cleanly.
 func (p *Process) Stop() {
+	p.site.t.Helper()
+	p.Interrupt()
+	p.AwaitExit()
+}
+
+// Interrupt begins a graceful stop.
+func (p *Process) Interrupt() {
+	p.site.t.Helper()
+	must(p.site.t, p.cmd.Process.Signal(os.Interrupt))
+}
+
+// AwaitExit asserts that Caddy exits cleanly.
+func (p *Process) AwaitExit() {
 	t := p.site.t
 	t.Helper()
-	must(t, p.cmd.Process.Signal(os.Interrupt))
 	Await(t, "Caddy to exit", p.gone)
 	if !p.cmd.ProcessState.Success() {
 		t.Errorf("Caddy ended with %v", p.cmd.ProcessState)
