@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"bytes"
 	"io"
 	"net/http"
 	"strings"
@@ -69,10 +68,7 @@ func hasBody(r *http.Request) bool {
 	if n, _ := io.ReadFull(r.Body, first); n == 0 {
 		return false
 	}
-	r.Body = struct {
-		io.Reader
-		io.Closer
-	}{io.MultiReader(bytes.NewReader(first), r.Body), r.Body}
+	putBack(r, first, r.Body)
 	return true
 }
 

@@ -91,9 +91,7 @@ func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetc
 }
 
 func (f *fetch) requestHeader() http.Header {
-	header := f.request.Header.Clone()
-	delete(header, "Content-Length")
-	delete(header, "Expect")
+	header := f.detachedHeader()
 	if !f.ownCodings {
 		header["Accept-Encoding"] = []string{rules.AcceptedCodings(header).String()}
 	}

@@ -56,6 +56,14 @@ func (f *fill) begin(q *request, sender senderKeys, old *store.Object) {
 	f.ticket = q.cache.store.Begin(q.key, f.locators, old, f)
 }
 
+// detachedHeader returns the request's header for the origin's handlers to own, without what belongs to the client's body.
+func (f *fill) detachedHeader() http.Header {
+	header := f.request.Header.Clone()
+	delete(header, "Content-Length")
+	delete(header, "Expect")
+	return header
+}
+
 // Invalidated implements store.Watcher. Only clients that came before the invalidation still get the response.
 func (f *fill) Invalidated() {
 	if f.attempt != nil {

@@ -94,11 +94,10 @@ func (r *firstRun) judgePart(part rules.Part) *fetched {
 	got := f.judge(http.StatusOK, header)
 	got.part = part
 	object := slicesOf(got.object, f.route.Slice)
-	switch first := r.firstSlice(&object); {
+	switch {
 	case !got.hasLifetime:
 		got.keepToLeader(passed)
-	case object.version == "", part.Start > first.Start, part.End < first.End, first.Start-part.Start > maxRangeLead, slices.Contains(got.Vary, "Range"),
-		isTemplate(f.route, got.object):
+	case object.version == "", !canStart(part, r.firstSlice(&object)), slices.Contains(got.Vary, "Range"), isTemplate(f.route, got.object):
 		got.keepToLeader(fromWhole)
 	default:
 		got.object.Status, got.object.Compressible, got.length = http.StatusPartialContent, false, 0
@@ -147,9 +146,7 @@ func (r *firstRun) Write(p []byte) (int, error) {
 	if r.WriteHeader(http.StatusOK); !r.parked {
 		return r.ResponseWriter.Write(p)
 	}
-	n, err := r.run.to.Write(p)
-	r.fetch.cache.counters.originBytes.Add(int64(n))
-	return n, err
+	return r.run.write(r.fetch.cache, p)
 }
 
 // Flush implements http.Flusher.

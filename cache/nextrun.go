@@ -34,9 +34,7 @@ func startRun(q *request, object sliced, span rules.Span, flight *collapse.Attem
 	r.begin(q, senderKeys{}, nil)
 	r.ticket.SetGroups(object.head.Groups, "")
 	rules.DropConditions(r.request.Header)
-	asking := r.request.Header.Clone()
-	delete(asking, "Content-Length")
-	delete(asking, "Expect")
+	asking := r.detachedHeader()
 	asking["Range"] = []string{rangeField(span)}
 	asking["Accept-Encoding"] = []string{cmp.Or(object.head.Header.Get("Content-Encoding"), "identity")}
 	r.ranged, r.run = true, newRun(q.r.Context(), r.ticket)
@@ -100,7 +98,7 @@ func (r *nextRun) check(code int) error {
 		r.object.outdate(r.cache)
 		return errChanged
 	}
-	if part.Start > r.first.Start || part.End < r.first.End || r.first.Start-part.Start > maxRangeLead {
+	if !canStart(part, r.first) {
 		return r.refusal(code)
 	}
 	r.run.offset, r.run.end = part.Start, part.End
@@ -122,9 +120,7 @@ func (r *nextRun) WriteHeader(code int) {
 
 func (r *nextRun) Write(p []byte) (int, error) {
 	r.WriteHeader(http.StatusOK)
-	n, err := r.run.to.Write(p)
-	r.cache.counters.originBytes.Add(int64(n))
-	return n, err
+	return r.run.write(r.cache, p)
 }
 
 // Flush implements http.Flusher.

@@ -46,11 +46,16 @@ func readQuery(q *request) status.Reason {
 	if err != nil {
 		rest = failedReader{err}
 	}
+	putBack(r, text, rest)
+	return status.RequestBody
+}
+
+// putBack gives a request a body of the bytes already read, and then the rest.
+func putBack(r *http.Request, read []byte, rest io.Reader) {
 	r.Body = struct {
 		io.Reader
 		io.Closer
-	}{io.MultiReader(bytes.NewReader(text), rest), r.Body}
-	return status.RequestBody
+	}{io.MultiReader(bytes.NewReader(read), rest), r.Body}
 }
 
 // failedReader repeats an error, which a request's body reports only once.

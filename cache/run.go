@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/store"
 )
 
@@ -25,12 +26,24 @@ type run struct {
 	idle        *time.Timer // while parked
 }
 
+// canStart reports whether a part that the origin sent holds the first slice of a run, near enough to its start.
+func canStart(part, first rules.Part) bool {
+	return part.Start <= first.Start && part.End >= first.End && first.Start-part.Start <= maxRangeLead
+}
+
 // newRun keeps the values of ctx, but not its cancellation.
 func newRun(ctx context.Context, ticket *store.Ticket) *run {
 	r := &run{ticket: ticket}
 	r.ctx, r.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	r.from, r.to = io.Pipe()
 	return r
+}
+
+// write is for the writer, and counts the bytes as fetched.
+func (r *run) write(c *Cache, p []byte) (int, error) {
+	n, err := r.to.Write(p)
+	c.counters.originBytes.Add(int64(n))
+	return n, err
 }
 
 // finish is for the writer, once the origin's handler has returned.

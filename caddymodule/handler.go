@@ -107,7 +107,7 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 // describe fills in what the route and the handlers before it decide about a request.
 func (h *handler) describe(s *site, request *cache.Request) (err error) {
 	ambiguous := h.neighbours.usesConnectionFields(s.r.Header)
-	if method := s.r.Method; !ambiguous && (method == http.MethodGet || method == http.MethodHead) {
+	if !ambiguous && rules.ReadsOnly(s.r.Method) {
 		rules.DropConnectionFields(s.r.Header) // before bypass and the key read them
 	}
 	nearest := h.resolved.settings

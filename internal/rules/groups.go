@@ -12,9 +12,7 @@ import (
 var tagFields = []string{"Cache-Tags", "X-Cache-Tags", "X-Magento-Tags", "Xkey"}
 
 // IsTagField reports whether a field is one that clients are not sent.
-func IsTagField(name string) bool {
-	return name == "Cache-Tags" || name == "X-Cache-Tags" || name == "X-Magento-Tags" || name == "Xkey"
-}
+func IsTagField(name string) bool { return slices.Contains(tagFields, name) }
 
 // DropTagFields removes them.
 func DropTagFields(header http.Header) {
