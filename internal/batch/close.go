@@ -3,10 +3,16 @@ package batch
 import (
 	"context"
 	"errors"
+	"io"
 	"net"
 	"sync"
 	"time"
 )
+
+// linger is as long as Go's HTTP/2 server waits between its last write and its Close.
+const linger = time.Second
+
+type halfCloser interface{ CloseWrite() error }
 
 // closing counts the connections of the process that are closed, and still have bytes to send.
 var closing struct {
@@ -56,7 +62,7 @@ func (c *Conn) Close() error {
 
 // CloseWrite ends the sending half, after what has been written.
 func (c *Conn) CloseWrite() error {
-	if _, can := c.Conn.(interface{ CloseWrite() error }); !can {
+	if _, can := c.Conn.(halfCloser); !can {
 		return c.opError("close", errors.ErrUnsupported)
 	}
 	c.mu.Lock()
@@ -80,13 +86,27 @@ func (c *Conn) endWriting() bool {
 	return c.pending == nil && c.sender == nobody
 }
 
-// finish does to the socket what Close or CloseWrite was asked to.
-func (c *Conn) finish() error {
+// finishDraining is finish for the flusher. The server's pause before Close was spent with the last bytes still here,
+// so it is made again: closing a socket that has unread input discards what the kernel has yet to send.
+func (c *Conn) finishDraining() {
 	if c.draining {
 		c.draining = false
 		defer countClosing(-1)
+		if half, can := c.Conn.(halfCloser); can && c.err == nil && half.CloseWrite() == nil {
+			c.mu.Unlock()
+			c.reading.Lock()
+			_ = c.Conn.SetReadDeadline(time.Now().Add(linger))
+			_, _ = io.Copy(io.Discard, c.Conn) // however it ends, the socket is closed next
+			c.reading.Unlock()
+			c.mu.Lock()
+		}
 	}
-	if half, can := c.Conn.(interface{ CloseWrite() error }); can && !c.closed && c.err == nil {
+	_ = c.finish() // its caller has long returned
+}
+
+// finish does to the socket what Close or CloseWrite was asked to.
+func (c *Conn) finish() error {
+	if half, can := c.Conn.(halfCloser); can && !c.closed && c.err == nil {
 		return half.CloseWrite()
 	}
 	if c.finished {
@@ -103,16 +123,21 @@ func (c *Conn) finish() error {
 }
 
 // Read implements net.Conn.
-func (c *Conn) Read(p []byte) (int, error) {
-	n, err := c.Conn.Read(p)
-	if err != nil {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		if c.closed {
-			err = c.opError("read", net.ErrClosed)
+func (c *Conn) Read(p []byte) (n int, err error) {
+	if !c.isClosed() {
+		c.reading.Lock()
+		defer c.reading.Unlock()
+		if n, err = c.Conn.Read(p); err == nil || !c.isClosed() {
+			return n, err
 		}
 	}
-	return n, err
+	return n, c.opError("read", net.ErrClosed)
+}
+
+func (c *Conn) isClosed() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.closed
 }
 
 // SetReadDeadline implements net.Conn.

@@ -2,9 +2,10 @@
 //
 //   - Bytes that Write has taken are as good as in the kernel's buffer: no deadline discards them.
 //   - They leave in order, through one sender at a time: a Write that finds no room, or the flusher.
-//   - Write blocks, until its deadline, while a batch is on its way and the next is full.
+//   - Write blocks, until its deadline, while there is no room. Each piece that a slow peer takes of the bytes
+//     before it starts that deadline anew, as they would have had deadlines of their own.
 //   - A failed send is the error of every later Write, and the peer sees a reset rather than a clean end.
-//   - Close and CloseWrite return at once. What is left goes out within the drain time.
+//   - Close and CloseWrite return at once. Each piece of what is left has the drain time to go out.
 //   - An idle connection has no buffer and no goroutine.
 package batch
 
@@ -23,6 +24,8 @@ const (
 	maxLoneWrites = 4
 	slowSend      = 20 * time.Millisecond
 	directWrites  = 256
+	// piece is what Caddy gives a client one write timeout for: 64 KiB, here in TLS records.
+	piece = 66 << 10
 )
 
 // longAgo is a deadline that ends a blocked call.
@@ -41,7 +44,7 @@ type Conn struct {
 	net.Conn
 	drain time.Duration
 
-	writing sync.Mutex // keeps the bytes of one Write together
+	reading, writing sync.Mutex // one call of each at a time
 
 	mu       sync.Mutex // guards all below
 	changed  sync.Cond
@@ -50,9 +53,12 @@ type Conn struct {
 	flushing bool // the flusher's goroutine exists
 	err      error
 
-	deadline time.Time // the caller's, for writes
-	applied  time.Time // the socket's
-	drainBy  time.Time // set once writing has ended
+	deadline time.Time     // the caller's, for writes
+	timeout  time.Duration // how far ahead it was set
+	blocked  bool          // a Write waits for the flusher
+	giveUp   time.Time     // when a Write that sends a batch leaves the rest to the flusher
+	applied  time.Time     // the socket's deadline
+	drainBy  time.Time     // set once writing has ended
 	closed   bool
 	draining bool // counted among the closing connections
 	finished bool // the socket is closed
@@ -85,28 +91,33 @@ func (c *Conn) refusal() error {
 }
 
 // Write implements net.Conn.
-func (c *Conn) Write(p []byte) (int, error) {
+func (c *Conn) Write(p []byte) (n int, err error) {
 	c.writing.Lock()
 	defer c.writing.Unlock()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for {
-		if err := c.refusal(); err != nil || len(p) == 0 {
-			return 0, err
+	for err = c.refusal(); err == nil && n < len(p); err = c.refusal() {
+		switch {
+		case c.gather(p[n:]):
+			n = len(p)
+		case c.sender == nobody && (c.pending == nil || c.direct == 0):
+			n += c.sendWith(p[n:])
+		default:
+			c.await()
 		}
-		if c.gather(p) {
-			return len(p), nil
+		if n == len(p) {
+			return n, nil
 		}
-		if c.sender == nobody {
-			return c.sendWith(p)
-		}
-		c.await()
 	}
+	return n, err
 }
 
 // gather reports whether it has added p to the next batch.
 func (c *Conn) gather(p []byte) bool {
-	if c.pending == nil && c.direct == 0 && len(p) <= bufferSize {
+	if c.direct > 0 || len(p) > bufferSize {
+		return false
+	}
+	if c.pending == nil {
 		c.pending = takeBuffer()
 	}
 	if c.pending == nil || !c.pending.add(p) {
@@ -132,16 +143,22 @@ func (c *Conn) await() {
 			c.changed.Broadcast()
 		}).Stop()
 	}
+	c.blocked = true
 	c.changed.Wait()
+	c.blocked = false
 }
 
 // applyDeadline gives the socket the deadline of whoever sends on it.
 func (c *Conn) applyDeadline() {
 	deadline := c.drainBy
-	if c.sender == caller {
-		if deadline = c.deadline; !c.drainBy.IsZero() {
-			deadline = longAgo
-		}
+	switch {
+	case c.sender != caller:
+	case !c.drainBy.IsZero():
+		deadline = longAgo
+	case c.deadline.IsZero() || !c.giveUp.IsZero() && c.giveUp.Before(c.deadline):
+		deadline = c.giveUp
+	default:
+		deadline = c.deadline
 	}
 	if c.sender != nobody && !deadline.Equal(c.applied) {
 		c.applied = deadline
@@ -149,38 +166,40 @@ func (c *Conn) applyDeadline() {
 	}
 }
 
-// sendWith sends the batch and p at once, on the caller's goroutine.
-func (c *Conn) sendWith(p []byte) (n int, err error) {
-	batch := c.pending
-	c.pending, c.sender, c.direct = nil, caller, max(c.direct-1, 0)
+// sendWith sends the batch and p at once, on the caller's goroutine, and returns how much of p went out.
+// The reason why the rest did not is left for refusal to find.
+func (c *Conn) sendWith(p []byte) (n int) {
+	batch, began := c.pending, time.Now()
+	c.pending, c.sender, c.direct, c.giveUp = nil, caller, max(c.direct-1, 0), time.Time{}
+	if batch != nil {
+		c.giveUp = began.Add(slowSend)
+	}
 	c.applyDeadline()
+	deadline := c.applied
 	c.mu.Unlock()
-	began := time.Now()
+	var err error
 	if batch == nil {
 		n, err = c.Conn.Write(p)
 	} else {
 		n, err = batch.sendWith(c.Conn, p)
 	}
 	c.mu.Lock()
-	if c.sender = nobody; batch != nil || time.Since(began) > slowSend {
+	if c.sender = nobody; batch != nil || time.Since(began) >= slowSend {
 		c.judge(2, began)
 	}
-	switch {
-	case err != nil && !errors.Is(err, os.ErrDeadlineExceeded):
+	// Only a deadline that was set here is no failure. Any other would fail each new try too.
+	if err != nil && (!errors.Is(err, os.ErrDeadlineExceeded) || deadline.IsZero() && c.applied.IsZero()) {
 		c.err = err
-		batch.release()
-	case batch != nil && len(batch.bytes()) > 0:
-		c.pending = batch
-	default:
-		batch.release()
 	}
-	if err != nil && !c.drainBy.IsZero() {
-		err = c.opError("write", net.ErrClosed)
+	if batch != nil && c.err == nil && len(batch.bytes()) > 0 {
+		c.pending = batch
+	} else {
+		batch.release()
 	}
 	if c.pending != nil || !c.drainBy.IsZero() {
 		c.wakeFlusher()
 	}
-	return n, err
+	return n
 }
 
 // judge steps aside where a batch shows that batching is of no help.
@@ -188,7 +207,7 @@ func (c *Conn) judge(writes int, began time.Time) {
 	if c.lone++; writes > 1 {
 		c.lone = 0
 	}
-	if c.lone >= maxLoneWrites || time.Since(began) > slowSend {
+	if c.lone >= maxLoneWrites || time.Since(began) >= slowSend {
 		c.lone, c.direct = maxLoneWrites-1, directWrites
 	}
 }
@@ -200,21 +219,37 @@ func (c *Conn) flush() {
 	for c.letWritersRun(); c.pending != nil && c.sender == nobody; c.letWritersRun() {
 		batch := c.pending
 		c.pending, c.sender = nil, flusher
-		c.applyDeadline()
-		c.mu.Unlock()
-		began := time.Now()
-		_, err := c.Conn.Write(batch.bytes())
-		c.mu.Lock()
-		c.judge(batch.writes, began)
-		if batch.release(); err != nil {
+		for c.err == nil && len(batch.bytes()) > 0 {
+			c.sendPiece(batch)
+		}
+		if batch.release(); c.err != nil {
 			c.pending.release()
-			c.pending, c.err = nil, err
+			c.pending = nil
 		}
 		c.sender = nobody
 		c.changed.Broadcast()
 	}
 	if c.flushing = false; c.sender == nobody && !c.drainBy.IsZero() {
-		_ = c.finish() // its caller has long returned
+		c.finishDraining()
+	}
+}
+
+// sendPiece sends the start of a batch for the flusher.
+func (c *Conn) sendPiece(batch *buffer) {
+	c.applyDeadline()
+	c.mu.Unlock()
+	began, rest := time.Now(), batch.bytes()
+	n, err := c.Conn.Write(rest[:min(len(rest), piece)])
+	c.mu.Lock()
+	c.judge(batch.writes, began)
+	if batch.sent, c.err = batch.sent+n, err; err != nil || time.Since(began) < slowSend {
+		return
+	}
+	if c.blocked && c.timeout > 0 {
+		c.deadline = time.Now().Add(c.timeout)
+	}
+	if !c.drainBy.IsZero() {
+		c.drainBy = time.Now().Add(c.drain)
 	}
 }
 
@@ -242,7 +277,9 @@ func (c *Conn) SetWriteDeadline(t time.Time) error {
 	if c.closed {
 		return c.opError("set", net.ErrClosed)
 	}
-	c.deadline = t
+	if c.deadline, c.timeout = t, 0; !t.IsZero() {
+		c.timeout = time.Until(t)
+	}
 	c.applyDeadline()
 	c.changed.Broadcast()
 	return nil

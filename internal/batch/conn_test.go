@@ -67,6 +67,7 @@ func onPipe(t *testing.T, test func(t *testing.T, c *Conn, s *socket, peer net.C
 		c := Wrap(s, drain)
 		test(t, c, s, peer)
 		_, _ = c.Close(), peer.Close()
+		time.Sleep(linger)
 		if synctest.Wait(); inUse.Load() != 0 || closing.count != 0 || !s.closed.Load() {
 			t.Errorf("%d buffers are in use, %d connections are closing, and this one is closed: %v", inUse.Load(), closing.count, s.closed.Load())
 		}
@@ -121,6 +122,36 @@ func TestStalledPeerBlocksAWriteUntilItsDeadline(t *testing.T) {
 		_ = c.SetWriteDeadline(time.Time{})
 		go func() { _, _ = io.WriteString(c, "more") }()
 		wantRead(t, peer, "more")
+	})
+}
+
+func TestSlowPeerHasATimeoutForEachPiece(t *testing.T) {
+	onPipe(t, func(t *testing.T, c *Conn, _ *socket, peer net.Conn) {
+		const pieces, timeout = 12, 10 * time.Second
+		go func() {
+			for range pieces * 8 {
+				time.Sleep(timeout / 10)
+				_, _ = io.CopyN(io.Discard, peer, 8<<10)
+			}
+		}()
+		for range pieces {
+			_ = c.SetWriteDeadline(time.Now().Add(timeout))
+			for range 4 {
+				write(t, c, string(make([]byte, 16<<10)))
+			}
+		}
+		time.Sleep(drain)
+	})
+}
+
+func TestCloseReadsWhatThePeerStillSends(t *testing.T) {
+	onPipe(t, func(t *testing.T, c *Conn, s *socket, peer net.Conn) {
+		write(t, c, "last words")
+		_ = c.Close()
+		wantRead(t, peer, "last words")
+		if _, err := io.WriteString(peer, "window update"); err != nil || !s.halfClosed.Load() || s.closed.Load() {
+			t.Errorf("got %v; half closed %v, closed %v", err, s.halfClosed.Load(), s.closed.Load())
+		}
 	})
 }
 

@@ -63,14 +63,14 @@ func (p *Probe) Run(ctx context.Context) (Result, error) {
 	return summarize(p.Request, observations, p.cutShort.Load()), nil
 }
 
-// identifies reports whether a field's value is one that each visitor has for their own.
-func identifies(field string) bool { return field == "Cookie" || rules.IsCredential(field) }
+// Identifies reports whether a field's value is one that each visitor has for their own.
+func Identifies(field string) bool { return field == "Cookie" || rules.IsCredential(field) }
 
 func (p *Probe) send(ctx context.Context, visitor int) (Observation, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	request := p.Request.Clone(ctx)
-	if slices.ContainsFunc(slices.Collect(maps.Keys(request.Header)), identifies) {
+	if slices.ContainsFunc(slices.Collect(maps.Keys(request.Header)), Identifies) {
 		request.Header.Set(visitorField, strconv.Itoa(visitor))
 	}
 	response, err := p.Transport.RoundTrip(request)

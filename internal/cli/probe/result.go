@@ -51,7 +51,7 @@ func summarize(request *http.Request, observations []Observation, cutShort bool)
 	if cutShort && r.Explanation == notKept {
 		r.Explanation = stillArriving
 	}
-	if i := slices.IndexFunc(last.Vary, func(field string) bool { return identifies(field) && len(request.Header[field]) > 0 }); i >= 0 {
+	if i := slices.IndexFunc(last.Vary, func(field string) bool { return Identifies(field) && len(request.Header[field]) > 0 }); i >= 0 {
 		r.PerVisitor = last.Vary[i]
 	}
 	if last.recompressed {

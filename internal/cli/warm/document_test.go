@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"compress/gzip"
 	"io"
+	"net/http"
 	"slices"
 	"strings"
 	"testing"
@@ -106,6 +107,20 @@ func TestURLsAreSpeltAsABrowserSendsThem(t *testing.T) {
 		got, err := parseURL(nil, text)
 		if (err != nil) != (want == "") || err == nil && got.String() != want {
 			t.Errorf("%s: got %v and %v, want %q", text, got, err, want)
+		}
+	}
+}
+
+func TestCredentialsForHTTPSAreNeverSentWithoutIt(t *testing.T) {
+	for _, c := range []struct{ given, field, want string }{
+		{"https://a.test/", "Accept", "http://a.test/page"},
+		{"https://a.test/", "Cookie", "https://a.test/page"},
+		{"https://user:secret@a.test/", "Accept", "https://user:secret@a.test/page"},
+	} {
+		w := New(nil, http.Header{c.field: {"value"}}, 1)
+		named, _ := parseURL(nil, "http://other:words@a.test/page")
+		if err := w.Add(c.given, nil); err != nil || !w.scope.admit(named, named) || named.String() != c.want {
+			t.Errorf("%+v: got %v and %v", c, named, err)
 		}
 	}
 }

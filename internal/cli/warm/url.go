@@ -59,8 +59,9 @@ func escape(text, also string) string {
 
 // scope is the hosts that the user gave.
 type scope struct {
-	given map[string]*url.URL // by host, the first URL that named it
-	alias string              // the host of a Host header
+	given  map[string]*url.URL // by host, the first URL that named it
+	alias  string              // the host of a Host header
+	secret bool                // the user's header has a cookie or a credential
 }
 
 func (s *scope) add(u *url.URL) {
@@ -76,8 +77,12 @@ func (s *scope) admit(u, from *url.URL) bool {
 		u.Scheme, u.Host = from.Scheme, from.Host
 	}
 	given := s.given[rules.NormalHost(u.Host)]
-	if u.User = nil; given != nil && (given.Scheme == u.Scheme || u.Scheme == "https") {
-		u.User = given.User
+	if given == nil {
+		return false
 	}
-	return given != nil
+	// What was given for HTTPS does not go out in the clear.
+	if u.User = given.User; given.Scheme == "https" && (s.secret || u.User != nil) {
+		u.Scheme = "https"
+	}
+	return true
 }

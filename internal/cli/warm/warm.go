@@ -11,11 +11,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"net/url"
 	"os"
+	"slices"
 	"sync"
 
+	"github.com/corral/corral/internal/cli/probe"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -63,6 +66,7 @@ func New(transport http.RoundTripper, header http.Header, concurrency int) *Warm
 		browser: browser{transport, header}, concurrency: concurrency, seen: map[[16]byte]struct{}{},
 		scope: scope{given: map[string]*url.URL{}, alias: rules.NormalHost(header.Get("Host"))},
 	}
+	w.scope.secret = slices.ContainsFunc(slices.Collect(maps.Keys(header)), probe.Identifies)
 	w.changed.L = &w.mu
 	return w
 }
