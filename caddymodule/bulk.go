@@ -58,7 +58,12 @@ func (b *bulkSender) sendInPieces(n int64, write func(sent, piece int64, limit *
 	return sent, err
 }
 
+// sendBytes asks for full packets. Sending a file does not, as a cork slows sendfile from memory by a fifth.
 func (b *bulkSender) sendBytes(p []byte) (int, error) {
+	if b.socket != nil && len(p) >= minBulk {
+		b.socket.cork(true)
+		defer b.socket.cork(false)
+	}
 	sent, err := b.sendInPieces(int64(len(p)), func(sent, piece int64, _ *int) (int64, error) {
 		n, err := b.w.Write(p[sent:][:piece])
 		return int64(n), err

@@ -47,14 +47,13 @@ func socketOf(r *http.Request) *socket {
 	return sock
 }
 
-// beginBulk asks for full packets and a short queue. A slow client gets the whole send buffer back early in
+// beginBulk asks for a short queue. A slow client gets the whole send buffer back early in
 // its timeout, since without it each piece would have to reach the client in time, and not just the kernel.
 func (s *socket) beginBulk(idle *caddyhttp.IdleTimeoutWriter) (liftLimit *time.Timer) {
 	wait := fastClient
 	if idle != nil {
 		wait = min(wait, idle.Deadline.Timeout/10)
 	}
-	s.cork(true)
 	s.limitUnsent(maxUnsent)
 	return time.AfterFunc(wait, func() { s.limitUnsent(0) })
 }
@@ -62,5 +61,4 @@ func (s *socket) beginBulk(idle *caddyhttp.IdleTimeoutWriter) (liftLimit *time.T
 func (s *socket) endBulk(liftLimit *time.Timer) {
 	liftLimit.Stop()
 	s.limitUnsent(0)
-	s.cork(false)
 }
