@@ -175,7 +175,7 @@ func (f *fixture) wantBody(url, variant, body string) {
 func (f *fixture) wantEmpty() {
 	f.t.Helper()
 	held, usage := f.Held(), f.Usage()
-	if usage.Evictions = 0; held.Stored|held.Sending|held.Moving|held.Copies != 0 || usage != (Usage{}) {
+	if usage.Evictions, usage.EvictionAge = 0, nil; held.Stored|held.Sending|held.Moving|held.Copies != 0 || usage != (Usage{}) {
 		f.t.Errorf("the store is not empty: %+v, %+v", held, usage)
 	}
 	want(f.t, "open spool files", f.openFiles.Load(), 0)
