@@ -39,7 +39,10 @@ func TestConnPassesNettest(t *testing.T) {
 			return nil, nil, nil, err
 		}
 		first, second := Wrap(a, drain), Wrap(b, drain)
-		return first, second, func() { _, _, _, _ = first.Close(), second.Close(), a.Close(), b.Close() }, nil
+		return first, second, func() {
+			_, _, _, _ = first.Close(), second.Close(), a.Close(), b.Close()
+			AwaitClosed(t.Context()) // later tests count the buffers in use
+		}, nil
 	})
 }
 

@@ -43,6 +43,9 @@ func liveHeap() int64 {
 }
 
 func TestTenHeavyURLsAreFoundAmongAMillion(t *testing.T) {
+	if testing.Short() {
+		t.Skip("too slow for -short")
+	}
 	synctest.Test(t, func(t *testing.T) {
 		const distinct, planted, each = 1_000_000, 10, 1000
 		long := strings.Repeat("x", 300)
@@ -58,8 +61,9 @@ func TestTenHeavyURLsAreFoundAmongAMillion(t *testing.T) {
 			}
 		}
 
-		if held := liveHeap() - before; held > 8<<20 || held > m.Bytes()*5/4 {
-			t.Errorf("the meter holds %d bytes, and counts %d", held, m.Bytes())
+		held := liveHeap() - before
+		if t.Logf("the meter holds %d bytes, and counts %d", held, m.Bytes()); held > 8<<20 || held > m.Bytes()*5/4 {
+			t.Error("that is too much, or is miscounted")
 		}
 		for by := range orders {
 			top := m.Top(by, planted).URLs

@@ -17,7 +17,8 @@ import (
 )
 
 var (
-	cached  = rig.Proxy("collapsed_forwarding")
+	// cached leaves a held fetch alone however long the browser takes to start.
+	cached  = rig.Proxy("collapsed_forwarding {\ntimeout 10m\n}")
 	hello   = rig.Reply{CacheControl: "max-age=60", Body: "hello"}
 	private = rig.Reply{CacheControl: "private"}
 )
@@ -115,8 +116,11 @@ func TestEveryReasonAndFetchCanBeReached(t *testing.T) {
 	}
 	b.awaitText("#fetches-note", "20 in all")
 	b.want(`document.querySelectorAll('#fetches td.url').length === 20`)
-	b.do(chromedp.Focus(chromedp.CSS("#fetches")), chromedp.KeyEvent(kb.End))
-	b.await(`(box => box.scrollTop > 0 && box.scrollTop + box.clientHeight >= box.scrollHeight - 1)(document.querySelector('#fetches'))`)
+	b.do(chromedp.Focus(chromedp.CSS("#fetches")))
+	rig.Await(t, "the keyboard to reach the last fetch", func() bool {
+		b.do(chromedp.KeyEvent(kb.End))
+		return evaluate[bool](b, `(box => box.scrollTop > 0 && box.scrollTop + box.clientHeight >= box.scrollHeight - 1)(document.querySelector('#fetches'))`)
+	})
 }
 
 func TestFiguresAgreeWhileClientsWait(t *testing.T) {

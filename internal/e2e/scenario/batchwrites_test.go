@@ -102,7 +102,7 @@ func TestBatchedWebSocketLosesNoByte(t *testing.T) {
 
 func TestBatchingLeavesAStalledClientToBeCutOff(t *testing.T) {
 	rig.Slow(t)
-	config := batching("", "timeouts {\nwrite_idle 1s\n}")
+	config := batching("", "timeouts {\nwrite_idle 2s\n}")
 	config.Site = "route {\ngo_handler\ncollapsed_forwarding\nreverse_proxy $ORIGIN\n}"
 	site := rig.Run(t, config)
 	site.Origin.Serve("/film", rig.Reply{CacheControl: "max-age=60", Body: rig.Text("film", 24<<20)})

@@ -24,6 +24,7 @@ func topOf(t *testing.T, site *rig.Site, query string) []report.TopURL {
 }
 
 func TestTopNamesWhatLoadsTheOriginAndWhy(t *testing.T) {
+	rig.Slow(t)
 	site := rig.Start(t, cacheWith("key {\nignore_query utm_*\n}", "bypass /admin"))
 	site.Origin.Serve("*", hello)
 	site.Origin.Serve("/private", rig.Reply{CacheControl: "private"})
