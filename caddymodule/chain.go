@@ -170,7 +170,7 @@ func (s *site) StripsETags() bool { return s.handler.neighbours.encodes }
 
 // Label describes the response to a request that was passed on.
 func (s *site) Label(x *rules.Exchange) {
-	s.handler.neighbours.addReplaced(x, s.vars, s.replacer)
+	s.handler.neighbours.addReplaced(x, s.inside.replaced, s.replacer)
 	outer := readOuterHeaders(s.w, &s.handler.neighbours)
 	outer.apply(x, s.replacer)
 }

@@ -29,6 +29,7 @@ type detached struct {
 	w        http.ResponseWriter
 	r        *http.Request
 	vars     map[string]any
+	inside   inside
 	outer    outerHeaders
 	replacer *caddy.Replacer
 	own      caddy.Replacer // the placeholders that the fetch itself has set
@@ -66,7 +67,7 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 	}
 	d.vars, _ = r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
 	maps.Copy(d.vars, s.vars)
-	d.vars[insideVar] = new(true)
+	d.vars[insideVar], d.inside.active = &d.inside, true
 	usedGroups, _ := client.Value(routeGroupKey).(map[string]struct{})
 	groups, _ := r.Context().Value(routeGroupKey).(map[string]struct{})
 	maps.Copy(groups, usedGroups)
@@ -115,7 +116,7 @@ func (d *detached) Run() (int, error) { return withStatus(d.leader.next.ServeHTT
 
 // Label describes the fetch's response.
 func (d *detached) Label(x *rules.Exchange) {
-	d.leader.handler.neighbours.addReplaced(x, d.vars, d.replacer)
+	d.leader.handler.neighbours.addReplaced(x, d.inside.replaced, d.replacer)
 	d.outer.apply(x, d.replacer)
 }
 

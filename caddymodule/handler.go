@@ -86,7 +86,7 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	s := newSite(h, w, r, next)
 	// An error page depends on the error, which is no part of the key.
-	if insideCache(s.vars) || r.RemoteAddr == pollerAddress || r.Context().Value(caddyhttp.ErrorCtxKey) != nil {
+	if insideCache(s.vars) != nil || r.RemoteAddr == pollerAddress || r.Context().Value(caddyhttp.ErrorCtxKey) != nil {
 		return next.ServeHTTP(w, r)
 	}
 	_ = h.app.ensureStarted() // Start reports it

@@ -12,9 +12,6 @@ import (
 	"github.com/corral/corral/internal/rules"
 )
 
-// replacedVar holds the responses that handlers after the cache have replaced.
-const replacedVar = "corral.replaced"
-
 // responseCapture is a matcher that never matches. First among the routes that replace a response, it
 // records that response, which a second reverse_proxy would wipe from the placeholders. Its value is their prefix.
 type responseCapture string
@@ -58,7 +55,8 @@ func (w responseCapture) prependTo(routes *caddyhttp.RouteList) {
 // MatchWithError implements caddyhttp.RequestMatcherWithError.
 func (w responseCapture) MatchWithError(r *http.Request) (bool, error) {
 	vars, _ := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
-	if !insideCache(vars) {
+	inside := insideCache(vars)
+	if inside == nil {
 		return false, nil
 	}
 	replacer, _ := r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
@@ -71,8 +69,7 @@ func (w responseCapture) MatchWithError(r *http.Request) (bool, error) {
 			head.Header[field] = []string{value}
 		}
 	}
-	replaced, _ := vars[replacedVar].([]rules.Head)
-	vars[replacedVar] = append(replaced, head)
+	inside.replaced = append(inside.replaced, head)
 	return false, nil
 }
 
@@ -83,8 +80,7 @@ func (w responseCapture) status(replacer *caddy.Replacer) int {
 }
 
 // addReplaced adds to an exchange the responses that its own has taken the place of.
-func (n *neighbours) addReplaced(x *rules.Exchange, vars map[string]any, replacer *caddy.Replacer) {
-	replaced, _ := vars[replacedVar].([]rules.Head)
+func (n *neighbours) addReplaced(x *rules.Exchange, replaced []rules.Head, replacer *caddy.Replacer) {
 	x.Replaced = slices.Clone(replaced)
 	if !n.replacesStatus || len(replaced) > 0 {
 		return

@@ -14,6 +14,7 @@ import (
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/queue"
+	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 )
 
@@ -28,7 +29,7 @@ type site struct {
 	vars          map[string]any
 	replacer      *caddy.Replacer
 	gone          bool
-	passing       bool
+	inside        inside
 	reachedOrigin bool           // the placeholders of reverse_proxy are this request's own
 	authValues    map[string]any // see authPlaceholders
 }
@@ -62,16 +63,24 @@ func (s *site) Sender() (identity, clientIP string) {
 func (s *site) Pass(w http.ResponseWriter) (int, error) { return s.pass(w, s.r) }
 
 func (s *site) pass(w http.ResponseWriter, r *http.Request) (int, error) {
-	// The map must not change afterwards: a dial that the proxy no longer waits for may still read it.
-	s.vars[insideVar], s.passing, s.reachedOrigin = &s.passing, true, true
-	defer func() { s.passing = false }()
+	s.vars[insideVar], s.inside, s.reachedOrigin = &s.inside, inside{active: true}, true
+	defer func() { s.inside.active = false }()
 	return withStatus(s.next.ServeHTTP(w, r))
 }
 
-// insideCache reports whether a request is on its way from a cache to the origin.
-func insideCache(vars map[string]any) bool {
-	inside, _ := vars[insideVar].(*bool)
-	return inside != nil && *inside
+// inside is the state of a request on its way from a cache to the origin. The vars only point to it, as they must
+// not change from then on: a dial that the proxy no longer waits for may still read them.
+type inside struct {
+	active   bool
+	replaced []rules.Head // responses that handlers after the cache have replaced
+}
+
+// insideCache returns nil unless the request is on that way.
+func insideCache(vars map[string]any) *inside {
+	if state, _ := vars[insideVar].(*inside); state != nil && state.active {
+		return state
+	}
+	return nil
 }
 
 func withStatus(err error) (int, error) {

@@ -26,10 +26,9 @@ var (
 func TestDifferential(t *testing.T) {
 	rig.Slow(t)
 	const maxFailures = 5
+	// The origins keep no connection. With one to reuse, a proxy leaves its own dial running, and that races with
+	// any of Caddy's handlers that sets a variable afterwards, with or without the cache.
 	site, helper := rig.Start(t, ""), rig.NewOrigin(t)
-	for _, origin := range []*rig.Origin{site.Origin, site.Origin2, helper} {
-		origin.KeepAlive()
-	}
 	writeOldFiles(t, site)
 
 	setups := *differentialSetups

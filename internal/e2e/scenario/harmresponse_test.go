@@ -1,10 +1,14 @@
 package scenario
 
 import (
+	"maps"
 	"net/http"
 	"os"
+	"strings"
 	"testing"
 	"time"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/corral/corral/internal/e2e/rig"
 )
@@ -368,5 +372,26 @@ func TestTemplatesAfterTheCacheAreWarnedOf(t *testing.T) {
 
 	if got := site.Log.Find("templates run after"); len(got) != 1 || got[0].Level != "warn" || got[0].Cure == "" {
 		t.Errorf("got %v, want one warning with a cure", got)
+	}
+}
+
+// A dial that the proxy no longer waits for may still read the vars, and a write beside that kills the process.
+func TestReplacedResponseLeavesTheVarsAlone(t *testing.T) {
+	site := rig.Run(t, rig.Config{Site: "route {\ncollapsed_forwarding\ngo_handler\nreverse_proxy $ORIGIN {\nhandle_response {\nrespond replaced\n}\n}\n}"})
+	site.Origin.Serve("/page", rig.Reply{CacheControl: "private"})
+	setHandler(t, func(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+		vars, _ := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
+		before := maps.Clone(vars)
+		err := next.ServeHTTP(w, r)
+		for name, value := range vars {
+			if strings.HasPrefix(name, "corral.") && before[name] != value {
+				t.Errorf("%s was set after the proxy had run", name)
+			}
+		}
+		return err
+	})
+
+	for range 2 { // a fetch, then a pass
+		site.Get("/page").Want(200, "replaced").WantCache("detail=private")
 	}
 }
