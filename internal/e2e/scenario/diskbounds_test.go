@@ -44,10 +44,15 @@ func TestDiskSizeIncludesAnIndexOfManyTags(t *testing.T) {
 			path := fmt.Sprint("/", round*pages+i)
 			return rig.Ask(path), rig.Text(path, 2000)
 		})
-		rig.Await(t, "the disk tier to write", func() bool {
-			peak = max(peak, diskUsage(site))
-			return site.Disk().PendingWrites == 0
-		})
+		// Making room takes many commits, so this waits for as long as the tier gets on.
+		for last := site.Disk(); last.PendingWrites > 0; last = site.Disk() {
+			rig.Await(t, "the disk tier to write or evict", func() bool {
+				peak = max(peak, diskUsage(site))
+				now := site.Disk()
+				return now.PendingWrites != last.PendingWrites || now.Bytes != last.Bytes
+			})
+		}
+		peak = max(peak, diskUsage(site))
 		if got := site.Disk(); got.Evictions > 0 {
 			mostEntries = max(mostEntries, got.Entries)
 		}
