@@ -87,10 +87,7 @@ func (f *follower) begin() *session {
 	f.session.Store(s)
 	f.lastErr = nil
 	f.log.Load().Info("in touch with the fleet")
-	select {
-	case f.purges.wake <- struct{}{}:
-	default:
-	}
+	f.purges.wakeSender()
 	return s
 }
 

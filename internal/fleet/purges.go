@@ -171,6 +171,11 @@ func (p *purgeLog) purgeSoon(selector *purge.Selector, local func() (reached int
 	p.mu.Lock()
 	p.owed.add(selector)
 	p.mu.Unlock()
+	p.wakeSender()
+}
+
+// wakeSender has sendBatches look at what is owed. It never blocks.
+func (p *purgeLog) wakeSender() {
 	select {
 	case p.wake <- struct{}{}:
 	default:

@@ -3,7 +3,6 @@ package traffic
 import (
 	"math"
 	"math/rand/v2"
-	"strings"
 	"sync/atomic"
 	"unsafe"
 
@@ -105,7 +104,7 @@ func (s *sketch) replace(slot *atomic.Pointer[row], old *row, u *URL) *row {
 	if len(path) > maxPath {
 		path = path[:maxPath] + "..."
 	}
-	r := &row{hash: u.hash, url: strings.Clone(rules.Locator(hostName(u.host), path))}
+	r := &row{hash: u.hash, url: rules.Locator(hostName(u.host), path)}
 	grown := r.size()
 	if !slot.CompareAndSwap(old, r) {
 		return nil

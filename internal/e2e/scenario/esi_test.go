@@ -1,7 +1,6 @@
 package scenario
 
 import (
-	"bytes"
 	"compress/gzip"
 	"encoding/base64"
 	"fmt"
@@ -30,14 +29,6 @@ func esiPage(body string, header ...string) rig.Reply {
 
 func esiFragment(body string, header ...string) rig.Reply {
 	return rig.Reply{CacheControl: "max-age=600", Body: body, Header: header}
-}
-
-func esiGzip(text string) string {
-	var packed bytes.Buffer
-	z := gzip.NewWriter(&packed)
-	_, _ = io.WriteString(z, text)
-	_ = z.Close()
-	return packed.String()
 }
 
 func TestESIPageIsPrivateAndItsPartsArePurgedApart(t *testing.T) {
@@ -119,9 +110,9 @@ func TestESIPageIgnoresRangesAndValidators(t *testing.T) {
 func TestESIWithCompressedPartsAndEncode(t *testing.T) {
 	site := rig.Start(t, "encode gzip\n"+withESI("origin_limit 1"))
 	text := rig.Text("f", 2000)
-	site.Origin.Serve("/f", esiFragment(esiGzip(text), "Content-Encoding: gzip"))
+	site.Origin.Serve("/f", esiFragment(gzipped(text), "Content-Encoding: gzip"))
 	for _, control := range []string{"private", "max-age=600"} {
-		reply := esiPage(esiGzip(text+esiTag("/f")), "Content-Encoding: gzip")
+		reply := esiPage(gzipped(text+esiTag("/f")), "Content-Encoding: gzip")
 		reply.CacheControl = control
 		page := site.Origin.Serve("/"+control, reply)
 		for range 2 {

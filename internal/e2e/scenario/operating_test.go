@@ -166,7 +166,7 @@ func TestStatsAndMetricsEqualWhatWasCounted(t *testing.T) {
 	for _, route := range routes {
 		origin += int64(route.Count())
 	}
-	stats := decoded[report.Stats](t, adminOK(t, site, "GET", "/corral/stats", ""))
+	stats := statsOf(t, site)
 	// Saved: 9 + 2 + 2 times "hello", and "old" twice.
 	if stats.Requests != 23 || stats.OriginRequests != origin || origin != 10 || stats.SavedBytes != 71 {
 		t.Errorf("got %+v; the origin counted %d", stats, origin)

@@ -1,8 +1,6 @@
 package scenario
 
 import (
-	"bytes"
-	"compress/gzip"
 	"fmt"
 	"net/http"
 	"strings"
@@ -18,14 +16,6 @@ func sitemapOf(root, item string, urls ...string) string {
 		text += fmt.Sprintf("<%s><loc>%s</loc></%[1]s>\n", item, url)
 	}
 	return text + "</" + root + ">\n"
-}
-
-func gzipOf(text string) string {
-	var packed bytes.Buffer
-	w := gzip.NewWriter(&packed)
-	_, _ = w.Write([]byte(text)) // a buffer takes all
-	_ = w.Close()
-	return packed.String()
 }
 
 func warmed(t *testing.T, site *rig.Site, exitCode int, input string, args ...string) warm.Result {
@@ -52,7 +42,7 @@ func TestAfterWarmingEveryBrowserGetsHits(t *testing.T) {
 	origin := site.Origin.Script("*", func(r *http.Request, _ int) rig.Reply {
 		reply := rig.Reply{CacheControl: "max-age=600", Header: rig.Lines{"Content-Type: text/html", "Vary: Accept-Encoding"}, Body: "page"}
 		if !strings.HasSuffix(r.URL.Path, "00") { // the rest are too short for this origin to compress
-			reply.Body, reply.Header = gzipOf("page"), append(reply.Header, "Content-Encoding: gzip")
+			reply.Body, reply.Header = gzipped("page"), append(reply.Header, "Content-Encoding: gzip")
 		}
 		return reply
 	})
@@ -64,7 +54,7 @@ func TestAfterWarmingEveryBrowserGetsHits(t *testing.T) {
 	site.Origin.Serve("/sitemap.xml", rig.Reply{Header: xml, Body: sitemapOf("sitemapindex", "sitemap",
 		site.URL("/a.xml"), site.URL("/b.xml.gz"), site.URL("/sitemap.xml")) + strings.Repeat("\n", 600)})
 	site.Origin.Serve("/a.xml", rig.Reply{Header: xml, Body: sitemapOf("urlset", "url", urls[:600]...)})
-	site.Origin.Serve("/b.xml.gz", rig.Reply{Header: rig.Lines{"Content-Type: application/gzip"}, Body: gzipOf(sitemapOf("urlset", "url", urls[500:]...))})
+	site.Origin.Serve("/b.xml.gz", rig.Reply{Header: rig.Lines{"Content-Type: application/gzip"}, Body: gzipped(sitemapOf("urlset", "url", urls[500:]...))})
 
 	wantCounts(t, warmed(t, site, 0, "", site.URL("/sitemap.xml")), warm.Counts{Stored: pages})
 
@@ -74,7 +64,7 @@ func TestAfterWarmingEveryBrowserGetsHits(t *testing.T) {
 	}
 	browsers := []string{"gzip, deflate, br, zstd", "gzip, deflate, br", "gzip, deflate"}
 	site.Flood(pages*len(browsers), func(i int) (rig.Request, string) {
-		body := gzipOf("page")
+		body := gzipped("page")
 		if i%100 == 0 {
 			body = "page"
 		}
@@ -124,7 +114,7 @@ func TestWarmReadsFilesAndStandardInput(t *testing.T) {
 	rig.Slow(t)
 	site := rig.Start(t, `collapsed_forwarding`)
 	site.Origin.Serve("*", hello)
-	file := site.WriteFile("sitemap.xml.gz", gzipOf(sitemapOf("urlset", "url", site.URL("/a"), site.URL("/b"))))
+	file := site.WriteFile("sitemap.xml.gz", gzipped(sitemapOf("urlset", "url", site.URL("/a"), site.URL("/b"))))
 
 	wantCounts(t, warmed(t, site, 0, "\ufeff"+site.URL("/b")+"\r\n\r\n"+site.URL("/c#part")+"\r\n", file, "-", site.URL("/d")), warm.Counts{Stored: 4})
 
