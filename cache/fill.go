@@ -80,6 +80,9 @@ func (f *fill) likeness() string {
 
 func (f *fill) exchange(code int, header http.Header) *rules.Exchange {
 	x := &rules.Exchange{Request: &f.request, Status: code, Header: header, Asked: f.asked, Received: time.Now()}
+	if f.channels != nil {
+		x.Channels = f
+	}
 	f.labeler.Label(x)
 	for i, head := range x.Replaced {
 		if f.ranged && head.Status == http.StatusPartialContent {
@@ -87,6 +90,12 @@ func (f *fill) exchange(code int, header http.Header) *rules.Exchange {
 		}
 	}
 	return x
+}
+
+// Follows implements rules.Follower.
+func (f *fill) Follows(terms rules.ChannelTerms) bool {
+	channel, _, _ := f.channels.Follow(&terms)
+	return channel != nil
 }
 
 // renewal returns the exchange as it would be had the origin sent the old copy again, and not a 304.
@@ -98,6 +107,7 @@ func (f *fill) renewal(notModified http.Header) *rules.Exchange {
 		return header
 	}
 	x := f.exchange(old.WholeStatus(), renewed(notModified))
+	x.Renews = &rules.Renewed{Vary: old.Vary, ForGuests: old.Terms.ForGuests()}
 	for i, head := range x.Replaced {
 		if head.Status == http.StatusNotModified {
 			x.Replaced[i] = rules.Head{Status: old.WholeStatus(), Header: renewed(head.Header)}
@@ -112,7 +122,7 @@ func (f *fill) judge(code int, header http.Header) *fetched {
 	got := &fetched{fill: f, length: rules.ContentLength(header)}
 	got.retryAfter, got.failed = x.Failure()
 	if code == http.StatusNotModified && f.validates {
-		got.revalidated = !got.failed && rules.Confirms(header, f.ticket.Old().Header.Get("Etag"))
+		got.revalidated = !got.failed && rules.Confirms(header, f.ticket.Old().Header.Validators(), x.Received)
 		got.unconfirmed = !got.revalidated
 	}
 	if got.revalidated {

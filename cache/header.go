@@ -47,7 +47,7 @@ func writeFields(header http.Header, r *response, code int, length int64) {
 	values := make([]string, 0, count+3)
 	current, from := "", 0
 	endField := func() {
-		if len(values) > from && (code != http.StatusNotModified || rules.InNotModified(current)) {
+		if len(values) > from && (code != http.StatusNotModified || rules.InNotModified(current, values[from:])) {
 			addField(header, current, slices.Clip(values[from:]))
 		}
 	}

@@ -226,6 +226,10 @@ func (m *miss) mayHave(got *fetched, late bool) bool {
 	if got.fill.ticket.InvalidatedAsOf(m.epoch) || late && (!got.hasLifetime || o.TTL(lifetimeFor(m.request, o), m.arrived) <= 0) {
 		return false
 	}
+	// Its own route may be of another config than the leader's.
+	if o.IsPart() && m.Route.Slice == 0 {
+		return false
+	}
 	sameVariant := string(m.withVariant(nil, got.Vary)) == got.variant ||
 		got.hasLifetime && rules.MayBorrow(&m.facts, o.Header.Only("Content-Encoding")) &&
 			string(rules.AppendVariantFor(nil, got.Vary, &m.facts, rules.AcceptedCodings(got.fill.request.Header))) == got.variant

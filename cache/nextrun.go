@@ -91,7 +91,7 @@ func (r *nextRun) check(code int) error {
 	if _, failed := x.Failure(); failed {
 		return r.failure(fmt.Errorf("the origin answered %d", code))
 	}
-	if verdict := r.route.Policy.Judge(x); !known || !verdict.Store || verdict.Terms.AlwaysRevalidate {
+	if verdict := r.route.Policy.Judge(x); !known || !r.object.mayHold(&verdict) {
 		return r.refusal(code)
 	}
 	if !r.object.isVersionOf(r.header, part.Size) {

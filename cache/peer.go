@@ -147,7 +147,8 @@ func (p *peer) follow(stream *fleet.Stream, joined string) (variant string, err 
 	case head.Key != variant, stream.Late && !p.stillFresh(o):
 		return "", fleet.ErrLost
 	}
-	if o.IsPart() && f.published != nil {
+	// A node of an earlier release may offer what is not for everyone.
+	if o.IsPart() && f.published != nil || o.Terms.ForGuests() {
 		return "", fleet.ErrAlone
 	}
 	p.chooseLease(false)

@@ -43,7 +43,7 @@ func (unwatched) Invalidated() {}
 // askFleet finds another node's copy of the slice, or else may take the lease.
 func (f *sliceFill) askFleet(ctx context.Context) {
 	nodes := f.cache.fleet.Load()
-	if nodes == nil || f.object.head.Terms.Stated == rules.Unset || f.length() > nodes.MaxObjectSize() {
+	if nodes == nil || f.object.head.Terms.ForGuests() || f.length() > nodes.MaxObjectSize() {
 		return
 	}
 	key := f.route.FleetID + "\x02" + string(store.Key(f.object.key(f.slice.Start)).Rest())

@@ -3,6 +3,7 @@ package cache
 import (
 	"fmt"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/corral/corral/internal/purge"
@@ -47,6 +48,17 @@ func (s *sliced) at(offset int64) rules.Part {
 // isVersionOf reports whether a response is part of the same bytes.
 func (s *sliced) isVersionOf(header http.Header, size int64) bool {
 	return s.version != "" && rules.Version(rules.ValidatorsOf(header), header.Get("Content-Encoding"), size, time.Now()) == s.version
+}
+
+// mayHold reports whether a response may go to everyone who may have the head.
+func (s *sliced) mayHold(v *rules.Verdict) bool {
+	for _, field := range v.Vary {
+		// The version names the coding.
+		if field != "Accept-Encoding" && !slices.Contains(s.head.Vary, field) {
+			return false
+		}
+	}
+	return v.Store && !v.Terms.AlwaysRevalidate && (s.head.Terms.ForGuests() || !v.Terms.ForGuests())
 }
 
 // outdate purges an object whose version the origin no longer has, unless a newer one has taken its place.

@@ -22,7 +22,7 @@ func isTemplate(route *Route, o *store.Object) bool {
 		}
 	}
 	return o.Status != http.StatusNoContent && o.Status != http.StatusNotModified &&
-		route.Policy.ESI.Marks(control, o.Header.Get("Content-Type"))
+		route.Policy.Assembles(control, o.Header.Get("Content-Type"))
 }
 
 func expectTemplate(page *esi.Writer, d *delivery) bool {

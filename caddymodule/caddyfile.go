@@ -50,7 +50,10 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //			wait <duration>
 //		}
 //		compress [<encoder>...]
-//		esi [always]
+//		esi [always] {
+//			types <glob>...
+//			on_error abort|continue
+//		}
 //		key {
 //			ignore_query <glob>...
 //			strip_query <glob>...

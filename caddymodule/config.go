@@ -39,7 +39,7 @@ type handlerConfig struct {
 	BypassRaw caddyhttp.RawMatcherSets `json:"bypass,omitempty" caddy:"namespace=http.matchers"`
 
 	// Whether a response with Set-Cookie and a stated lifetime is stored without the cookie ("strip"),
-	// or not at all ("pass"). Default: "strip".
+	// or not at all ("pass"). Default: "strip", unless the page shows signs of depending on the cookie.
 	SetCookie string `json:"set_cookie,omitempty"`
 
 	// Whether requests that look alike share a response that says nothing about caching ("share"), or each
@@ -192,15 +192,16 @@ func (h *handlerConfig) check() error {
 func (h *handlerConfig) policy(c *checker) rules.Policy {
 	p := rules.Policy{
 		RefuseSetCookie: h.SetCookie == "pass",
+		StripSetCookie:  h.SetCookie == "strip",
 		PassUnmarked:    h.Unmarked == "pass",
 		DefaultTTL:      c.duration("default_ttl", h.DefaultTTL, 0),
 		MaxTTL:          c.duration("max_ttl", h.MaxTTL, 0),
 		ForceTTL:        c.duration("force_ttl", h.ForceTTL, 0),
 		NegativeTTL:     c.duration("negative_ttl", h.NegativeTTL, 0),
 		IgnoreCookies:   h.IgnoreCookies,
-		ESI:             h.ESI.mode(),
 		Cookies:         rules.CookieFilter{Session: h.SessionCookies, Strip: h.StripCookies},
 	}
+	p.ESI, p.ESITypes = h.ESI.resolve(c)
 	if h.SetCookie != "" && h.SetCookie != "strip" && h.SetCookie != "pass" {
 		c.reject("set_cookie", h.SetCookie, "strip or pass")
 	}

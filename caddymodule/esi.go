@@ -8,27 +8,41 @@ import (
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"go.uber.org/zap"
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/internal/esi"
 	"github.com/corral/corral/internal/rules"
 )
 
-const capabilityField = "Surrogate-Capability"
-
 type esiConfig struct {
-	// Whether any HTML or XML is assembled, and not only what has Surrogate-Control: content="ESI/1.0". Default: false.
+	// Whether any response of those types is assembled, and not only what has Surrogate-Control: content="ESI/1.0".
+	// Default: false.
 	Always bool `json:"always,omitempty"`
+
+	// Globs for the content types that are assembled. Default: HTML, XML, or no type.
+	Types []string `json:"types,omitempty"`
+
+	// What a failed fragment does where its tag does not say: "abort" or "continue". Default: "abort".
+	OnError string `json:"on_error,omitempty"`
 }
 
-func (c *esiConfig) mode() rules.ESI {
-	switch {
-	case c == nil:
-		return rules.ESIOff
-	case c.Always:
-		return rules.ESIAlways
+func (e *esiConfig) resolve(c *checker) (rules.ESI, rules.Globs) {
+	if e == nil {
+		return rules.ESIOff, nil
 	}
-	return rules.ESIMarked
+	if e.OnError != "" && e.OnError != "abort" && e.OnError != "continue" {
+		c.reject("on_error", e.OnError, "abort or continue")
+	}
+	for _, glob := range e.Types {
+		if (rules.Globs{glob}).Validate() != nil || !strings.ContainsAny(glob, "/*") || strings.ContainsAny(glob, "; ,") {
+			c.reject("types", glob, "a content type without parameters, or a glob, such as text/html or application/*json")
+		}
+	}
+	if e.Always {
+		return rules.ESIAlways, e.Types
+	}
+	return rules.ESIMarked, e.Types
 }
 
 func (h *handlerConfig) parseESI(d *caddyfile.Dispenser) error {
@@ -37,13 +51,16 @@ func (h *handlerConfig) parseESI(d *caddyfile.Dispenser) error {
 		return d.Errf("esi: bad value %q; accepted: esi [always]", strings.Join(args, " "))
 	}
 	h.ESI = &esiConfig{Always: len(args) == 1}
-	return nil
+	return grammar{
+		"types":    list("<glob>...", &h.ESI.Types),
+		"on_error": one("abort|continue", &h.ESI.OnError),
+	}.parseBlock(d, h.check)
 }
 
 // serveAssembled is Cache.Serve on a route with esi.
 func serveAssembled(s *site, request *cache.Request) error {
 	if rules.Upgrades(s.r.Header) {
-		delete(s.r.Header, capabilityField)
+		delete(s.r.Header, rules.CapabilityField)
 		return s.handler.app.shared.cache.Serve(s.w, s.r, *request)
 	}
 	announceESI(s.r.Header)
@@ -66,21 +83,33 @@ func serveAssembled(s *site, request *cache.Request) error {
 
 func serveOnce(s *site, request *cache.Request, conditional bool) (withheld bool, err error) {
 	w := &esi.Writer{
-		ResponseWriter: s.w, Mode: request.Route.Policy.ESI, Request: s.r, Conditional: conditional,
-		Document: func() *esi.Document { return documentOf(s) },
+		ResponseWriter: s.w, Policy: &request.Route.Policy, Request: s.r, Conditional: conditional,
+		ContinueOnError: s.handler.ESI.OnError == "continue",
+		Document:        func() *esi.Document { return documentOf(s) },
 	}
 	defer w.Stop()
 	err = s.handler.app.shared.cache.Serve(w, s.r, *request)
+	if contentType := w.SkippedType(); contentType != "" {
+		s.handler.warnOfSkippedType(contentType, s.r)
+	}
 	if broken := w.Finish(err); broken != nil {
 		return false, errors.Join(cache.ErrBroken, broken)
 	}
 	return w.Withheld(), err
 }
 
+func (h *handler) warnOfSkippedType(contentType string, r *http.Request) {
+	h.skippedType.Do(func() {
+		h.resolved.route.Log.Warn("a response is marked for ESI, but is sent as it is because of its type",
+			zap.String("content_type", contentType), zap.String("url", r.Host+r.URL.Path),
+			zap.String("cure", "if users cannot put text in such responses, list the type in esi { types }"))
+	})
+}
+
 // announceESI gives every request the same Surrogate-Capability, and only codings that a template can be read in.
 func announceESI(header http.Header) {
-	header[capabilityField] = []string{rules.SurrogateName + `="ESI/1.0"`}
-	isCapability := func(name string) bool { return strings.EqualFold(name, capabilityField) }
+	header[rules.CapabilityField] = []string{rules.SurrogateName + `="ESI/1.0"`}
+	isCapability := func(name string) bool { return strings.EqualFold(name, rules.CapabilityField) }
 	if named := slices.Collect(rules.Members(header["Connection"])); slices.ContainsFunc(named, isCapability) {
 		header["Connection"] = slices.DeleteFunc(named, isCapability)
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"strings"
+	"sync"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
@@ -31,6 +32,8 @@ type handler struct {
 	bypass   caddyhttp.MatcherSets
 	strips   bool // cookies or query parameters
 
+	skippedType sync.Once // for its warning
+
 	// Set by the survey.
 	neighbours   neighbours
 	keyedCookies rules.KeyedCookies
@@ -51,6 +54,7 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 	}
 	h.strips = len(h.SessionCookies)+len(h.StripCookies)+len(h.Key.StripQuery) > 0
 	h.keyedCookies = keyedCookies(placeholdersIn(h.Key.Include))
+	h.resolved.route.Policy.KeyCookies = h.keyedCookies
 	// The survey replaces this, unless the handler sits inside a module that it cannot see into.
 	h.resolved.route.ID = rand.Text()
 	if h.Name != "" {

@@ -13,6 +13,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy/fastcgi"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/templates"
 
 	"github.com/corral/corral/internal/rules"
@@ -27,8 +28,10 @@ type neighbours struct {
 	read   []string // every placeholder that any of them reads
 
 	// Before it.
-	changesRequest     bool     // one may change the Host or a credential
-	copiedFields       []string // from the response to forward_auth
+	sources            map[string][]string // the placeholders that each of vars and map is made from
+	rewritesBy         []string            // the placeholders that rewrite puts in the URI
+	changesRequest     bool                // one may change the Host or a credential
+	copiedFields       []string            // from the response to forward_auth
 	intercepts         []*caddyhttp.ResponseMatcher
 	templates          []*templates.Templates
 	encodes            bool
@@ -85,7 +88,15 @@ func (n *neighbours) analyze(at step, earlier, later []neighbour) {
 func (n *neighbours) analyzeEarlier(one neighbour, defined definitions) {
 	n.changesRequest = n.changesRequest || !isStandard(one.handler)
 	n.encodes = n.encodes || caddy.GetModuleName(one.handler) == "encode"
+	for _, name := range definedBy(one.handler) {
+		if n.sources == nil {
+			n.sources = map[string][]string{}
+		}
+		n.sources[name] = slices.Concat(n.sources[name], placeholdersIn(one.handler), one.matchedPlaceholders(one.shared))
+	}
 	switch h := one.handler.(type) {
+	case *rewrite.Rewrite:
+		n.rewritesBy = append(n.rewritesBy, placeholdersIn(h)...)
 	case *intercept.Intercept:
 		for _, response := range h.HandleResponse {
 			n.intercepts = append(n.intercepts, response.Match)
@@ -236,6 +247,23 @@ func (n *neighbours) analyzeEdits(ops *headers.HeaderOps, c laterContext, seenBy
 		edit.replaces, edit.unknown = edit.replaces || replaces, edit.unknown || unknown
 	}
 	return inputs, decides
+}
+
+// withSources returns all that chooses a copy: the key's placeholders, those in the rewritten URI or in a field
+// that Vary may name, and those that they are made from.
+func (n *neighbours) withSources(inKey []string) []string {
+	names := slices.Concat(inKey, n.rewritesBy)
+	for _, edit := range n.edits {
+		names = append(names, edit.inputs...)
+	}
+	for i := 0; i < len(names); i++ {
+		for _, source := range n.sources[names[i]] {
+			if !slices.Contains(names, source) {
+				names = append(names, source)
+			}
+		}
+	}
+	return names
 }
 
 // usesConnectionFields reports whether a request's Connection names a field that a handler reads or sets. That

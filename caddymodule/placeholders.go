@@ -131,15 +131,7 @@ type definitions map[string]bool
 func collectDefinitions(way []neighbour) definitions {
 	d := definitions{"http.vars.fs": false, "http.regexp.": false}
 	for _, n := range way {
-		var names []string
-		switch h := n.handler.(type) {
-		case *caddyhttp.VarsMiddleware:
-			for name := range *h {
-				names = append(names, "http.vars."+name)
-			}
-		case *maphandler.Handler:
-			names = h.Destinations
-		}
+		names := definedBy(n.handler)
 		personal := len(names) > 0 && (d.conditional(n) || len(d.personal(placeholdersIn(n.handler))) > 0)
 		for _, name := range names {
 			d[name] = d[name] || personal
@@ -151,6 +143,19 @@ func collectDefinitions(way []neighbour) definitions {
 	}
 	d["http.vars.root"] = false // always in the key
 	return d
+}
+
+// definedBy returns the placeholders that a vars or map handler gives a value.
+func definedBy(h caddyhttp.MiddlewareHandler) (names []string) {
+	switch h := h.(type) {
+	case *caddyhttp.VarsMiddleware:
+		for name := range *h {
+			names = append(names, "http.vars."+name)
+		}
+	case *maphandler.Handler:
+		names = h.Destinations
+	}
+	return names
 }
 
 // personal returns those of the placeholders that can tell clients apart. An unknown one can.

@@ -81,9 +81,11 @@ func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.Route
 }
 
 func (v *surveyor) surveyCache(server *caddyhttp.Server, h *handler, at step, earlier, later []step) {
-	next := after(at, later)
-	h.neighbours.analyze(at, before(earlier, at), next)
-	h.keyedCookies = keyedCookies(slices.Concat(placeholdersIn(h.Key.Include), h.neighbours.keyPlaceholders))
+	previous, next := before(earlier, at), after(at, later)
+	h.neighbours.analyze(at, previous, next)
+	inKey := slices.Concat(placeholdersIn(h.Key.Include), h.neighbours.keyPlaceholders)
+	h.keyedCookies = keyedCookies(inKey)
+	h.resolved.route.Policy.KeyCookies = keyedCookies(h.neighbours.withSources(inKey))
 	for _, n := range next {
 		addCaptures(n.handler)
 	}
@@ -93,7 +95,7 @@ func (v *surveyor) surveyCache(server *caddyhttp.Server, h *handler, at step, ea
 	if shape := h.resolved.route.Query; !shape.Equal(rules.QueryShape{}) && !slices.ContainsFunc(v.app.shapes, shape.Equal) {
 		v.app.shapes = append(v.app.shapes, shape)
 	}
-	linter{v.log, server}.checkCache(at, &h.neighbours, before(earlier, at), next)
+	linter{v.log, server}.checkCache(at, &h.neighbours, previous, next)
 	linter{v.log, server}.checkIgnored(at, h.resolved.route.Policy.Ignored)
 }
 

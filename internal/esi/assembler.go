@@ -31,14 +31,15 @@ type slot struct {
 
 // assembler fetches the fragments of one document side by side, and writes all in order.
 type assembler struct {
-	document *Document
-	to       http.ResponseWriter
-	ctx      context.Context
-	cancel   context.CancelFunc
-	slots    []*slot          // not yet sent
-	ahead    int              // the text that they hold
-	patience <-chan time.Time // nil once every slot has a goroutine
-	err      error            // of a fragment or of the client
+	document  *Document
+	to        http.ResponseWriter
+	continues bool // after a failed fragment whose tag does not say
+	ctx       context.Context
+	cancel    context.CancelFunc
+	slots     []*slot          // not yet sent
+	ahead     int              // the text that they hold
+	patience  <-chan time.Time // nil once every slot has a goroutine
+	err       error            // of a fragment or of the client
 }
 
 func (a *assembler) write(p []byte) error {
@@ -100,7 +101,7 @@ func (a *assembler) fill(s *slot) {
 			a.document.page.source.Failed(a.document, src, err)
 		}
 	}
-	if !s.tag.optional {
+	if s.tag.onError == abort || s.tag.onError == unsaid && !a.continues {
 		s.err = errFragment
 	}
 }

@@ -29,7 +29,7 @@ func (t *transcript) text(p []byte) error {
 }
 
 func (t *transcript) include(tag include) error {
-	_, _ = fmt.Fprintf(t, "[%s|%s|%t]", tag.src, tag.alt, tag.optional)
+	_, _ = fmt.Fprintf(t, "[%s|%s|%t]", tag.src, tag.alt, tag.onError == proceed)
 	return nil
 }
 
@@ -134,7 +134,7 @@ func (source) Get(ctx context.Context, w http.ResponseWriter, fragment *Document
 }
 
 func assemble(ctx context.Context, to http.ResponseWriter, d *Document, coding string, page []byte) error {
-	w := &Writer{ResponseWriter: to, Mode: rules.ESIAlways, Request: new(http.Request).WithContext(ctx), Document: func() *Document { return d }}
+	w := &Writer{ResponseWriter: to, Policy: &rules.Policy{ESI: rules.ESIAlways}, Request: new(http.Request).WithContext(ctx), Document: func() *Document { return d }}
 	defer w.Stop()
 	w.Header().Set("Content-Type", "text/html")
 	w.Header().Set("Content-Encoding", coding)

@@ -10,9 +10,8 @@ const maxParsed = 4 << 20
 
 // A parsed template is a row of records, each a kind and its values with their lengths. It never leaves the process.
 const (
-	textRecord     = iota // the text
-	includeRecord         // src and alt
-	optionalRecord        // the same, with onerror="continue"
+	textRecord    = iota // the text
+	includeRecord        // src and alt; the tag's onError is added to the kind
 )
 
 var errLargeTemplate = errors.New("the template is too large to keep parsed")
@@ -41,12 +40,8 @@ func (p *parser) text(text []byte) error {
 }
 
 func (p *parser) include(tag include) error {
-	kind := byte(includeRecord)
-	if tag.optional {
-		kind = optionalRecord
-	}
 	p.endText()
-	p.parsed.add(kind, []byte(tag.src), []byte(tag.alt))
+	p.parsed.add(includeRecord+byte(tag.onError), []byte(tag.src), []byte(tag.alt))
 	return p.checkSize()
 }
 
@@ -79,7 +74,7 @@ func (r *records) next() (text []byte, tag include) {
 	if *r = (*r)[1:]; kind == textRecord {
 		return r.value(), include{}
 	}
-	return nil, include{src: string(r.value()), alt: string(r.value()), optional: kind == optionalRecord}
+	return nil, include{src: string(r.value()), alt: string(r.value()), onError: onError(kind - includeRecord)}
 }
 
 func (r *records) value() []byte {

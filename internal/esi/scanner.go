@@ -30,8 +30,19 @@ var (
 // include is an esi:include tag.
 type include struct {
 	src, alt string
-	optional bool // onerror="continue"
+	onError  onError
 }
+
+// onError is what a tag says of a fragment that fails.
+type onError uint8
+
+const (
+	unsaid onError = iota
+	proceed
+	abort
+)
+
+var onErrorValues = map[string]onError{"continue": proceed, "abort": abort}
 
 // sink takes a template in order. It must not keep the text.
 type sink interface {
@@ -269,7 +280,7 @@ func parseInclude(attributes string) (tag include) {
 		case "alt":
 			tag.alt = entities.Replace(value)
 		case "onerror":
-			tag.optional = value == "continue"
+			tag.onError = onErrorValues[value]
 		}
 	}
 }

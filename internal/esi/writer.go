@@ -1,6 +1,7 @@
 package esi
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"mime"
@@ -34,8 +35,10 @@ const (
 // Writer assembles a response that is a template, and lets any other through. It needs a call of Stop.
 type Writer struct {
 	http.ResponseWriter
-	Mode    rules.ESI
+	Policy  *rules.Policy
 	Request *http.Request
+	// ContinueOnError says that the page goes on without a failed fragment, unless its tag says otherwise.
+	ContinueOnError bool
 	// Conditional says that the request is a GET or HEAD with a range or validators, and can be made again without.
 	Conditional bool
 	// Document is called once the response turns out to be a template.
@@ -44,6 +47,7 @@ type Writer struct {
 	kind      Kind
 	state     writerState
 	coding    string
+	skipped   string         // the type of a marked response that is not assembled
 	missing   int64          // of the bytes that the template announced
 	in        io.WriteCloser // nil until it is scanned
 	assembler *assembler
@@ -56,20 +60,31 @@ func (w *Writer) Expect(kind Kind) { w.kind = kind }
 // Withheld reports that nothing was sent, and that the request must be made again without its conditions.
 func (w *Writer) Withheld() bool { return w.state == withheld }
 
+// SkippedType returns the content type of a response that was marked as a template and sent as it is, or "".
+func (w *Writer) SkippedType() string { return w.skipped }
+
 func (w *Writer) isTemplate(code int) bool {
-	if w.kind != Unknown {
-		return w.kind == Template
-	}
-	contentType := w.Header().Get("Content-Type")
-	if w.Mode.Marks(w.Header()["Surrogate-Control"], contentType) {
+	if w.kind == Template {
 		return true
 	}
-	if w.Mode != rules.ESIAlways || code != http.StatusNotModified && !strings.HasPrefix(contentType, "multipart/byteranges") {
-		return false
+	control, contentType := w.Header()["Surrogate-Control"], w.Header().Get("Content-Type")
+	if w.kind == Unknown && (code == http.StatusNotModified || strings.HasPrefix(contentType, "multipart/byteranges")) {
+		return w.Conditional && w.mayHideTemplate(control)
 	}
-	// These two hide their type, so only the URL can rule a page out.
+	if w.kind == Unknown && w.Policy.Assembles(control, contentType) {
+		return true
+	}
+	if rules.MarksTemplate(control) && !w.Policy.AssemblesType(contentType) {
+		w.skipped = cmp.Or(rules.MediaType(contentType), "none")
+	}
+	return false
+}
+
+// mayHideTemplate is for a response that does not show its type, where only the URL can rule a page out.
+func (w *Writer) mayHideTemplate(surrogateControl []string) bool {
 	guess := mime.TypeByExtension(path.Ext(w.Request.URL.Path))
-	return w.Conditional && (guess == "" || rules.IsMarkup(guess) || strings.Contains(guess, "php"))
+	return rules.MarksTemplate(surrogateControl) ||
+		w.Policy.ESI == rules.ESIAlways && (guess == "" || w.Policy.AssemblesType(guess) || strings.Contains(guess, "php"))
 }
 
 // WriteHeader decides what becomes of the body.
@@ -97,7 +112,7 @@ func (w *Writer) begin() {
 		w.state = headOnly
 		return
 	}
-	w.state, w.assembler = assembling, &assembler{document: w.Document(), to: w.ResponseWriter}
+	w.state, w.assembler = assembling, &assembler{document: w.Document(), to: w.ResponseWriter, continues: w.ContinueOnError}
 	w.assembler.ctx, w.assembler.cancel = context.WithCancel(w.Request.Context())
 }
 

@@ -71,8 +71,7 @@ func Compressible(header http.Header) bool {
 			return false
 		}
 	}
-	mediaType, _, _ := strings.Cut(strings.ToLower(first(header, "Content-Type")), ";")
-	kind, subtype, _ := strings.Cut(trim(mediaType), "/")
+	kind, subtype, _ := strings.Cut(MediaType(first(header, "Content-Type")), "/")
 	switch subtype[strings.LastIndexAny(subtype, "+-")+1:] {
 	case "json", "ndjson", "xml", "yaml", "javascript", "wasm", "protobuf", "ttf", "otf", "fontobject", "icon":
 		return true
@@ -88,11 +87,11 @@ func CodedETag(etag string, coding Codings) string {
 	return `"` + strings.Trim(etag, `"`) + "-" + coding.String() + `"`
 }
 
-// plainETag returns a tag without its quotes, its weakness and the suffix of a coding.
+// plainETag returns a tag without its quotes, its weakness and the suffix of a coding, such as -gzip, --gzip or ;gzip.
 func plainETag(etag string) string {
 	tag := strings.Trim(strings.TrimPrefix(etag, "W/"), `"`)
-	if dash := strings.LastIndexByte(tag, '-'); dash >= 0 && CodingNamed(tag[dash+1:]) != 0 {
-		return tag[:dash]
+	if at := strings.LastIndexAny(tag, "-;"); at >= 0 && (CodingNamed(tag[at+1:]) != 0 || tag[at+1:] == "deflate") {
+		return strings.TrimSuffix(tag[:at], "-")
 	}
 	return tag
 }

@@ -59,37 +59,10 @@ func DropConnectionFields(header http.Header) {
 	}
 }
 
-// Confirms reports whether a 304 is about the stored body (RFC 9111 §4.3.4). Servers that compress are apt
-// to weaken or mark the tag of a 200, and not that of a 304.
-func Confirms(notModified http.Header, storedETag string) bool {
-	etag := first(notModified, "Etag")
-	return etag == "" || strings.HasPrefix(etag, "W/") || plainETag(etag) == plainETag(storedETag)
-}
-
-// Freshen updates a stored header from a 304 (RFC 9111 §3.2).
-func Freshen(stored, notModified http.Header) {
-	delete(stored, "Date")
-	delete(stored, "Age")
-	for name, lines := range notModified {
-		switch name {
-		case "Content-Length", "Content-Encoding", "Content-Range", "Etag", "Trailer",
-			"Content-Md5", "Content-Digest", "Repr-Digest", "Digest":
-			// These describe the stored bytes, which have not changed.
-		default:
-			if len(lines) > 0 {
-				stored[name] = lines
-			}
-		}
-	}
-}
-
-// InNotModified reports whether a 304 repeats a field of the full reply (RFC 9110 §15.4.5).
-func InNotModified(name string) bool {
-	switch name {
-	case "Content-Type", "Content-Encoding", "Content-Language", "Content-Range", "Content-Disposition", "Trailer":
-		return false
-	}
-	return true
+// MediaType returns a Content-Type in lower case, without its parameters.
+func MediaType(contentType string) string {
+	mediaType, _, _ := strings.Cut(contentType, ";")
+	return strings.ToLower(trim(mediaType))
 }
 
 // ContentLength returns the length that a reply announces, or -1.

@@ -18,7 +18,14 @@ type Exchange struct {
 	Outer           []string // Cache-Control that handlers outside the cache add
 	OuterRemoved    []string // and that they take away
 	OuterVary       []string
+	Renews          *Renewed // if the origin sent a 304, and this is the stored copy with its fields
+	Channels        Follower // nil where no channel is followed
 	Asked, Received time.Time
+}
+
+// Follower knows which cache channels a route follows.
+type Follower interface {
+	Follows(terms ChannelTerms) bool
 }
 
 // Audience is who may have a reply besides the client whose request fetched it.
@@ -82,6 +89,12 @@ func (p *Policy) Judge(x *Exchange) Verdict {
 		// A redirect to a login or a refusal may be meant for one address, or for one use.
 		v.Reason = status.NoLifetime
 	}
+	if v.Audience == Matching {
+		v.narrow(x, &l)
+	}
+	if v.Audience != Matching {
+		v.Terms.Stated = Unset
+	}
 	switch {
 	case (v.Audience == Alike || v.Audience == Anonymous) && gatewayFailure(code) && gatewayFailure(x.Status):
 		v.Audience = Everyone
@@ -89,6 +102,31 @@ func (p *Policy) Judge(x *Exchange) Verdict {
 		v.Audience = LeaderOnly
 	}
 	return v
+}
+
+// narrow keeps from personal requests a response whose stated lifetime may mean less than it says.
+func (v *Verdict) narrow(x *Exchange, l *labels) {
+	asksEachTime := l.stated == 0 && !v.Terms.grantsStale() && !x.followsNamedChannel(v.Terms.Channel)
+	refusal := Refusal(v.Status) || Refusal(x.Status)
+	switch {
+	case asksEachTime && len(l.setCookie) > 0:
+		v.keepToLeader(status.SetCookie)
+	case asksEachTime && x.Request.Personal:
+		// Frameworks send "public, max-age=0" with any file, behind a login too.
+		v.keepToLeader(status.ZeroLifetime)
+	case refusal && x.Request.Personal:
+		v.keepToLeader(status.Personal)
+	case asksEachTime, refusal, x.Renews != nil && x.Renews.ForGuests:
+		v.Audience = Anonymous
+	}
+}
+
+func (v *Verdict) keepToLeader(reason status.Reason) {
+	v.Audience, v.Store, v.Reason = LeaderOnly, false, reason
+}
+
+func (x *Exchange) followsNamedChannel(terms ChannelTerms) bool {
+	return terms.Named && x.Channels != nil && x.Channels.Follows(terms)
 }
 
 // answersQuery reports whether the origin itself, with no help from the config, says that a reply may be used again.
@@ -117,7 +155,7 @@ func (p *Policy) prohibition(x *Exchange, l *labels) status.Reason {
 		return status.EventStream
 	case x.Request.Authorized() && !l.Public && !l.MustRevalidate && l.SharedMaxAge <= 0:
 		return status.Authorization
-	case l.setsCookie && (l.stated <= 0 && (l.stated == Unset || !l.Public) || p.RefuseSetCookie):
+	case p.cookieForbids(x, l):
 		return status.SetCookie
 	}
 	switch x.Status {
@@ -128,14 +166,14 @@ func (p *Policy) prohibition(x *Exchange, l *labels) status.Reason {
 	return status.None
 }
 
-// revalidateAlways keeps a reply only to save its transfer: every later use asks the origin first.
+// revalidateAlways keeps a guest's reply only to save its transfer: every later use asks the origin first.
 func (v *Verdict) revalidateAlways(x *Exchange, l *labels, reason status.Reason) {
 	v.Audience, v.Reason = LeaderOnly, reason
 	v.Terms = Terms{Born: v.Terms.Born, AlwaysRevalidate: true, NoTransform: l.NoTransform, Channel: ChannelTerms{MaxAge: Unset}}
 	// By a date alone, an origin would confirm one user's copy to another.
 	v.Terms.ByTagOnly = !l.Public
 	validated := len(x.Header["Etag"]) > 0 || l.Public && len(x.Header["Last-Modified"]) > 0
-	v.Store = (l.Public || !x.Request.Personal && !l.setsCookie) && validated && x.Status == http.StatusOK && v.Status == http.StatusOK
+	v.Store = !x.Request.Personal && len(l.setCookie) == 0 && validated && x.Status == http.StatusOK && v.Status == http.StatusOK
 }
 
 // OriginFailure reports whether a status lets a stale copy stand in: those of RFC 5861 §4, and 429.

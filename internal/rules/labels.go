@@ -29,7 +29,7 @@ type labels struct {
 	vary         []string
 	varyReadable bool
 	targeted     bool // by a field for shared caches alone
-	setsCookie   bool
+	setCookie    []string
 	groups       []string
 
 	// By ignore_directives.
@@ -48,6 +48,11 @@ func (x *Exchange) labels(p *Policy) labels {
 			l.tighten(x.labelsOf(p, head, nil, nil))
 		}
 		l.tighten(sent)
+	}
+	if x.Renews != nil {
+		l.vary = sortedSet(slices.Concat(l.vary, x.Renews.Vary))
+		// A coding adds one field beyond the limit.
+		l.varyReadable = l.varyReadable && len(l.vary) <= maxVaryFields+1
 	}
 	// What the origin says to shared caches alone is no business of the client's.
 	if len(x.OuterRemoved) > 0 && l.SharedMaxAge == Unset && !l.targeted {
@@ -72,7 +77,7 @@ func (l *labels) withdraw(removed, added Directives) {
 }
 
 func (x *Exchange) labelsOf(p *Policy, head Head, outer, outerVary []string) labels {
-	l := labels{origin: head, suggested: Unset, setsCookie: len(head.Header["Set-Cookie"]) > 0}
+	l := labels{origin: head, suggested: Unset, setCookie: head.Header["Set-Cookie"]}
 	var dated bool
 	if l.date, dated = DateField(head.Header, "Date", x.Received); !dated {
 		l.date = x.Received.Truncate(time.Second)
@@ -85,6 +90,9 @@ func (x *Exchange) labelsOf(p *Policy, head Head, outer, outerVary []string) lab
 		l.Directives = l.withOuter(ParseDirectives(outer), head, l.targeted)
 	}
 	l.stated = l.statedLifetime(x.Received)
+	if p.forAnotherSurrogate(x.Request, head) {
+		outerVary = append(slices.Clip(outerVary), CapabilityField)
+	}
 	l.vary, l.varyReadable = VaryFields(head.Header, outerVary...)
 	l.groups = replyGroups(x.Request.URL, head.Header, &l.Directives)
 	return l
@@ -127,7 +135,8 @@ func (l *labels) tighten(substitute labels) {
 		l.origin.Status = code
 	}
 	l.vary, l.varyReadable = sortedSet(append(l.vary, substitute.vary...)), l.varyReadable && substitute.varyReadable
-	l.setsCookie, l.overruled = l.setsCookie || substitute.setsCookie, l.overruled || substitute.overruled
+	l.setCookie = slices.Concat(l.setCookie, substitute.setCookie)
+	l.overruled = l.overruled || substitute.overruled
 	l.groups = sortedSet(slices.Concat(l.groups, substitute.groups))
 }
 

@@ -11,7 +11,10 @@ import (
 // Policy is a route's configured part of the storing rules.
 type Policy struct {
 	ESI              ESI
+	ESITypes         Globs // or none, for markup
 	RefuseSetCookie  bool
+	StripSetCookie   bool // even where the page shows signs of depending on it
+	KeyCookies       KeyedCookies
 	PassUnmarked     bool // look-alikes do not share a reply without a lifetime
 	Patterns         []Pattern
 	DefaultTTL       time.Duration

@@ -12,7 +12,7 @@ const DefaultMaxStale = time.Hour
 type Terms struct {
 	Born     time.Time     // when its age was zero
 	Lifetime time.Duration // for requests that are not personal
-	Stated   time.Duration // by the origin, and so for personal requests too
+	Stated   time.Duration // by the origin, for personal requests too; Unset if the copy is for guests
 
 	StaleWhileRevalidate time.Duration
 	StaleIfError         time.Duration
@@ -25,16 +25,12 @@ type Terms struct {
 }
 
 func (p *Policy) terms(x *Exchange, l *labels, lifetime time.Duration) Terms {
-	d, stated := &l.Directives, l.stated
+	d := &l.Directives
 	t := Terms{
 		Born:     x.Received.Add(-initialAge(l.origin.Header, l.date, x.Asked, x.Received)),
-		Lifetime: lifetime, Stated: stated,
+		Lifetime: lifetime, Stated: l.stated,
 		StaleWhileRevalidate: d.StaleWhileRevalidate, StaleIfError: d.StaleIfError,
 		NoTransform: d.NoTransform, Channel: channelTerms(x, d),
-	}
-	if stated == 0 && !d.Public {
-		// Only force_ttl can make such a reply shareable, and never with personal requests.
-		t.Stated = Unset
 	}
 	if t.setStrictness(d); l.lenient && !d.MustRevalidate && !d.ProxyRevalidate {
 		t.Strict = false
@@ -49,6 +45,26 @@ func (t *Terms) setStrictness(d *Directives) {
 	if t.Strict = t.Strict || d.SharedMaxAge != Unset; d.MustRevalidate || d.ProxyRevalidate {
 		t.Strict, t.StaleWhileRevalidate, t.StaleIfError = true, 0, 0
 	}
+}
+
+// ForGuests reports whether the copy is for no personal request.
+func (t *Terms) ForGuests() bool { return t.Stated == Unset }
+
+// grantsStale reports whether the response itself lets a cache serve it past its lifetime.
+func (t *Terms) grantsStale() bool {
+	return t.StaleWhileRevalidate > 0 || t.StaleWhileRevalidate == unmeasured || t.StaleIfError > 0
+}
+
+// Narrowed returns the terms of a copy from disk or another node, which an earlier release may have shared too widely.
+func (t Terms) Narrowed(code int) Terms {
+	asksEachTime := t.Stated == 0 && !t.grantsStale() && !t.Channel.Named
+	if asksEachTime && t.Lifetime == 0 && !t.ByTagOnly {
+		t.Lifetime = Unset // nothing tells whose it was
+	}
+	if asksEachTime || Refusal(code) {
+		t.Stated = Unset
+	}
+	return t
 }
 
 // Leniency is a route's configured part of the rules for stale copies.

@@ -44,7 +44,7 @@ func unflatten(pairs []string) (header http.Header) {
 func FromRecord(r *record.Record) *Object {
 	o := newObject(r.Key, r.Locators, r.Fields)
 	o.Status, o.Size, o.Vary, o.Groups, o.Feed = r.Status, r.Size, r.Vary, r.Groups, r.Feed
-	o.Terms, o.Asked, o.Trailer = r.Terms, r.Asked, unflatten(r.Trailer)
+	o.Terms, o.Asked, o.Trailer = r.Terms.Narrowed(r.Status), r.Asked, unflatten(r.Trailer)
 	o.NoSniff, o.Proxied, o.Compressible = r.NoSniff, r.Proxied, r.Compressible
 	if !r.ExpiredAt.IsZero() {
 		o.expiredAt.Store(new(r.ExpiredAt))
