@@ -19,6 +19,7 @@ import (
 
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/fleet"
+	"github.com/corral/corral/internal/graphql"
 	"github.com/corral/corral/internal/heap"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/queue"
@@ -58,6 +59,7 @@ type Cache struct {
 	limits     originLimits
 	orphans    orphans
 	predictor  predictor
+	documents  graphql.Documents
 	refreshes  *semaphore.Weighted
 	compressor *compressor
 	counters   counters

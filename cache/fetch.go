@@ -213,7 +213,7 @@ func (f *fetch) receive(code int) *fetched {
 		got = f.judge(code, f.header)
 	}
 	if f.request.Post && !got.hasLifetime {
-		invalidateAfter(f.cache, f.route, &f.target, code, f.header)
+		invalidateAfter(f.cache, f.route, &f.target, changeBy(http.MethodPost, f.document), code, f.header)
 	}
 	if f.announced = got.length; got.failed {
 		f.cache.counters.failures.Add(1)

@@ -11,6 +11,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/graphql"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
@@ -35,6 +36,7 @@ type fill struct {
 	place    place
 	attempt  *collapse.Attempt[*fetched] // nil for a passed request
 
+	document   graphql.Kind
 	background bool
 	reloads    bool // a client's reload is the cause
 	validates  bool // the origin is asked whether the old copy still holds
@@ -53,6 +55,7 @@ func (f *fill) begin(q *request, sender senderKeys, old *store.Object) {
 	f.request = *q.sender()
 	f.request.URL, f.request.Header, f.request.Edits = q.target.url(), q.r.Header.Clone(), q.chain.Edits(nil)
 	f.request.Post = q.r.Method == http.MethodPost
+	f.document = q.document
 	f.ticket = q.cache.store.Begin(q.key, f.locators, old, f)
 }
 

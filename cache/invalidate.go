@@ -4,15 +4,41 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/corral/corral/internal/graphql"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/rules"
 )
 
+// change is what a request may have changed at the origin.
+type change uint8
+
+const (
+	changedNothing  change = iota
+	changedGroups          // only those that its response names
+	changedURLIfRun        // its URL too, unless the answer shows that the server ran nothing
+	changedURL
+)
+
+// changeBy goes by the body where that is GraphQL, and otherwise by the method.
+func changeBy(method string, document graphql.Kind) change {
+	switch {
+	case document == graphql.Mutation:
+		return changedURL
+	case document == graphql.Unseen:
+		return changedURLIfRun
+	case rules.SafeMethod(method):
+		return changedNothing
+	case document == graphql.Query, document == graphql.Subscription:
+		return changedGroups
+	}
+	return changedURL
+}
+
 // invalidateAfter applies what the response to an unsafe request invalidates (RFC 9111 §4.4, RFC 9875 §3).
-func invalidateAfter(c *Cache, route *Route, t *target, code int, header http.Header) {
+func invalidateAfter(c *Cache, route *Route, t *target, changed change, code int, header http.Header) {
 	own := t.locators(route.Query)
 	selector := &purge.Selector{Host: rules.HostOf(own[0]), Groups: rules.GroupList(header["Cache-Group-Invalidation"])}
-	if code < http.StatusBadRequest {
+	if changed == changedURL && code < http.StatusBadRequest {
 		selector.URLs = slices.Clip(own)
 		for _, name := range []string{"Location", "Content-Location"} {
 			if len(header[name]) == 0 {

@@ -1,12 +1,15 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"maps"
 	"net/http"
+	"slices"
 	"time"
 
+	"github.com/corral/corral/internal/graphql"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 )
@@ -15,9 +18,10 @@ import (
 type passWriter struct {
 	http.ResponseWriter
 	request *request
-	unsafe  bool
+	changed change
 	headed  bool
 	place   place
+	answer  *graphql.Answer // set while it is open whether the request has changed its URL
 
 	silence *time.Timer  // set while a stale copy stands by
 	hangUp  func()       // on the origin, likewise
@@ -32,10 +36,14 @@ type passFailure struct {
 // pass forwards a request whose response will not be stored. It writes that response itself, unless the
 // origin fails and a stale copy takes its place.
 func pass(q *request) step {
+	if q.failedPass != 0 {
+		return repeatFailure(q)
+	}
 	q.response = response{report: status.Report{Outcome: status.Pass, Forward: q.response.report.Forward, Reason: q.response.report.Reason}}
 	q.setWaiting(true)
-	w := &passWriter{ResponseWriter: q.w, request: q, unsafe: !rules.SafeMethod(q.r.Method)}
+	w := &passWriter{ResponseWriter: q.w, request: q, changed: changeBy(q.r.Method, q.document)}
 	defer func() {
+		w.settleAnswer(true) // one that broke off may have had data
 		if w.failure == nil {
 			q.recordOutcome() // also if the origin's handler panics
 		}
@@ -53,6 +61,7 @@ func pass(q *request) step {
 		q.response.report.Reason = status.OriginBusy
 		return stepDeliver
 	case w.failure != nil:
+		q.failedPass = uint16(cmp.Or(w.failure.code, http.StatusBadGateway))
 		q.cache.counters.failures.Add(1)
 		q.found.object.RecordFailure(time.Now(), w.failure.retryAfter)
 		q.response.setStale(&q.found, q.found.forward(), w.failure.code)
@@ -69,6 +78,13 @@ func pass(q *request) step {
 	}
 	q.response.err = err
 	return stepDone
+}
+
+// repeatFailure is for a request whose stale copy turns out to be of no use. It cannot be passed on again, as the
+// handlers after the cache have changed it.
+func repeatFailure(q *request) step {
+	q.response.setEmpty(int(q.failedPass), status.Report{Outcome: status.Error, Reason: status.OriginError, Forward: status.ForwardStale})
+	return stepDeliver
 }
 
 // askWithStandby leaves the client's header as it was if the origin fails or stays silent.
@@ -125,12 +141,33 @@ func (w *passWriter) begin(code int) bool {
 			return false
 		}
 	}
-	if w.unsafe {
-		invalidateAfter(w.request.cache, w.request.Route, &w.request.target, code, w.Header())
+	if w.changed != changedNothing {
+		w.invalidate(code)
 	}
 	rules.DropTagFields(w.Header())
 	w.request.setCacheStatus()
 	return true
+}
+
+// invalidate leaves the URL of an unseen document for later, if the body may yet show that nothing was run.
+func (w *passWriter) invalidate(code int) {
+	q, header := w.request, w.Header()
+	if w.changed == changedURLIfRun {
+		if code == http.StatusOK && graphql.IsJSON(rules.MediaType(header.Get("Content-Type"))) {
+			w.answer = &graphql.Answer{Header: http.Header{"Content-Encoding": slices.Clone(header["Content-Encoding"])}}
+		} else {
+			w.changed = changedURL
+		}
+	}
+	invalidateAfter(q.cache, q.Route, &q.target, w.changed, code, header)
+}
+
+// settleAnswer must come before the client can have the whole answer, and so before it can ask again.
+func (w *passWriter) settleAnswer(ran bool) {
+	if q := w.request; w.answer != nil && ran {
+		invalidateAfter(q.cache, q.Route, &q.target, changedURL, http.StatusOK, nil)
+	}
+	w.answer = nil
 }
 
 func (w *passWriter) WriteHeader(code int) {
@@ -143,6 +180,11 @@ func (w *passWriter) Write(p []byte) (int, error) {
 	if !w.begin(http.StatusOK) {
 		return len(p), nil
 	}
+	if w.answer != nil {
+		if ran, settled := w.answer.Add(p); settled {
+			w.settleAnswer(ran)
+		}
+	}
 	n, err := w.ResponseWriter.Write(p)
 	w.request.sent += int64(n)
 	return n, err
@@ -152,6 +194,9 @@ func (w *passWriter) Write(p []byte) (int, error) {
 func (w *passWriter) ReadFrom(r io.Reader) (int64, error) {
 	if !w.begin(http.StatusOK) {
 		return io.Copy(io.Discard, r)
+	}
+	if w.answer != nil {
+		return io.Copy(struct{ io.Writer }{w}, r)
 	}
 	n, err := io.Copy(w.ResponseWriter, r)
 	w.request.sent += n

@@ -39,7 +39,12 @@ func readQuery(q *request) status.Reason {
 	}
 	text, err := io.ReadAll(io.LimitReader(r.Body, q.Route.Queries.MaxBody+1))
 	if err == nil && int64(len(text)) <= q.Route.Queries.MaxBody {
-		r.Body, q.isQuery = queryBody{bytes.NewReader(text), text}, true
+		r.Body = queryBody{bytes.NewReader(text), text}
+		q.document = q.cache.documents.Classify(r.Header, text)
+		if !q.document.Cacheable() {
+			return status.Method
+		}
+		q.isQuery = true
 		return status.None
 	}
 	rest := io.Reader(r.Body)

@@ -6,6 +6,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/corral/corral/internal/graphql"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
@@ -28,12 +29,14 @@ type request struct {
 	key        store.Key
 	facts      rules.Request // see sender
 	identified bool
-	isQuery    bool // its body is read, and part of its key
-	recorded   bool // its outcome is counted
-	waiting    bool // for the origin, with no outcome yet
-	lostBody   bool // so a 304 might renew a copy that has none
+	isQuery    bool         // its body is read, and part of its key
+	document   graphql.Kind // 0 unless its body is read
+	recorded   bool         // its outcome is counted
+	waiting    bool         // for the origin, with no outcome yet
+	lostBody   bool         // so a 304 might renew a copy that has none
 	lookups    uint8
-	sawChange  bool // a head turned out to be of an old version
+	failedPass uint16 // the status for a pass whose failure a stale copy was to hide
+	sawChange  bool   // a head turned out to be of an old version
 
 	found    found
 	miss     *miss // nil until it needs the origin

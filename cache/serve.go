@@ -51,6 +51,9 @@ func (c *Cache) Serve(w http.ResponseWriter, r *http.Request, request Request) e
 // have changed: after a flight that was of no use to it, or a file that turned out to be lost.
 func obtainFromStore(q *request) step {
 	q.leaveFlight()
+	if q.failedPass != 0 {
+		return repeatFailure(q)
+	}
 	if q.lookups++; q.lookups > maxLookups && !q.onlyIfCached() {
 		q.found, q.response.report = found{}, status.Report{Forward: q.found.forward()}
 		return stepPass

@@ -18,6 +18,7 @@ import (
 	"github.com/corral/corral/channel"
 	"github.com/corral/corral/internal/fleet"
 	"github.com/corral/corral/internal/loglimit"
+	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/store/disk"
 )
@@ -50,6 +51,7 @@ type app struct {
 	maxChannels  int
 	diskSize     int64
 	fleetOptions fleet.Options
+	broken       reach.Set // on this Caddy
 	shared       *shared
 	caches       []*handler
 	recorders    map[*caddyhttp.Server]*recorder
@@ -125,6 +127,7 @@ func (a *app) Provision(ctx caddy.Context) (err error) {
 	if err := a.subscribeToStopping(ctx); err != nil {
 		return err
 	}
+	a.broken = reach.Broken(ctx)
 	if a.shared, err = acquireShared(a); err != nil {
 		return err
 	}

@@ -9,15 +9,13 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"go.uber.org/zap"
 
+	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/store"
 )
-
-// handleResponseKey is in the context of a request that goes on after forward_auth, or any handle_response.
-const handleResponseKey = caddy.CtxKey("reverse_proxy_handle_response_context")
 
 func appendValue(text []byte, value string) []byte {
 	return append(binary.AppendUvarint(text, uint64(len(value))), value...)
@@ -57,7 +55,7 @@ func (s *site) appendOuterHeaders(choices []byte) []byte {
 			choices = appendValue(appendValue(choices, field), line)
 		}
 	}
-	eachDeferred(s.w, func(d deferredOps) { choices = append(choices, s.handler.neighbours.personalHeaders[d.ops]...) })
+	reach.EachDeferred(s.w, func(d reach.Deferred) { choices = append(choices, s.handler.neighbours.personalHeaders[d.Ops]...) })
 	return choices
 }
 
@@ -100,14 +98,14 @@ func (s *site) Identify(r *rules.Request) {
 		}
 		r.Hidden[name] = append(r.Hidden[name], lines...)
 	}
-	if r.Identity, r.ClientIP = s.Sender(); s.r.Context().Value(handleResponseKey) != nil {
+	if r.Identity, r.ClientIP = s.Sender(); reach.AfterResponse(s.r.Context()) {
 		identity := []byte("f")
 		for _, field := range n.copiedFields {
 			identity = appendValue(identity, strings.Join(r.Header[field], "\n"))
 		}
 		r.Identity += string(identity)
 	}
-	if user, authenticated := s.replacer.GetString(userPlaceholder); authenticated && len(r.Header["Authorization"]) == 0 {
+	if user, authenticated := reach.User(s.replacer); authenticated && len(r.Header["Authorization"]) == 0 {
 		hide("Authorization", user)
 	}
 	if sent, recorded := s.vars[originalHeadersVar].(*originalHeaders); recorded {
@@ -165,12 +163,30 @@ func (s *site) Rewrites(o *store.Object, body []byte) bool {
 	return false
 }
 
+// Filtered reports whether a plugin before the cache may read or change the body.
+func (s *site) Filtered() bool {
+	h := s.handler
+	if !h.neighbours.hasPlugins {
+		return false
+	}
+	writer := reach.UnknownWriter(s.w)
+	if writer != "" && len(h.resolved.route.Encoders) > 0 {
+		h.notices.plainBodies.Do(func() {
+			h.resolved.route.Log.Warn("a handler before the cache may change bodies, so compress sends them plain", zap.String("writer", writer),
+				zap.String("cure", "put encode before that handler, or move the handler after collapsed_forwarding if it treats all clients alike"))
+		})
+	}
+	return writer != ""
+}
+
 // StripsETags reports whether encode runs before the cache.
 func (s *site) StripsETags() bool { return s.handler.neighbours.encodes }
 
 // Label describes the response to a request that was passed on.
 func (s *site) Label(x *rules.Exchange) {
-	s.handler.neighbours.addReplaced(x, s.inside.replaced, s.replacer)
+	if s.inside != nil {
+		s.handler.neighbours.addReplaced(x, s.inside.replaced, s.replacer)
+	}
 	outer := readOuterHeaders(s.w, &s.handler.neighbours)
 	outer.apply(x, s.replacer)
 }

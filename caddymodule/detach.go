@@ -14,14 +14,11 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/corral/corral/cache"
+	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
 )
 
-const (
-	// routeGroupKey is where Caddy records the handle and rewrite groups that a request has used.
-	routeGroupKey = caddy.CtxKey("route_group")
-	uuidVar       = "uuid"
-)
+const uuidVar = "uuid"
 
 // detached is a request that may outlive its client.
 type detached struct {
@@ -37,10 +34,8 @@ type detached struct {
 	uuid     any            // as made by the fetch
 }
 
-// Detach implements cache.Site. Caddy's per-request maps have no locks, and a write to one beside any
-// other use kills the process, so the fetch gets copies of them all.
+// Detach implements cache.Site.
 func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWriter) cache.Fetch {
-	client := s.r.Context()
 	template := *s.r
 	template.Method, template.Header = http.MethodGet, header
 	template.Body, template.GetBody, template.ContentLength, template.TransferEncoding = http.NoBody, nil, 0, nil
@@ -52,32 +47,39 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 		header.Set("Content-Length", strconv.Itoa(len(body)))
 	}
 	template.Trailer, template.Form, template.PostForm = nil, nil, nil
+	d := s.copyRequest(caddyhttp.ContextWithIdleTimeouts(ctx, nil, nil), &template, w)
+	d.outer = readOuterHeaders(s.w, &s.handler.neighbours)
+	d.inside.active = true
+	return d
+}
+
+// copyRequest gives the template copies of the request's vars, groups and placeholders. Caddy's per-request maps have
+// no locks, and a write to one beside any other use kills the process.
+func (s *site) copyRequest(ctx context.Context, template *http.Request, w http.ResponseWriter) *detached {
+	client := s.r.Context()
 	// PrepareRequest records these three as the original request's.
 	if original, ok := client.Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok && original.URL != nil {
 		template.URL, template.RequestURI, template.RemoteAddr = original.URL, original.RequestURI, original.RemoteAddr
 	}
 	replacer := caddy.NewReplacer()
-	r := caddyhttp.PrepareRequest(template.WithContext(caddyhttp.ContextWithIdleTimeouts(ctx, nil, nil)), replacer, w, s.server())
+	r := caddyhttp.PrepareRequest(template.WithContext(ctx), replacer, w, s.server())
 	r.URL, r.RequestURI, r.RemoteAddr = new(*s.r.URL), s.r.RequestURI, s.r.RemoteAddr
-	d := &detached{leader: s, w: w, r: r, outer: readOuterHeaders(s.w, &s.handler.neighbours), replacer: replacer, own: *replacer}
+	d := &detached{leader: s, w: w, r: r, vars: reach.Vars(r.Context()), replacer: replacer, own: *replacer}
 
 	if s.vars[uuidVar] != nil {
 		// The id is made on first use; after that both requests only read it.
 		s.replacer.Get("http.request.uuid")
 	}
-	d.vars, _ = r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
 	maps.Copy(d.vars, s.vars)
-	d.vars[insideVar], d.inside.active = &d.inside, true
-	usedGroups, _ := client.Value(routeGroupKey).(map[string]struct{})
-	groups, _ := r.Context().Value(routeGroupKey).(map[string]struct{})
-	maps.Copy(groups, usedGroups)
+	d.vars[insideVar] = &d.inside
+	maps.Copy(reach.UsedGroups(r.Context()), reach.UsedGroups(client))
 
 	s.copyMapOutputs(r, replacer)
 	earlier, fromAuth := s.replacer.WithoutFile(), s.authPlaceholders()
 	replacer.Map(func(key string) (any, bool) {
 		// The client's map outputs would read the client's request.
 		// Once the origin has answered, forward_auth's response is forgotten, as it is without the cache.
-		if slices.Contains(s.handler.app.mapOutputs, key) || isProxyPlaceholder(key) && proxyCapture.status(&d.own) != 0 {
+		if slices.Contains(s.handler.app.mapOutputs, key) || isProxyPlaceholder(key) && reach.Status(&d.own, proxyPrefix) != 0 {
 			return nil, false
 		}
 		// The fetch has a request of its own, and the client's gets back what was stripped from it.

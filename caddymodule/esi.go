@@ -1,6 +1,7 @@
 package caddymodule
 
 import (
+	"context"
 	"errors"
 	"maps"
 	"net/http"
@@ -8,10 +9,12 @@ import (
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/internal/esi"
+	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -57,11 +60,13 @@ func (h *handlerConfig) parseESI(d *caddyfile.Dispenser) error {
 	}.parseBlock(d, h.check)
 }
 
-// serveAssembled is Cache.Serve on a route with esi.
+// serveAssembled is Cache.Serve on a route with esi. It returns an error of Caddy's.
 func serveAssembled(s *site, request *cache.Request) error {
+	// What handle_errors or an outer intercept asks of an origin afterwards is not assembled.
+	defer restoreFields(s.r.Header, rules.CapabilityField, "Connection", "Accept-Encoding")()
 	if rules.Upgrades(s.r.Header) {
 		delete(s.r.Header, rules.CapabilityField)
-		return s.handler.app.shared.cache.Serve(s.w, s.r, *request)
+		return s.caddyError(s.handler.app.shared.cache.Serve(s.w, s.r, *request))
 	}
 	announceESI(s.r.Header)
 	if s.r.Method == methodQuery {
@@ -70,15 +75,31 @@ func serveAssembled(s *site, request *cache.Request) error {
 	}
 	if rules.ReadsOnly(s.r.Method) && rules.HasConditions(s.r.Header) {
 		// Only the response tells whether the conditions were about a template.
-		rewind := checkpoint(s)
+		again := checkpoint(s)
 		if withheld, err := serveOnce(s, request, true); !withheld {
-			return err
+			return s.caddyError(err)
 		}
-		rewind()
+		s = again()
+		request.Site = s
 		rules.DropConditions(s.r.Header)
 	}
 	_, err := serveOnce(s, request, false)
-	return err
+	return s.caddyError(err)
+}
+
+// restoreFields returns a function that gives the fields the values that they have now.
+func restoreFields(header http.Header, names ...string) (restore func()) {
+	values := make([][]string, len(names))
+	for i, name := range names {
+		values[i] = header[name]
+	}
+	return func() {
+		for i, name := range names {
+			if header[name] = values[i]; values[i] == nil {
+				delete(header, name)
+			}
+		}
+	}
 }
 
 func serveOnce(s *site, request *cache.Request, conditional bool) (withheld bool, err error) {
@@ -99,7 +120,7 @@ func serveOnce(s *site, request *cache.Request, conditional bool) (withheld bool
 }
 
 func (h *handler) warnOfSkippedType(contentType string, r *http.Request) {
-	h.skippedType.Do(func() {
+	h.notices.skippedType.Do(func() {
 		h.resolved.route.Log.Warn("a response is marked for ESI, but is sent as it is because of its type",
 			zap.String("content_type", contentType), zap.String("url", r.Host+r.URL.Path),
 			zap.String("cure", "if users cannot put text in such responses, list the type in esi { types }"))
@@ -121,20 +142,21 @@ func announceESI(header http.Header) {
 	}
 }
 
-// checkpoint returns a function that undoes what the handlers after the cache do to a request and its response.
-func checkpoint(s *site) (rewind func()) {
-	groups, _ := s.r.Context().Value(routeGroupKey).(map[string]struct{})
-	r, header, vars, used := s.r.Clone(s.r.Context()), s.w.Header().Clone(), maps.Clone(s.vars), maps.Clone(groups)
-	return func() {
-		s.r.Method, s.r.Host, s.r.RequestURI, *s.r.URL = r.Method, r.Host, r.RequestURI, *r.URL
-		refill(s.r.Header, r.Header)
-		refill(s.w.Header(), header)
-		refill(s.vars, vars)
-		refill(groups, used)
+// checkpoint returns a function that makes a copy of the request as it is now, for a second pass. The request's own
+// maps must not be written again: a dial that the first pass left behind may still read them.
+func checkpoint(s *site) (again func() *site) {
+	client, header := s.r.Context(), s.w.Header().Clone()
+	saved := *s
+	saved.vars = maps.Clone(s.vars)
+	saved.r = s.r.Clone(context.WithValue(client, reach.Known.GroupsKey, maps.Clone(reach.UsedGroups(client))))
+	saved.authPlaceholders()
+	return func() *site {
+		clear(s.w.Header())
+		maps.Copy(s.w.Header(), header)
+		second := saved.copyRequest(client, new(*saved.r), s.w)
+		// The access log is the client's.
+		logged := context.WithValue(second.r.Context(), caddyhttp.ExtraLogFieldsCtxKey, client.Value(caddyhttp.ExtraLogFieldsCtxKey))
+		*second.r = *second.r.WithContext(logged)
+		return newSite(s.handler, s.w, second.r, s.next)
 	}
-}
-
-func refill[M ~map[string]V, V any](m, from M) {
-	clear(m)
-	maps.Copy(m, from)
 }

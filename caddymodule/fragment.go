@@ -22,6 +22,7 @@ const (
 func recordArrivals(ctx caddy.Context, a *app) {
 	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok {
 		a.recorders[server].esi = true
+		a.recorders[server].needed = true
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/corral/corral/cache"
+	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -32,11 +33,13 @@ type handler struct {
 	bypass   caddyhttp.MatcherSets
 	strips   bool // cookies or query parameters
 
-	skippedType sync.Once // for its warning
+	// Each of these is logged once for a config.
+	notices struct{ skippedType, plainBodies, brokenReach sync.Once }
 
 	// Set by the survey.
 	neighbours   neighbours
 	keyedCookies rules.KeyedCookies
+	needs        reach.Set
 }
 
 // CaddyModule implements caddy.Module.
@@ -78,7 +81,10 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 	if h.app, err = loadApp(ctx); err != nil {
 		return err
 	}
-	if h.app.prepareServer(ctx); h.ESI != nil {
+	h.app.prepareServer(ctx)
+	h.needs = reach.RequestState
+	if h.ESI != nil {
+		h.needs |= reach.Arrivals
 		recordArrivals(ctx, h.app)
 	}
 	h.app.caches = append(h.app.caches, h)
@@ -94,16 +100,22 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		return next.ServeHTTP(w, r)
 	}
 	_ = h.app.ensureStarted() // Start reports it
+	if h.app.broken&reach.RequestState != 0 {
+		return passUnread(w, r, next)
+	}
 	var request cache.Request
 	if err := h.describe(s, &request); err != nil {
 		return err
 	}
+	arrived := h.sawArrival(s)
+	request.Bypass = request.Bypass || !arrived || h.needs&h.app.broken != 0
 	if h.strips && !request.Bypass && mayStrip(s) {
 		defer strip(s)()
 	}
 	request.OriginalURI, request.KeyExtra = originalURI(s.r), h.keyExtra(s)
-	if h.ESI != nil {
-		return s.caddyError(serveAssembled(s, &request))
+	// Fragments are asked for with the request as it arrived.
+	if h.ESI != nil && arrived {
+		return serveAssembled(s, &request)
 	}
 	return s.caddyError(h.app.shared.cache.Serve(w, s.r, request))
 }

@@ -10,6 +10,9 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
+// frankenPHP is the handler behind FrankenPHP's php and php_server.
+const frankenPHP = "php"
+
 var (
 	// transparentHandlers change neither what the origin is asked nor what it is seen to answer.
 	transparentHandlers = []string{
@@ -27,17 +30,24 @@ func isOrigin(h caddyhttp.MiddlewareHandler) bool {
 func alwaysResponds(h caddyhttp.MiddlewareHandler) bool {
 	switch h := h.(type) {
 	case *reverseproxy.Handler:
-		return !slices.ContainsFunc(h.HandleResponse, func(response caddyhttp.ResponseHandler) bool { return len(response.Routes) > 0 })
+		return !goesOnAfterResponse(h)
 	case *fileserver.FileServer:
 		return !h.PassThru
 	}
 	return isOrigin(h) && isStandard(h)
 }
 
+// goesOnAfterResponse reports whether a handler is a proxy that may hand the request to others once it has a response.
+func goesOnAfterResponse(h caddyhttp.MiddlewareHandler) bool {
+	proxy, proxies := h.(*reverseproxy.Handler)
+	return proxies && slices.ContainsFunc(proxy.HandleResponse, func(response caddyhttp.ResponseHandler) bool { return len(response.Routes) > 0 })
+}
+
+// isStandard reports whether Corral knows what a handler does.
 func isStandard(h caddyhttp.MiddlewareHandler) bool {
 	name := caddy.GetModuleName(h)
 	return slices.Contains(middleware, name) ||
-		slices.Contains([]string{"reverse_proxy", "file_server", "static_response", "error", "authentication", "copy_response", "metrics", "acme_server"}, name)
+		slices.Contains([]string{"reverse_proxy", "file_server", "static_response", "error", "authentication", "copy_response", "metrics", "acme_server", frankenPHP}, name)
 }
 
 func isAuthentication(h caddyhttp.MiddlewareHandler) bool {

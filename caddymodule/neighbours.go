@@ -30,6 +30,7 @@ type neighbours struct {
 	// Before it.
 	sources            map[string][]string // the placeholders that each of vars and map is made from
 	rewritesBy         []string            // the placeholders that rewrite puts in the URI
+	hasPlugins         bool                // one is unknown
 	changesRequest     bool                // one may change the Host or a credential
 	copiedFields       []string            // from the response to forward_auth
 	intercepts         []*caddyhttp.ResponseMatcher
@@ -86,7 +87,8 @@ func (n *neighbours) analyze(at step, earlier, later []neighbour) {
 }
 
 func (n *neighbours) analyzeEarlier(one neighbour, defined definitions) {
-	n.changesRequest = n.changesRequest || !isStandard(one.handler)
+	n.hasPlugins = n.hasPlugins || !isStandard(one.handler)
+	n.changesRequest = n.changesRequest || n.hasPlugins
 	n.encodes = n.encodes || caddy.GetModuleName(one.handler) == "encode"
 	for _, name := range definedBy(one.handler) {
 		if n.sources == nil {
@@ -166,7 +168,7 @@ func (n *neighbours) analyzeLater(one neighbour, c laterContext) {
 			inputs, decides = append(inputs, responseInputs(h.Response.HeaderOps)...), true
 		}
 	default:
-		inputs = placeholdersIn(h)
+		inputs = handlerInputs(h)
 	}
 	switch {
 	case !decides:
@@ -179,6 +181,15 @@ func (n *neighbours) analyzeLater(one neighbour, c laterContext) {
 		inputs = slices.DeleteFunc(inputs, isProxyPlaceholder)
 	}
 	n.keyPlaceholders = append(n.keyPlaceholders, c.defined.personal(inputs)...)
+}
+
+// handlerInputs leaves out FrankenPHP's env, as analyzeProxy does that of FastCGI.
+func handlerInputs(h caddyhttp.MiddlewareHandler) []string {
+	var fields map[string]json.RawMessage
+	if config, err := json.Marshal(h); err == nil && caddy.GetModuleName(h) == frankenPHP && json.Unmarshal(config, &fields) == nil {
+		return placeholdersIn(fields["root"])
+	}
+	return placeholdersIn(h)
 }
 
 func (n *neighbours) analyzeProxy(proxy *reverseproxy.Handler, c laterContext) (inputs []string) {

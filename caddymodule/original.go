@@ -2,12 +2,12 @@ package caddymodule
 
 import (
 	"net/http"
-	"reflect"
 	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -17,6 +17,7 @@ const originalHeadersVar = "corral.arrival"
 type originalHeaders struct {
 	host        string
 	credentials http.Header // Cookie too
+	inside      inside      // in the vars from the start, as forward_auth passes the request on before the cache does
 }
 
 // recorder sees each request of one server before any handler does. It also holds requests back until the
@@ -24,6 +25,7 @@ type originalHeaders struct {
 type recorder struct {
 	app     *app
 	matches bool // as a matcher, it leaves the outcome of its route as it was
+	missed  bool // it came too late to be put first
 	needed  bool // set by the survey
 	esi     bool // a cache of the server needs whole requests, for fragments
 }
@@ -31,15 +33,9 @@ type recorder struct {
 // install puts the recorder first. As a matcher it takes no stack from a hit, but that comes too late for a
 // cache in a named route, which Caddy provisions after it has compiled the others.
 func (rec *recorder) install(server *caddyhttp.Server) {
-	field := reflect.ValueOf(server).Elem().FieldByName("primaryHandlerChain")
-	if field.IsValid() && field.Type() == reflect.TypeFor[caddyhttp.Handler]() && !field.IsNil() {
-		chain := (*caddyhttp.Handler)(field.Addr().UnsafePointer())
-		routes := *chain
-		*chain = caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
-			rec.record(r)
-			return routes.ServeHTTP(w, r)
-		})
-	} else if len(server.Routes) > 0 {
+	if !reach.WrapRoutes(server, rec.record) && len(server.Routes) > 0 {
+		// Caddy drops the config of each route's handlers once it has provisioned them.
+		rec.missed = !slices.ContainsFunc(server.Routes, func(route caddyhttp.Route) bool { return route.HandlersRaw != nil })
 		first := &server.Routes[0]
 		rec.matches = len(first.MatcherSets) == 0
 		first.MatcherSets = slices.Insert(first.MatcherSets, 0, caddyhttp.MatcherSet{rec})
@@ -80,6 +76,7 @@ func (rec *recorder) record(r *http.Request) {
 		}
 	}
 	caddyhttp.SetVar(r.Context(), originalHeadersVar, sent)
+	caddyhttp.SetVar(r.Context(), insideVar, &sent.inside)
 }
 
 func namesFields(connection string) bool {

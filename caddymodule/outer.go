@@ -2,37 +2,29 @@ package caddymodule
 
 import (
 	"net/http"
-	"reflect"
 	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 
+	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
 )
-
-// deferredOps is what a header directive will do when the response is written.
-type deferredOps struct {
-	ops     *headers.HeaderOps // nil if it could not be read
-	require *caddyhttp.ResponseMatcher
-}
 
 // outerHeaders is what the header directives before the cache do to Cache-Control and Vary.
 type outerHeaders struct {
 	immediate  http.Header
-	deferred   []deferredOps // innermost first
+	deferred   []reach.Deferred // innermost first
 	unreadable bool
 }
 
 // readOuterHeaders must run before the origin's handlers do, on the client's goroutine.
 func readOuterHeaders(w http.ResponseWriter, n *neighbours) (outer outerHeaders) {
 	matters := false
-	seenAll := eachDeferred(w, func(d deferredOps) {
+	seenAll := reach.EachDeferred(w, func(d reach.Deferred) {
 		outer.deferred = append(outer.deferred, d)
-		outer.unreadable = outer.unreadable || d.ops == nil
-		matters = matters || touchesCacheHeaders(d.ops)
+		outer.unreadable = outer.unreadable || d.Ops == nil
+		matters = matters || touchesCacheHeaders(d.Ops)
 	})
 	outer.unreadable = (outer.unreadable || !seenAll) && n.defersCacheHeaders
 	if !matters {
@@ -60,8 +52,8 @@ func (outer *outerHeaders) apply(x *rules.Exchange, replacer *caddy.Replacer) {
 			return replacer.Get(key)
 		})
 		for _, d := range outer.deferred {
-			if d.require == nil || d.require.Match(x.Status, final) {
-				d.ops.ApplyTo(final, withFinal)
+			if d.Require == nil || d.Require.Match(x.Status, final) {
+				d.Ops.ApplyTo(final, withFinal)
 			}
 		}
 		x.Outer, x.OuterVary = addedMembers(final, x.Header, "Cache-Control"), addedMembers(final, x.Header, "Vary")
@@ -86,34 +78,4 @@ func addedMembers(final, origin http.Header, field string) []string {
 		}
 	}
 	return added
-}
-
-// eachDeferred visits the deferred header directives, and reports whether no writer has hidden any.
-func eachDeferred(w http.ResponseWriter, visit func(deferredOps)) (seenAll bool) {
-	for {
-		writer := reflect.Indirect(reflect.ValueOf(w))
-		from := writer.Type().PkgPath()
-		if writer.Kind() == reflect.Struct && from == reflect.TypeFor[headers.Handler]().PkgPath() {
-			visit(readDeferred(writer))
-		}
-		wrapper, wraps := w.(interface{ Unwrap() http.ResponseWriter })
-		if !wraps {
-			return strings.HasPrefix(from, "net/http") || strings.HasSuffix(from, "/http2") || strings.HasSuffix(from, "/http3")
-		}
-		w = wrapper.Unwrap()
-	}
-}
-
-// readDeferred reads what the writer of a deferred header directive will do. Caddy exports no way to
-// ask, and a private that went unseen would share one user's response. The fields are found by their types.
-func readDeferred(writer reflect.Value) (d deferredOps) {
-	for i := range writer.NumField() {
-		switch field := writer.Field(i); field.Type() {
-		case reflect.TypeFor[*headers.HeaderOps]():
-			d.ops = (*headers.HeaderOps)(field.UnsafePointer())
-		case reflect.TypeFor[*caddyhttp.ResponseMatcher]():
-			d.require = (*caddyhttp.ResponseMatcher)(field.UnsafePointer())
-		}
-	}
-	return d
 }

@@ -3,6 +3,7 @@ package caddymodule
 import (
 	"crypto/sha256"
 	"errors"
+	"io"
 	"net/http"
 	"os"
 	"strings"
@@ -14,11 +15,10 @@ import (
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/queue"
+	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 )
-
-const userPlaceholder = "http.auth.user.id"
 
 // site is Caddy around one request, as the cache sees it.
 type site struct {
@@ -29,16 +29,14 @@ type site struct {
 	vars          map[string]any
 	replacer      *caddy.Replacer
 	gone          bool
-	inside        inside
-	reachedOrigin bool           // the placeholders of reverse_proxy are this request's own
-	authValues    map[string]any // see authPlaceholders
+	inside        *inside            // nil until the request is passed on
+	outcome       caddy.ReplacerFunc // the placeholders that Note has set
+	reachedOrigin bool               // the placeholders of reverse_proxy are this request's own
+	authValues    map[string]any     // see authPlaceholders
 }
 
 func newSite(h *handler, w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) *site {
-	s := &site{handler: h, w: w, r: r, next: next}
-	s.vars, _ = r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
-	s.replacer, _ = r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
-	return s
+	return &site{handler: h, w: w, r: r, next: next, vars: reach.Vars(r.Context()), replacer: reach.Replacer(r.Context())}
 }
 
 func (s *site) server() *caddyhttp.Server {
@@ -52,7 +50,7 @@ func (s *site) Sender() (identity, clientIP string) {
 		fingerprint := sha256.Sum256(s.r.TLS.PeerCertificates[0].Raw)
 		identity = "c" + string(fingerprint[:])
 	}
-	if user, authenticated := s.replacer.GetString(userPlaceholder); authenticated {
+	if user, authenticated := reach.User(s.replacer); authenticated {
 		identity += "u" + user
 	}
 	clientIP, _ = s.vars[caddyhttp.ClientIPVarKey].(string)
@@ -62,14 +60,28 @@ func (s *site) Sender() (identity, clientIP string) {
 // Pass implements cache.Site.
 func (s *site) Pass(w http.ResponseWriter) (int, error) { return s.pass(w, s.r) }
 
+// pass readies the vars and the placeholders first, as a dial that the proxy no longer waits for may still read them.
 func (s *site) pass(w http.ResponseWriter, r *http.Request) (int, error) {
-	s.vars[insideVar], s.inside, s.reachedOrigin = &s.inside, inside{active: true}, true
+	if s.inside, _ = s.vars[insideVar].(*inside); s.inside == nil {
+		s.inside = new(inside)
+		s.vars[insideVar] = s.inside
+	}
+	s.replacer.Map(s.outcomePlaceholder)
+	*s.inside = inside{active: true}
+	s.reachedOrigin = true
 	defer func() { s.inside.active = false }()
 	return withStatus(s.next.ServeHTTP(w, r))
 }
 
+func (s *site) outcomePlaceholder(key string) (any, bool) {
+	if !strings.HasPrefix(key, "corral.") || s.outcome == nil {
+		return nil, false
+	}
+	return s.outcome(key)
+}
+
 // inside is the state of a request on its way from a cache to the origin. The vars only point to it, as they must
-// not change from then on: a dial that the proxy no longer waits for may still read them.
+// not change from then on.
 type inside struct {
 	active   bool
 	replaced []rules.Head // responses that handlers after the cache have replaced
@@ -138,6 +150,10 @@ func (s *site) sendLargeBody(body []byte) (int, error) {
 
 // SendFile implements cache.Site.
 func (s *site) SendFile(file *os.File, n int64) (int64, error) {
+	if s.Filtered() {
+		// A plugin that wraps only Write would not see a file.
+		return io.CopyN(struct{ io.Writer }{s.w}, file, n)
+	}
 	sender := newBulkSender(s.w, s.r)
 	return sender.sendFile(file, n)
 }
@@ -145,7 +161,9 @@ func (s *site) SendFile(file *os.File, n int64) (int64, error) {
 // Note implements cache.Site.
 func (s *site) Note(report status.Report) {
 	s.gone = report.Outcome == status.Gone
-	s.replacer.Map(placeholders[report.Outcome][report.Reason])
+	if s.outcome = placeholders[report.Outcome][report.Reason]; s.inside == nil {
+		s.replacer.Map(s.outcome)
+	}
 	if n := &s.handler.neighbours; n.readsProxy && n.proxies && !s.reachedOrigin {
 		s.setProxyPlaceholders()
 	}

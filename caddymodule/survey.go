@@ -12,6 +12,7 @@ import (
 	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
 	"go.uber.org/zap"
 
+	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -87,16 +88,24 @@ func (v *surveyor) surveyCache(server *caddyhttp.Server, h *handler, at step, ea
 	h.keyedCookies = keyedCookies(inKey)
 	h.resolved.route.Policy.KeyCookies = keyedCookies(h.neighbours.withSources(inKey))
 	for _, n := range next {
-		addCaptures(n.handler)
+		reach.CaptureReplaced(n.handler, replacedIn)
 	}
-	if recorder := v.app.recorders[server]; recorder != nil && h.neighbours.changesRequest {
-		recorder.needed = true
+	h.needs |= reachesNeeded(at, &h.neighbours, previous, next)
+	broken := v.app.broken
+	if recorder := v.app.recorders[server]; recorder != nil && h.needs&(reach.Arrivals|reach.AfterResponses) != 0 {
+		if recorder.needed = true; recorder.missed {
+			broken |= reach.Arrivals
+		}
 	}
+	h.reportBroken(v.log, broken, zap.Strings("listen", server.Listen), zap.String("route", at.conditions(0)))
 	if shape := h.resolved.route.Query; !shape.Equal(rules.QueryShape{}) && !slices.ContainsFunc(v.app.shapes, shape.Equal) {
 		v.app.shapes = append(v.app.shapes, shape)
 	}
 	linter{v.log, server}.checkCache(at, &h.neighbours, previous, next)
 	linter{v.log, server}.checkIgnored(at, h.resolved.route.Policy.Ignored)
+	if h.ESI != nil && len(h.neighbours.templates) > 0 {
+		linter{v.log, server}.warnOfTemplatesBeforeESI(at)
+	}
 }
 
 // assignID gives the handler an identity that depends on its place, and on none of its settings.

@@ -28,7 +28,7 @@ func (l linter) checkCache(at step, found *neighbours, earlier, later []neighbou
 	}
 	const move = "move collapsed_forwarding into the handle or route block that holds the origin, before the origin"
 	if !follows(isOrigin) {
-		l.warn(at, "no origin follows collapsed_forwarding, so it caches nothing", move)
+		l.warn(at, "no origin follows collapsed_forwarding, so it caches nothing", l.cureIfAlone(at, move))
 	} else if origin, skips := originThatSkips(at, earlier); skips {
 		l.warn(origin, "an origin inside a handle or route block answers before collapsed_forwarding, so it is not cached",
 			move+"; to leave that origin uncached, put the cache and what it serves in a handle block of their own")
@@ -36,6 +36,11 @@ func (l linter) checkCache(at step, found *neighbours, earlier, later []neighbou
 	if follows(isAuthentication) {
 		l.warn(at, "authentication runs after collapsed_forwarding, so a hit skips it",
 			"put basic_auth or forward_auth before collapsed_forwarding")
+	}
+	if plugin := pluginBeforeOrigin(later); plugin != "" {
+		l.warn(at, "an unknown handler runs after collapsed_forwarding, so a hit skips it",
+			"if the handler "+plugin+" checks clients or treats them differently, put it first: with the global option "+
+				"order <its directive> before collapsed_forwarding, or in a route block")
 	}
 	if follows(func(h caddyhttp.MiddlewareHandler) bool { return caddy.GetModuleName(h) == "templates" }) {
 		l.warn(at, "templates run after collapsed_forwarding, so what they render for one client may go to another",
@@ -51,6 +56,36 @@ func (l linter) checkCache(at step, found *neighbours, earlier, later []neighbou
 	}
 }
 
+// cureIfAlone has another cure for the only handler of a named route. Of several directives there without a
+// matcher, Caddy keeps just the first.
+func (l linter) cureIfAlone(at step, otherwise string) string {
+	for name, route := range l.server.NamedRoutes {
+		if len(route.Handlers) == 1 && route.Handlers[0] == at.handler {
+			return "Caddy keeps only the first directive of &(" + name + "), so wrap all that it holds in a route block"
+		}
+	}
+	return otherwise
+}
+
+// pluginBeforeOrigin returns the name of an unknown handler that a request can meet on its way to an origin.
+func pluginBeforeOrigin(later []neighbour) string {
+	for i, plugin := range later {
+		leadsOn := func(n neighbour) bool {
+			_, reached := plugin.reaches(n.step)
+			return reached && isOrigin(n.handler)
+		}
+		if !isStandard(plugin.handler) && slices.ContainsFunc(later[i+1:], leadsOn) {
+			return caddy.GetModuleName(plugin.handler)
+		}
+	}
+	return ""
+}
+
+func (l linter) warnOfTemplatesBeforeESI(at step) {
+	l.warn(at, "templates run before esi, so the text of a fragment is evaluated again with its page",
+		"serve the pages that are assembled from a handle block without templates; the fragments may keep it in a block of their own")
+}
+
 // originThatSkips finds an origin that a cache for a whole block seems to cover, but that Caddy runs first because it
 // stands in an inner block. Files that are served apart in this way are taken to be meant so.
 func originThatSkips(at step, earlier []neighbour) (origin step, found bool) {
@@ -60,7 +95,8 @@ func originThatSkips(at step, earlier []neighbour) (origin step, found bool) {
 	}
 	for i, n := range earlier {
 		name := caddy.GetModuleName(n.handler)
-		costly := name == "reverse_proxy" && !isAuthentication(n.handler) || name == "file_server" && n.conditions(n.shared) == "" && alwaysResponds(n.handler)
+		costly := name == frankenPHP || name == "reverse_proxy" && !isAuthentication(n.handler) ||
+			name == "file_server" && n.conditions(n.shared) == "" && alwaysResponds(n.handler)
 		cached := slices.ContainsFunc(earlier[:i], func(other neighbour) bool {
 			_, isCache := other.handler.(*handler)
 			_, reached := other.reaches(n.step)
@@ -100,5 +136,5 @@ func (l linter) checkSettings(s *settingsHandler, steps []step) {
 		}
 	}
 	l.warn(place, "no cache reads this refresh_stale_window, max_stale or cache_channel",
-		"add collapsed_forwarding to the block, or move the directive to one that has it")
+		l.cureIfAlone(place, "add collapsed_forwarding to the block, or move the directive to one that has it"))
 }

@@ -1,6 +1,7 @@
 package probe
 
 import (
+	"fmt"
 	"net/http"
 	"slices"
 	"time"
@@ -30,6 +31,7 @@ type Observation struct {
 	Reason                       status.Reason
 	Vary                         []string
 
+	cookie       string // that the response sets, and its page may depend on
 	code         int
 	ttl, age     int64
 	recompressed bool
@@ -39,6 +41,7 @@ type Observation struct {
 func Observe(response *http.Response) Observation {
 	o := Observation{code: response.StatusCode, age: int64(rules.StatedAge(response.Header) / time.Second)}
 	o.Vary, _ = rules.VaryFields(response.Header)
+	o.cookie = cookieToName(response.Header, o.Vary)
 	for _, member := range slices.Backward(slices.Collect(rules.Members(response.Header["Cache-Status"]))) {
 		item, err := httpsfv.UnmarshalItem([]string{member})
 		if err != nil || item.Value != httpsfv.Token("corral") {
@@ -60,11 +63,23 @@ func Observe(response *http.Response) Observation {
 	return o
 }
 
+// cookieToName prefers a cookie with a sign that the page depends on it.
+func cookieToName(header http.Header, vary []string) string {
+	if name, found := rules.PageCookie(header["Set-Cookie"], vary); found {
+		return name
+	}
+	name, _ := rules.PageCookie(header["Set-Cookie"], []string{"Cookie"})
+	return name
+}
+
 // Explain says why a response that should have been a fresh hit was none. For one that was, it is empty.
 func (o Observation) Explain() report.Explanation {
 	switch {
 	case !o.Seen:
 		return notSeen
+	case o.Reason == status.SetCookie && o.cookie != "":
+		meaning := fmt.Sprintf("the response sets the cookie %.64q, and the page may depend on it", o.cookie)
+		return report.Explanation{Reason: o.Reason.String(), Meaning: meaning, Cure: o.Reason.Cure()}
 	case o.Reason != status.None:
 		return report.Explanation{Reason: o.Reason.String(), Meaning: o.Reason.Meaning(), Cure: o.Reason.Cure()}
 	case !o.Hit:

@@ -1,0 +1,180 @@
+// Package graphql tells what a request's body would do at a GraphQL server.
+//
+// A server's Cache-Control comes from the types that an operation returns, so a mutation may bear a lifetime too.
+// Only the request shows that it must not be cached.
+package graphql
+
+import (
+	"bytes"
+	"compress/gzip"
+	"encoding/json"
+	"io"
+	"net/http"
+	"strings"
+
+	"github.com/vektah/gqlparser/v2/ast"
+	"github.com/vektah/gqlparser/v2/parser"
+
+	"github.com/corral/corral/internal/rules"
+)
+
+const (
+	// maxTokens bounds the work on one document. The parser bounds its depth.
+	maxTokens = 15_000
+	// maxDecoded bounds a compressed body once it is decoded.
+	maxDecoded = 1 << 20
+)
+
+// Kind is what a body asks for. A batch is of the last kind, in this order, that it holds.
+type Kind uint8
+
+// The kinds.
+const (
+	Query Kind = iota + 1
+	Other      // not GraphQL
+	Subscription
+	Unseen // a document that is only named, or cannot be read
+	Mutation
+)
+
+// Cacheable reports whether the answer may be used again, should the origin allow it.
+func (k Kind) Cacheable() bool { return k == Query || k == Other }
+
+// Classify reads a request's whole body.
+func (known *Documents) Classify(header http.Header, body []byte) Kind {
+	body, whole := decoded(header, body, maxDecoded)
+	switch mediaType := rules.MediaType(header.Get("Content-Type")); {
+	case !whole && (mediaType == "application/graphql" || IsJSON(mediaType)):
+		return Unseen
+	case mediaType == "application/graphql":
+		return kindOf(string(body), Unseen)
+	}
+	// Some servers read JSON whatever its type.
+	body = bytes.TrimLeft(bytes.TrimPrefix(body, []byte("\ufeff")), " \t\r\n")
+	decoder := json.NewDecoder(bytes.NewReader(body))
+	if !bytes.HasPrefix(body, []byte("[")) {
+		return known.kindOfRequest(decoder)
+	}
+	_, _ = decoder.Token() // the bracket
+	if !decoder.More() {
+		return Other
+	}
+	kind := Query
+	for decoder.More() {
+		var request json.RawMessage
+		if decoder.Decode(&request) != nil {
+			return max(kind, Other)
+		}
+		kind = max(kind, known.kindOfRequest(json.NewDecoder(bytes.NewReader(request))))
+	}
+	return kind
+}
+
+// IsJSON reports whether a media type is JSON.
+func IsJSON(mediaType string) bool { return strings.HasSuffix(mediaType, "json") }
+
+// decoded returns as much of a body as can be read within the limit, and whether that is all of it.
+func decoded(header http.Header, body []byte, limit int64) (text []byte, whole bool) {
+	switch coding := strings.Join(header["Content-Encoding"], ","); {
+	case coding == "", strings.EqualFold(coding, "identity"):
+		return body, true
+	case rules.CodingNamed(coding) != rules.Gzip:
+		return nil, false
+	}
+	reader, err := gzip.NewReader(bytes.NewReader(body))
+	if err == nil {
+		text, err = io.ReadAll(io.LimitReader(reader, limit))
+	}
+	return text, err == nil && int64(len(text)) < limit
+}
+
+// kindOfRequest reads one JSON object. Servers differ in which of two equal names counts, and in whether case
+// does, so it looks at every one.
+func (known *Documents) kindOfRequest(decoder *json.Decoder) Kind {
+	if opening, _ := decoder.Token(); opening != json.Delim('{') {
+		return Other
+	}
+	var texts, ids []string
+	for decoder.More() {
+		token, err := decoder.Token()
+		var value json.RawMessage
+		if err != nil || decoder.Decode(&value) != nil {
+			break
+		}
+		switch name, _ := token.(string); strings.ToLower(name) {
+		case "query":
+			if text := stringIn(value); text != "" {
+				texts = append(texts, text)
+			}
+		case "documentid", "persistedquery":
+			ids = appendID(ids, value)
+		case "extensions":
+			var extensions struct{ PersistedQuery json.RawMessage }
+			if json.Unmarshal(value, &extensions) == nil {
+				ids = appendID(ids, extensions.PersistedQuery)
+			}
+		}
+	}
+	return known.kindOfDocuments(texts, ids)
+}
+
+func (known *Documents) kindOfDocuments(texts, ids []string) Kind {
+	unreadable := Other // the words of a search, say
+	if len(ids) > 0 {
+		unreadable = Unseen
+	}
+	kind := Query
+	for _, text := range texts {
+		own := kindOf(text, unreadable)
+		known.learn(ids, text, own)
+		kind = max(kind, own)
+	}
+	switch {
+	case len(texts) > 0:
+		return kind
+	case len(ids) == 1:
+		return known.recall(ids[0])
+	}
+	return unreadable
+}
+
+// stringIn returns "" for JSON that is no string.
+func stringIn(value json.RawMessage) (text string) {
+	_ = json.Unmarshal(value, &text)
+	return text
+}
+
+// appendID adds the id in a documentId or a persistedQuery, which is "" if it has a form that is not known.
+func appendID(ids []string, value json.RawMessage) []string {
+	if len(value) == 0 || string(value) == "null" {
+		return ids
+	}
+	var persisted struct{ SHA256Hash string }
+	if json.Unmarshal(value, &persisted) == nil {
+		return append(ids, persisted.SHA256Hash)
+	}
+	return append(ids, strings.TrimPrefix(stringIn(value), "sha256:"))
+}
+
+// kindOf reads a document. One that does not parse here may yet at its server, so it is unseen if it could hold
+// anything but a query.
+func kindOf(text string, unreadable Kind) Kind {
+	document, err := parser.ParseQueryWithTokenLimit(&ast.Source{Input: text}, maxTokens)
+	if err != nil || len(document.Operations) == 0 {
+		if strings.Contains(text, "{") && (strings.Contains(text, "mutation") || strings.Contains(text, "subscription")) {
+			return Unseen
+		}
+		return unreadable
+	}
+	kind := Query
+	for _, operation := range document.Operations {
+		switch operation.Operation {
+		case ast.Mutation:
+			return Mutation
+		case ast.Subscription:
+			kind = Subscription
+		case ast.Query:
+		}
+	}
+	return kind
+}
