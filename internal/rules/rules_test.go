@@ -207,3 +207,24 @@ func TestSpans(t *testing.T) {
 		}
 	}
 }
+
+func TestTermsOfAnEarlierReleaseAreNarrowed(t *testing.T) {
+	for name, c := range map[string]struct {
+		terms            Terms
+		code             int
+		lifetime, stated time.Duration
+	}{
+		"max-age":             {Terms{Lifetime: 9, Stated: 9}, 200, 9, 9},
+		"public, max-age=0":   {Terms{StaleIfError: Unset}, 200, Unset, Unset},
+		"public, no-cache":    {Terms{AlwaysRevalidate: true}, 200, Unset, Unset},
+		"a guest's no-cache":  {Terms{AlwaysRevalidate: true, ByTagOnly: true}, 200, 0, Unset},
+		"a guest's force_ttl": {Terms{Lifetime: 9}, 200, 9, Unset},
+		"stale-if-error":      {Terms{StaleIfError: 9}, 200, 0, 0},
+		"a channel":           {Terms{Channel: ChannelTerms{Named: true}}, 200, 0, 0},
+		"a refusal":           {Terms{Lifetime: 9, Stated: 9}, 403, 9, Unset},
+	} {
+		if got := c.terms.Narrowed(c.code); got.Lifetime != c.lifetime || got.Stated != c.stated {
+			t.Errorf("%s: got %+v", name, got)
+		}
+	}
+}

@@ -1,7 +1,6 @@
 package probe
 
 import (
-	"fmt"
 	"net/http"
 	"slices"
 	"time"
@@ -77,9 +76,6 @@ func (o Observation) Explain() report.Explanation {
 	switch {
 	case !o.Seen:
 		return notSeen
-	case o.Reason == status.SetCookie && o.cookie != "":
-		meaning := fmt.Sprintf("the response sets the cookie %.64q, and the page may depend on it", o.cookie)
-		return report.Explanation{Reason: o.Reason.String(), Meaning: meaning, Cure: o.Reason.Cure()}
 	case o.Reason != status.None:
 		return report.Explanation{Reason: o.Reason.String(), Meaning: o.Reason.Meaning(), Cure: o.Reason.Cure()}
 	case !o.Hit:

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/status"
 )
 
 var stillArriving = report.Explanation{
@@ -47,6 +48,9 @@ func summarize(request *http.Request, observations []Observation, cutShort bool)
 	}
 	if last.Hit {
 		r.TTLSeconds, r.LifetimeSeconds = last.ttl, last.ttl+last.age
+	}
+	if last.Reason == status.SetCookie && last.cookie != "" {
+		r.Meaning = fmt.Sprintf("the response sets the cookie %.64q, and the page may depend on it", last.cookie)
 	}
 	if cutShort && r.Explanation == notKept {
 		r.Explanation = stillArriving

@@ -1,0 +1,163 @@
+package scenario
+
+import (
+	"fmt"
+	"maps"
+	"net/http"
+	"strings"
+	"testing"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/corral/corral/internal/e2e/rig"
+)
+
+const cdnCapability = `Surrogate-Capability: cdn="ESI/1.0"`
+
+// tagsIfAsked writes tags for a surrogate that has announced itself, and renders inline for anyone else.
+func tagsIfAsked(r *http.Request, _ int) rig.Reply {
+	if strings.Contains(r.Header.Get("Surrogate-Capability"), "ESI/1.0") {
+		return esiPage(esiTag("/part"))
+	}
+	return rig.Reply{CacheControl: "max-age=600", Body: "inline"}
+}
+
+func TestESIIsForMarkupUnlessTypesSaysOtherwise(t *testing.T) {
+	rig.Slow(t)
+	const typed = "esi {\ntypes text/c?v application/*json\n}"
+	for _, c := range []struct {
+		esi, contentType  string
+		marked, assembled bool
+	}{
+		{"esi", "text/csv; charset=utf-8", true, false},
+		{"esi", "application/json", true, false},
+		{"esi", "image/svg+xml", true, false},
+		{"esi always", "text/plain", true, false},
+		{"esi", "application/rss+xml", true, true},
+		{"esi", "", true, true},
+		{"esi always", "", false, false},
+		{typed, "Text/CSV", true, true},
+		{typed, "application/ld+json", true, true},
+		{typed, "text/html", true, false},
+		{typed, "text/csv", false, false},
+		{"esi always {\ntypes *\n}", "text/csv", false, true},
+	} {
+		t.Run(fmt.Sprint(c), func(t *testing.T) {
+			site := rig.Start(t, cacheWith(c.esi, "bypass /passed"))
+			account := site.Origin.Serve("/account", rig.Reply{CacheControl: "private", Body: "secret"})
+			written := "name," + esiTag("/account")
+			site.Origin.Serve("*", rig.Reply{Handler: func(w http.ResponseWriter, _ *http.Request) {
+				if w.Header()["Content-Type"] = strings.Fields(strings.ReplaceAll(c.contentType, " ", "")); c.marked {
+					addLines(w.Header(), rig.Lines{esiMark})
+				}
+				w.Header().Set("Cache-Control", "max-age=60")
+				_, _ = fmt.Fprint(w, written)
+			}})
+
+			for _, path := range []string{"/export", "/export", "/passed"} {
+				site.Get(path).Want(200, map[bool]string{true: "name,secret", false: written}[c.assembled])
+			}
+
+			if !c.assembled {
+				account.WantRequests(0)
+			}
+			if got := site.Log.Find("esi { types }"); (len(got) == 1) != (c.marked && !c.assembled) || len(got) > 1 {
+				t.Errorf("the log has %v", got)
+			}
+		})
+	}
+}
+
+func TestOnErrorHoldsWhereATagDoesNotSay(t *testing.T) {
+	site := rig.Start(t, cacheWith("esi {\non_error continue\n}"))
+	site.Origin.Serve("/missing", rig.Reply{Status: 404})
+	site.Origin.Serve("/silent", esiPage("a"+esiTag("/missing")+"z"))
+	site.Origin.Serve("/strict", esiPage(`a<esi:include src="/missing" onerror="abort"/>z`))
+
+	for range 2 { // as it arrives, then parsed
+		site.Get("/silent").Want(200, "az")
+		site.Get("/strict").WantBroken()
+	}
+
+	site.Reload(rig.Proxy(withESI()))
+	site.Get("/silent").WantBroken()
+}
+
+func TestTemplateIsOnlyForClientsThatAskedForOne(t *testing.T) {
+	site := rig.Start(t, "collapsed_forwarding")
+	origin := site.Origin.Script("*", tagsIfAsked)
+	site.Get("/stored", cdnCapability).Want(200, esiTag("/part"))
+	site.Get("/stored", cdnCapability).Want(200, esiTag("/part")).WantCache("hit")
+	site.Get("/stored").Want(200, "inline")
+
+	origin.Hold()
+	cdn, browser := site.Go("/followed", cdnCapability), site.Go("/followed")
+	origin.Release()
+
+	cdn.Want(200, esiTag("/part"))
+	browser.Want(200, "inline")
+}
+
+func TestCapabilityGoesOnlyWhereTheAnswerIsAssembled(t *testing.T) {
+	for name, elsewhere := range map[string]string{
+		"handle_errors": "handle_errors {\nreverse_proxy $ORIGIN2\n}\n",
+		"intercept":     "intercept {\nhandle_response {\nreverse_proxy $ORIGIN2\n}\n}\n",
+	} {
+		t.Run(name, func(t *testing.T) {
+			site := rig.Start(t, elsewhere+withESI())
+			site.Origin.Serve("/page", map[string]rig.Reply{"handle_errors": dropped, "intercept": {Status: 204}}[name])
+			second := site.Origin2.Script("/page", tagsIfAsked)
+
+			site.Get("/page", "Accept-Encoding: br").Want(200, "inline")
+
+			second.WantHeader(1, "Accept-Encoding", "br")
+		})
+	}
+}
+
+// A dial that the first pass left behind may still read the vars, and a write beside that kills the process.
+func TestSecondPassForATemplateGetsItsOwnVars(t *testing.T) {
+	site := rig.Run(t, rig.Config{Site: "route {\n" + withESI("bypass /page") +
+		"go_handler\nvars step {vars.step}x\nhandle /page {\nrewrite * /app{path}\n}\nreverse_proxy $ORIGIN {\nheader_up X-Step {vars.step}\n}\n}"})
+	origin := site.Origin.Script("/app/page", func(r *http.Request, _ int) rig.Reply {
+		if r.Header.Get("If-None-Match") != "" {
+			return rig.Reply{Status: 304, Header: rig.Lines{esiMark}}
+		}
+		return esiPage("whole")
+	})
+	type pass struct{ vars, afterwards map[string]any }
+	passes := make(chan pass, 2)
+	setHandler(t, func(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+		vars, _ := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
+		err := next.ServeHTTP(w, r)
+		vars["pass"] = len(passes)
+		passes <- pass{vars, maps.Clone(vars)}
+		return err
+	})
+
+	site.Get("/page", `If-None-Match: "t"`).Want(200, "whole")
+
+	if first := <-passes; !maps.Equal(first.vars, first.afterwards) {
+		t.Errorf("the vars of the first pass went from %v to %v", first.afterwards, first.vars)
+	}
+	origin.WantHeader(2, "X-Step", "x")
+}
+
+// Under the race detector, this finds any write to a map that a late dial reads.
+func TestConditionalRequestsToAPrivateTemplateRaceWithNothing(t *testing.T) {
+	rig.Slow(t)
+	site := rig.Start(t, withESI())
+	site.Origin.KeepAlive()
+	site.Origin.Script("/page", func(r *http.Request, _ int) rig.Reply {
+		if r.Header.Get("If-None-Match") != "" {
+			return rig.Reply{Status: 304, CacheControl: "private", Header: rig.Lines{esiMark}}
+		}
+		page := esiPage("whole")
+		page.CacheControl = "private"
+		return page
+	})
+
+	for range 10 {
+		site.Herd(32, "/page", `If-None-Match: "t"`).Want(200, "whole")
+	}
+}
