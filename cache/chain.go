@@ -19,8 +19,8 @@ type handlerChain interface {
 	Edits(fields []string) map[string]rules.Edit
 	// Rewrites reports whether an outer handler may replace a response or change its body, which is nil if unknown.
 	Rewrites(o *store.Object, body []byte) bool
-	// Filtered reports whether an outer handler that is not known may read or change the body.
-	Filtered() bool
+	// MayCompress reports whether the outer handlers can take a body that the origin did not compress.
+	MayCompress() bool
 	// StripsETags reports whether an outer handler may have taken a coding's suffix off If-None-Match.
 	StripsETags() bool
 	// Pace keeps the queue to the client short until the function returned is called, where that is possible.
@@ -50,7 +50,7 @@ func (bareSite) Address() rules.Address                                         
 func (s bareSite) Identify(r *rules.Request)                                       { r.Identity, r.ClientIP = s.Sender() }
 func (bareSite) Edits([]string) map[string]rules.Edit                              { return nil }
 func (bareSite) Rewrites(*store.Object, []byte) bool                               { return false }
-func (bareSite) Filtered() bool                                                    { return false }
+func (bareSite) MayCompress() bool                                                 { return true }
 func (bareSite) StripsETags() bool                                                 { return false }
 func (bareSite) Pace() func()                                                      { return func() {} }
 func (s bareSite) PassUntil(_ context.Context, w http.ResponseWriter) (int, error) { return s.Pass(w) }

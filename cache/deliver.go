@@ -137,7 +137,7 @@ func sentWhole(q *request, o *store.Object, body []byte) bool {
 // chooseCoding switches to the first of the route's codings that the client accepts.
 func (d *delivery) chooseCoding() {
 	r, o, asked := &d.response, d.response.object, d.r.Header
-	if !o.Compressible || r.size >= 0 && r.size < minCompressed || r.live == nil && r.hasTrailer() || d.chain.Rewrites(o, nil) || d.chain.Filtered() {
+	if !o.Compressible || r.size >= 0 && r.size < minCompressed || r.live == nil && r.hasTrailer() || d.chain.Rewrites(o, nil) || !d.chain.MayCompress() {
 		return
 	}
 	d.negotiated = true

@@ -10,7 +10,6 @@ import (
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"go.uber.org/zap"
 
 	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
@@ -163,20 +162,27 @@ func (s *site) Rewrites(o *store.Object, body []byte) bool {
 	return false
 }
 
-// Filtered reports whether a plugin before the cache may read or change the body.
-func (s *site) Filtered() bool {
+// unknownWriter returns the type of a plugin's writer that may read or change the body, or "".
+func (s *site) unknownWriter() string {
+	if !s.handler.neighbours.hasPlugins {
+		return ""
+	}
+	return reach.UnknownWriter(s.w)
+}
+
+// MayCompress reports whether the handlers before the cache can take a body that the origin did not compress.
+func (s *site) MayCompress() bool {
 	h := s.handler
-	if !h.neighbours.hasPlugins {
+	if writer := s.unknownWriter(); writer != "" {
+		h.warnOfPlainBodies(writer)
 		return false
 	}
-	writer := reach.UnknownWriter(s.w)
-	if writer != "" && len(h.resolved.route.Encoders) > 0 {
-		h.notices.plainBodies.Do(func() {
-			h.resolved.route.Log.Warn("a handler before the cache may change bodies, so compress sends them plain", zap.String("writer", writer),
-				zap.String("cure", "put encode before that handler, or move the handler after collapsed_forwarding if it treats all clients alike"))
-		})
+	// Such a directive would wipe Accept-Encoding from Vary, or take it for the origin's and leave out its own default.
+	replacesVary := false
+	if h.neighbours.defersCacheHeaders {
+		reach.EachDeferred(s.w, func(d reach.Deferred) { replacesVary = replacesVary || replacesField(d.Ops, "Vary") })
 	}
-	return writer != ""
+	return !replacesVary
 }
 
 // StripsETags reports whether encode runs before the cache.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/encode"
+	"go.uber.org/zap"
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/internal/rules"
@@ -45,4 +46,11 @@ func loadEncoders(ctx caddy.Context, names []string) (encoders []cache.Encoder, 
 		}})
 	}
 	return encoders, nil
+}
+
+func (h *handler) warnOfPlainBodies(writer string) {
+	h.notices.plainBodies.Do(func() {
+		h.resolved.route.Log.Warn("a handler before the cache may change bodies, so compress sends them plain", zap.String("writer", writer),
+			zap.String("cure", "put encode before that handler, or move the handler after collapsed_forwarding if it treats all clients alike"))
+	})
 }

@@ -34,6 +34,11 @@ func touchesCacheHeaders(ops *headers.HeaderOps) bool {
 	return slices.ContainsFunc(fieldsOf(ops), isCacheHeader)
 }
 
+// replacesField reports whether the operations set or delete a field by its name.
+func replacesField(ops *headers.HeaderOps, field string) bool {
+	return ops != nil && (ops.Set[field] != nil || slices.ContainsFunc(ops.Delete, func(name string) bool { return strings.EqualFold(name, field) }))
+}
+
 // inputsOf returns the placeholders that the operations on one field read.
 func inputsOf(ops *headers.HeaderOps, field string) (inputs []string) {
 	for _, values := range []http.Header{ops.Add, ops.Set} {

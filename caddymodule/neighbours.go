@@ -241,8 +241,7 @@ func (n *neighbours) analyzeEdits(ops *headers.HeaderOps, c laterContext, seenBy
 			return changesEachTime(name) || strings.HasPrefix(name, proxyPrefix+"upstream.")
 		})
 		// A Vary from a handler may mean the client's own value, and encode goes by that too.
-		replaces := c.certain && !read && field != "Cookie" && field != "Accept-Encoding" &&
-			(ops.Set[field] != nil || slices.ContainsFunc(ops.Delete, func(name string) bool { return strings.EqualFold(name, field) }))
+		replaces := c.certain && !read && field != "Cookie" && field != "Accept-Encoding" && replacesField(ops, field)
 		if len(own) == 0 && !unknown && !replaces {
 			continue
 		}

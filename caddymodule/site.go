@@ -150,7 +150,7 @@ func (s *site) sendLargeBody(body []byte) (int, error) {
 
 // SendFile implements cache.Site.
 func (s *site) SendFile(file *os.File, n int64) (int64, error) {
-	if s.Filtered() {
+	if s.unknownWriter() != "" {
 		// A plugin that wraps only Write would not see a file.
 		return io.CopyN(struct{ io.Writer }{s.w}, file, n)
 	}

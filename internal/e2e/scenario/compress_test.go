@@ -125,3 +125,19 @@ func TestProbeSuggestsCompress(t *testing.T) {
 		t.Errorf("got %s", got)
 	}
 }
+
+func TestCompressLeavesAloneAResponseWhoseVaryIsSetLater(t *testing.T) {
+	for _, operation := range []string{"?Vary", ">Vary"} {
+		t.Run(operation, func(t *testing.T) {
+			site := rig.Start(t, "header /tenants "+operation+" X-Tenant\n"+cacheWith("compress"))
+			site.Origin.Serve("*", article)
+
+			for range 2 {
+				site.Get("/tenants", takesGzip).Want(200, article.Body).WantHeader("Vary", "X-Tenant")
+			}
+
+			site.Get("/page")
+			wantCoded(t, site.Get("/page", takesGzip), "gzip")
+		})
+	}
+}
