@@ -17,11 +17,14 @@ func _(v cache.Cache) {
 	var _ func(cache.Limits, *zap.Logger) = v.Configure
 	_ = v.Entries(nil, *new(string), *new(int))
 	*new(int) = v.Invalidate(nil)
+	v.LimitOrigins(nil)
 	_ = v.Purge(nil)
 	var _ func(http.ResponseWriter, *http.Request, cache.Request) error = v.Serve
 	v.SetDisk(nil)
 	v.SetFleet(nil)
 	_ = v.Stats()
+	_ = v.TakeOverMemory()
+	_ = v.Top(0, *new(int))
 	var _ func(string) bool = v.UsesFeed
 }
 
@@ -80,13 +83,31 @@ func _(v cache.Route) {
 	_ = v.Policy.IgnoreCookies
 	var _ func(string) bool = v.Policy.IgnoreCookies.Match
 	var _ func() error = v.Policy.IgnoreCookies.Validate
+	_ = v.Policy.Cookies
+	var _ []string = v.Policy.Cookies.Session
+	var _ []string = v.Policy.Cookies.Strip
+	*new([]string) = v.Policy.Cookies.Apply(*new([]string), secondArgument(v.Policy.Cookies.Apply))
+	var _ func() bool = v.Policy.Cookies.IsZero
+	_ = v.Policy.ESI
+	var _ func([]string, string) bool = v.Policy.ESI.Marks
+	_ = v.Policy.Ignored
+	var _ *[]string = &v.Policy.Ignored[0].Directives
+	var _ *[]int = &v.Policy.Ignored[0].Statuses
+	var _ *bool = &v.Policy.PassUnmarked
+	*new(bool) = v.Policy.Guesses(nil, *new(int), *new(string))
+	var _ func(string, int) bool = v.Policy.Ignores
 	_ = v.Policy.Judge(nil)
-	_ = v.Policy.Personal
+	var _ func(http.Header, string) bool = v.Policy.Personal
+	_ = v.Queries
+	var _ *int64 = &v.Queries.MaxBody
+	var _ *[]string = &v.Queries.Methods
 	_ = v.Query
 	_ = v.Query.Ignore
 	var _ *bool = &v.Query.Sort
+	*new(bool) = v.Query.Equal(v.Query)
 	var _ func(string) string = v.Query.Query
 	var _ func(string) string = v.Query.URI
+	var _ *int64 = &v.Slice
 	var _ *bool = &v.HonorClient
 	var _ *[]cache.Encoder = &v.Encoders
 	var _ **zap.Logger = &v.Log

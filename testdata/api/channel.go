@@ -8,6 +8,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/corral/corral/cache"
 	"github.com/corral/corral/channel"
 )
 
@@ -23,6 +24,7 @@ func _(v channel.Config) {
 	var _ *func(feed string) bool = &v.InUse
 	var _ *func(feed string, locators []string, groups []string) = &v.OnEvents
 	_ = v.OnState
+	v.Shapes = append(v.Shapes, cache.Route{}.Query)
 	var _ **zap.Logger = &v.Log
 }
 

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"io"
 	"time"
 
 	"github.com/corral/corral/collapse"
@@ -15,7 +16,9 @@ func _(v collapse.Attempt[complex64]) {
 	var _ func(error) = v.Fail
 	var _ func(error) = v.Finish
 	var _ func(complex64) = v.Inform
+	var _ func(collapse.OrphanLimit) = v.LimitOrphan
 	var _ func(string) = v.Move
+	var _ func() func() = v.Pause
 	var _ func(complex64, *collapse.Body) = v.Publish
 	var _ func() int = v.Seats
 	var _ func() bool = v.Successor
@@ -54,6 +57,15 @@ func _(v collapse.Limits) {
 	var _ *func(error) = &v.OnError
 }
 
+func _(v collapse.OrphanLimit) {
+	var same interface {
+		Enter() bool
+		Expires() time.Time
+		Leave()
+	} = v
+	v = same
+}
+
 func _(v collapse.Outcome) {
 	_ = (*int)(&v)
 }
@@ -81,6 +93,7 @@ func _(v collapse.Result[complex64]) {
 }
 
 func _(v collapse.Seat[complex64]) {
+	var _ func() *collapse.Seat[complex64] = v.Decline
 	var _ func() bool = v.Leads
 	var _ func() = v.Leave
 	var _ func(context.Context) *collapse.Attempt[complex64] = v.Start
@@ -90,11 +103,16 @@ func _(v collapse.Seat[complex64]) {
 func _(v collapse.Space) {
 	var _ func(int64) *collapse.Body = v.NewBody
 	var _ func(collapse.Limits) = v.SetLimits
+	var _ func([]byte) (interface {
+		io.ReaderAt
+		io.Closer
+	}, error) = v.Spool
 	var _ func() (int64, int64) = v.Used
 }
 
 func _() {
 	const _ collapse.Outcome = collapse.Answered
+	var _ *error = &collapse.ErrOrphan
 	var _ *error = &collapse.ErrSilent
 	const _ collapse.Outcome = collapse.Failed
 	const _ collapse.Outcome = collapse.Gone

@@ -16,4 +16,7 @@ import (
 // value hides a variable's address, so that only methods with a value receiver are found.
 func value[T any](v T) T { return v }
 
+// secondArgument returns a value for a parameter whose type is from internal/.
+func secondArgument[A, B, R any](func(A, B) R) B { return *new(B) }
+
 func main() {}
