@@ -15,6 +15,7 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
@@ -98,14 +99,14 @@ func Program(t testing.TB, name string) string {
 	return path
 }
 
-// LastRelease returns the path of a Caddy with the last release of Corral. Without it the test is skipped.
-func LastRelease(t testing.TB) string {
+// Release returns the path of a Caddy with the release of Corral at a commit. Without it the test is skipped.
+func Release(t testing.TB, commit string) string {
 	t.Helper()
 	Slow(t)
-	const missing = "this test needs CORRAL_LAST_RELEASE, the path of a Caddy with the last release; .ci/run shows how to build one"
-	path := os.Getenv("CORRAL_LAST_RELEASE")
-	if path == "" {
-		t.Skip(missing)
+	dir := os.Getenv("CORRAL_RELEASES")
+	path := filepath.Join(dir, commit, "caddy")
+	if _, err := os.Stat(path); dir == "" || err != nil {
+		t.Skipf("this test needs $CORRAL_RELEASES/%s/caddy, a Caddy with that release; .ci/run shows how to build one", commit)
 	}
 	return path
 }
