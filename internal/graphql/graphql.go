@@ -33,8 +33,8 @@ const (
 	Query Kind = iota + 1
 	Other      // not GraphQL
 	Subscription
-	Unseen // a document that is only named, or cannot be read
-	Mutation
+	Unseen   // a document that is only named, or does not parse
+	Mutation // or a body that cannot be read, and could hold one
 )
 
 // Cacheable reports whether the answer may be used again, should the origin allow it.
@@ -43,11 +43,16 @@ func (k Kind) Cacheable() bool { return k == Query || k == Other }
 // Classify reads a request's whole body.
 func (known *Documents) Classify(header http.Header, body []byte) Kind {
 	body, whole := decoded(header, body, maxDecoded)
-	switch mediaType := rules.MediaType(header.Get("Content-Type")); {
-	case !whole && (mediaType == "application/graphql" || IsJSON(mediaType)):
-		return Unseen
+	mediaType := rules.MediaType(header.Get("Content-Type"))
+	// UTF-16 is full of zeros, which UTF-8 text never holds.
+	readable := whole && bytes.IndexByte(body, 0) < 0
+	switch {
+	case !readable && (mediaType == "application/graphql" || IsJSON(mediaType)):
+		return Mutation
 	case mediaType == "application/graphql":
 		return kindOf(string(body), Unseen)
+	case isForm(mediaType) && couldMutate(formEscapes.Replace(string(body))):
+		return Mutation
 	}
 	// Some servers read JSON whatever its type.
 	body = bytes.TrimLeft(bytes.TrimPrefix(body, []byte("\ufeff")), " \t\r\n")
@@ -72,6 +77,19 @@ func (known *Documents) Classify(header http.Header, body []byte) Kind {
 
 // IsJSON reports whether a media type is JSON.
 func IsJSON(mediaType string) bool { return strings.HasSuffix(mediaType, "json") }
+
+// isForm reports whether a media type is one of HTML's forms, in which some servers take GraphQL too.
+func isForm(mediaType string) bool {
+	return mediaType == "application/x-www-form-urlencoded" || mediaType == "multipart/form-data"
+}
+
+// formEscapes undoes the one escape that clients make in the words that couldMutate looks for.
+var formEscapes = strings.NewReplacer("%7B", "{", "%7b", "{")
+
+// couldMutate is for a text that is not parsed here, but may be at its server.
+func couldMutate(text string) bool {
+	return strings.Contains(text, "{") && (strings.Contains(text, "mutation") || strings.Contains(text, "subscription"))
+}
 
 // decoded returns as much of a body as can be read within the limit, and whether that is all of it.
 func decoded(header http.Header, body []byte, limit int64) (text []byte, whole bool) {
@@ -156,13 +174,12 @@ func appendID(ids []string, value json.RawMessage) []string {
 	return append(ids, strings.TrimPrefix(stringIn(value), "sha256:"))
 }
 
-// kindOf reads a document. One that does not parse here may yet at its server, so it is unseen if it could hold
-// anything but a query.
+// kindOf reads a document.
 func kindOf(text string, unreadable Kind) Kind {
 	document, err := parser.ParseQueryWithTokenLimit(&ast.Source{Input: text}, maxTokens)
 	if err != nil || len(document.Operations) == 0 {
-		if strings.Contains(text, "{") && (strings.Contains(text, "mutation") || strings.Contains(text, "subscription")) {
-			return Unseen
+		if couldMutate(text) {
+			return Mutation
 		}
 		return unreadable
 	}

@@ -43,9 +43,9 @@ func TestKindOfAJSONBody(t *testing.T) {
 		`{"documentId":7}`:                       Unseen,
 		`{"persistedQuery":{"id":"a"}}`:          Unseen,
 		`[{"query":"{ a }"},{"documentId":"a"}]`: Unseen,
-		`{"query":"mutation { a?? }"}`:           Unseen,
-		`{"query":"mutation ` + strings.Repeat("{a", 2000) + strings.Repeat("}", 2000) + `"}`: Unseen,
-		`{"query":"{` + strings.Repeat("a ", maxTokens) + `} mutation { a }"}`:                Unseen,
+		`{"query":"mutation { a?? }"}`:           Mutation,
+		`{"query":"mutation ` + strings.Repeat("{a", 2000) + strings.Repeat("}", 2000) + `"}`: Mutation,
+		`{"query":"{` + strings.Repeat("a ", maxTokens) + `} mutation { a }"}`:                Mutation,
 
 		`{"query":"red shoes"}`:           Other,
 		`{"query":"mutation testing"}`:    Other,
@@ -74,8 +74,13 @@ func TestKindByTypeAndCoding(t *testing.T) {
 		{"application/graphql", "", []byte("{ a"), Unseen},
 		{"application/json", "gzip", zipped(`{"query":"mutation { a }"}`), Mutation},
 		{"application/json", "gzip", zipped(`{"term":"a"}`), Other},
-		{"application/json", "gzip", zipped(strings.Repeat(" ", maxDecoded) + "{}"), Unseen},
-		{"application/json", "br", []byte("?"), Unseen},
+		{"application/json", "gzip", zipped(strings.Repeat(" ", maxDecoded) + "{}"), Mutation},
+		{"application/json", "br", []byte("?"), Mutation},
+		{"application/json; charset=utf-16le", "", []byte("{\x00}\x00"), Mutation},
+		{"application/x-www-form-urlencoded", "", []byte("query=mutation+%7B+a+%7D"), Mutation},
+		{"application/x-www-form-urlencoded", "", []byte("q=mutation+testing"), Other},
+		{"application/x-www-form-urlencoded", "", []byte(`{"query":"{ a }"}`), Query},
+		{"multipart/form-data; boundary=x", "", []byte("--x\r\n\r\n" + `{"query":"mutation { a }"}`), Mutation},
 		{"application/x-protobuf", "br", []byte("?"), Other},
 	} {
 		header := http.Header{"Content-Type": {c.contentType}, "Content-Encoding": strings.Fields(c.coding)}

@@ -142,3 +142,19 @@ func TestNegativeTTLDoesNotReplaceAUsableStaleCopy(t *testing.T) {
 	}
 	origin.WantRequests(2)
 }
+
+// The handlers after the cache have changed the request, so it cannot be passed on a second time.
+func TestFailedPassWhoseStaleCopyIsLostIsNotRepeated(t *testing.T) {
+	site := rig.Run(t, rig.Proxy("collapsed_forwarding").WithCorral("max_object_size 1KiB\ndisk $DIR/cache 16MiB"))
+	large := old
+	large.Body = rig.Text("old", 100<<10)
+	origin := site.Origin.Serve("/page", large, rig.Reply{Status: 503})
+	site.Get("/page")
+	site.AwaitWritten()
+	site.Overwrite(site.BodyFile(large.Body), 0, "damage")
+
+	// A signature may cover the range, so the request goes on as it is.
+	site.Get("/page", span(0, 10), "X-Signature: 1").WantStatus(503).WantCache("detail=origin-error")
+
+	origin.WantRequests(2)
+}

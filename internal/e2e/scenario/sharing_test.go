@@ -66,13 +66,13 @@ func TestRepliesForEveryFollower(t *testing.T) {
 		status       int
 		cacheControl string
 	}{
-		"max-age":          {200, "max-age=60"},
-		"s-maxage":         {200, "s-maxage=60"},
-		"public max-age=0": {200, "public, max-age=0"},
-		"404 with max-age": {404, "max-age=60"},
-		"502":              {502, ""},
-		"503":              {503, ""},
-		"504":              {504, ""},
+		"max-age":            {200, "max-age=60"},
+		"s-maxage":           {200, "s-maxage=60"},
+		"a window for stale": {200, "public, max-age=0, stale-if-error=60"},
+		"404 with max-age":   {404, "max-age=60"},
+		"502":                {502, ""},
+		"503":                {503, ""},
+		"504":                {504, ""},
 	} {
 		t.Run(name, func(t *testing.T) {
 			site := rig.Start(t, `collapsed_forwarding`)
