@@ -72,6 +72,11 @@ func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetc
 	rules.DropConditions(f.request.Header)
 	old := f.ticket.Old()
 	f.validates = plan.validates && old != nil && !f.request.Post && !rules.VariesByValidators(old.Vary)
+	if f.validates {
+		// Each 304 that confirms nothing costs a second request.
+		_, inVain := q.cache.predictor.get(plan.sender.noValidators(), q.now)
+		f.validates = !inVain
+	}
 	f.ownCodings = plan.guarded && len(f.request.Header["Accept-Encoding"]) > 0 // a signature may cover it
 	f.asking = f.requestHeader()
 	var w http.ResponseWriter = f

@@ -34,6 +34,7 @@ type found struct {
 	object    *store.Object // nil if absent
 	freshness freshness
 	vary      []string // of the key, if its responses have any
+	eachAsks  bool     // it is absent, but the guests' copy shows that the origin answers each user apart
 	at        time.Time
 	ttl       time.Duration
 	confirmed time.Time     // when a channel last vouched for an extended copy
@@ -51,6 +52,7 @@ func lookup(q *request) (f found) {
 	}
 	lifetime := lifetimeFor(q, o)
 	if lifetime == rules.Unset {
+		f.eachAsks = o.Terms.Lifetime == 0
 		return f
 	}
 	word := consult(q.Channels, &q.Route.Policy, o, q.now)

@@ -6,7 +6,6 @@ import (
 	"io"
 	"maps"
 	"net/http"
-	"slices"
 	"time"
 
 	"github.com/corral/corral/internal/graphql"
@@ -153,9 +152,7 @@ func (w *passWriter) begin(code int) bool {
 func (w *passWriter) invalidate(code int) {
 	q, header := w.request, w.Header()
 	if w.changed == changedURLIfRun {
-		if code == http.StatusOK && graphql.IsJSON(rules.MediaType(header.Get("Content-Type"))) {
-			w.answer = &graphql.Answer{Header: http.Header{"Content-Encoding": slices.Clone(header["Content-Encoding"])}}
-		} else {
+		if w.answer = graphql.Watch(code, header); w.answer == nil {
 			w.changed = changedURL
 		}
 	}

@@ -31,7 +31,8 @@ const (
 	guestNoFleet // the response was not for the fleet
 	personalNoFleet
 	varyFields
-	guestRanges // they are not obtained in slices
+	noValidators // a 304 was about another version
+	guestRanges  // they are not obtained in slices
 	personalRanges
 )
 
@@ -79,6 +80,8 @@ func keysOf(key store.Key, sender *rules.Request, credential string) senderKeys 
 }
 
 func (k senderKeys) vary() predictionKey { return predictionKey{k.kind.hash, varyFields} }
+
+func (k senderKeys) noValidators() predictionKey { return predictionKey{k.kind.hash, noValidators} }
 
 func (k senderKeys) noFleet() predictionKey {
 	if k.kind.topic == guestScope {
@@ -156,6 +159,9 @@ func (p *predictor) bytes() int64 {
 
 // record remembers what a response says about the next ones.
 func (p *predictor) record(keys senderKeys, got *fetched, now time.Time) {
+	if got.unconfirmed && !got.failed {
+		p.set(keys.noValidators(), prediction{}, now)
+	}
 	if got.ranges != inSlices && got.narrowed {
 		if !got.aboutOneRange {
 			p.set(keys.ranges(), prediction{ranges: got.ranges}, now)

@@ -26,6 +26,7 @@ type sharing struct {
 	flightKey   string // or "" for a flight of its own
 	scope       scope
 	knownShared bool
+	knownApart  bool // the response will be the request's own
 	mayChange   bool // two equal POSTs may be two orders
 }
 
@@ -45,6 +46,7 @@ func (s *sharing) chooseFlight(q *request) {
 	stale := q.found.stale()
 	asksAlone := stale != nil && stale.Terms.AlwaysRevalidate
 	s.knownShared = !asksAlone && (stale != nil || predicted.shared)
+	s.knownApart = q.found.eachAsks
 	s.scope, s.flightKey = max(predicted.scope, s.narrowest), ""
 	s.mayChange = q.isQuery && q.r.Method == http.MethodPost && !s.knownShared
 	if s.scope == shareNever || s.mayChange || !q.Route.Collapse || s.unusable >= maxUnusable || asksAlone {
@@ -58,10 +60,11 @@ func (s *sharing) chooseFlight(q *request) {
 // guarded reports whether the request has a credential, on a key that is not known to be shared.
 func (s *sharing) guarded() bool { return s.credential != "" && !s.knownShared }
 
-// needsConditions reports whether the origin may depend on the request's own Range and validators.
+// needsConditions reports whether the origin may depend on the request's own Range and validators, or
+// nothing is gained without them.
 func (s *sharing) needsConditions(r *http.Request) bool {
 	return rules.HasConditions(r.Header) &&
-		(s.guarded() || rules.VariesByConditions(s.vary, r.Header) || rules.SignsConditions(r.Header, r.URL.RawQuery))
+		(s.guarded() || s.knownApart || rules.VariesByConditions(s.vary, r.Header) || rules.SignsConditions(r.Header, r.URL.RawQuery))
 }
 
 func (s *sharing) keepToOwnCredential() { s.apart = "\x00c" + s.credential }

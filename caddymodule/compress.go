@@ -51,6 +51,6 @@ func loadEncoders(ctx caddy.Context, names []string) (encoders []cache.Encoder, 
 func (h *handler) warnOfPlainBodies(writer string) {
 	h.notices.plainBodies.Do(func() {
 		h.resolved.route.Log.Warn("a handler before the cache may change bodies, so compress sends them plain", zap.String("writer", writer),
-			zap.String("cure", "put encode before that handler, or move the handler after collapsed_forwarding if it treats all clients alike"))
+			zap.String("cure", "replace compress by encode before that handler, or move the handler after collapsed_forwarding if it treats all clients alike"))
 	})
 }

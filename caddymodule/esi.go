@@ -14,7 +14,6 @@ import (
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/internal/esi"
-	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -142,21 +141,30 @@ func announceESI(header http.Header) {
 	}
 }
 
-// checkpoint returns a function that makes a copy of the request as it is now, for a second pass. The request's own
-// maps must not be written again: a dial that the first pass left behind may still read them.
+// checkpoint copies the request as it is now, and returns a function that goes over to the copy for a second pass. The
+// request's own maps must not be written again: a dial that the first pass left behind may still read them.
 func checkpoint(s *site) (again func() *site) {
 	client, header := s.r.Context(), s.w.Header().Clone()
-	saved := *s
-	saved.vars = maps.Clone(s.vars)
-	saved.r = s.r.Clone(context.WithValue(client, reach.Known.GroupsKey, maps.Clone(reach.UsedGroups(client))))
-	saved.authPlaceholders()
+	second := s.copyRequest(client, s.r.Clone(client), s.w)
+	// The access log is the client's.
+	logged := context.WithValue(second.r.Context(), caddyhttp.ExtraLogFieldsCtxKey, client.Value(caddyhttp.ExtraLogFieldsCtxKey))
+	*second.r = *second.r.WithContext(logged)
+
+	// The handlers before the cache must read the placeholders of the response that is sent.
+	const fields, status = proxyPrefix + "header.", proxyPrefix + "status_"
+	repeated := false
+	s.replacer.Map(func(key string) (any, bool) {
+		if (strings.HasPrefix(key, fields) || strings.HasPrefix(key, status)) && repeated {
+			return second.replacer.Get(key)
+		}
+		return nil, false
+	})
 	return func() *site {
+		repeated = true
+		s.replacer.DeleteByPrefix(fields)
+		s.replacer.DeleteByPrefix(status)
 		clear(s.w.Header())
 		maps.Copy(s.w.Header(), header)
-		second := saved.copyRequest(client, new(*saved.r), s.w)
-		// The access log is the client's.
-		logged := context.WithValue(second.r.Context(), caddyhttp.ExtraLogFieldsCtxKey, client.Value(caddyhttp.ExtraLogFieldsCtxKey))
-		*second.r = *second.r.WithContext(logged)
 		return newSite(s.handler, s.w, second.r, s.next)
 	}
 }

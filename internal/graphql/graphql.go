@@ -47,7 +47,7 @@ func (known *Documents) Classify(header http.Header, body []byte) Kind {
 	// UTF-16 is full of zeros, which UTF-8 text never holds.
 	readable := whole && bytes.IndexByte(body, 0) < 0
 	switch {
-	case !readable && (mediaType == "application/graphql" || IsJSON(mediaType)):
+	case !readable && (mediaType == "application/graphql" || isJSON(mediaType)):
 		return Mutation
 	case mediaType == "application/graphql":
 		return kindOf(string(body), Unseen)
@@ -75,8 +75,7 @@ func (known *Documents) Classify(header http.Header, body []byte) Kind {
 	return kind
 }
 
-// IsJSON reports whether a media type is JSON.
-func IsJSON(mediaType string) bool { return strings.HasSuffix(mediaType, "json") }
+func isJSON(mediaType string) bool { return strings.HasSuffix(mediaType, "json") }
 
 // isForm reports whether a media type is one of HTML's forms, in which some servers take GraphQL too.
 func isForm(mediaType string) bool {

@@ -116,9 +116,11 @@ func TestAnswerSettlesAtItsLastByte(t *testing.T) {
 		`{"errors":[{"message":"PersistedQueryNotFound"}]}`:             false,
 		`{"errors":[{"message":"PersistedQueryNotFound"}],"data":null}`: false,
 		`{"errors":[{"extensions":{"data":1}}]}`:                        false,
-		`[{"errors":[]},{"errors":[]}]`:                                 false,
+		`{"ok":true}`:                                                   true,
+		`{"ok":true,"errors":[]}`:                                       true,
+		`[{"errors":[{}]},{"errors":[{}]}]`:                             false,
 		`{"errors":[{"message":"failed halfway"}],"data":null}`:         true,
-		`[{"errors":[]},{"data":{}}]`:                                   true,
+		`[{"errors":[{}]},{"data":{}}]`:                                 true,
 		`{"data":{"a":1}}`:                                              true,
 		`"ok"`:                                                          true,
 	} {

@@ -24,7 +24,7 @@ func Confirms(notModified http.Header, stored Validators, now time.Time) bool {
 	// After a rollback to an older file, a 304 is true of the date that was asked, and not of the body.
 	modified, dated := DateField(notModified, "Last-Modified", now)
 	known, storedDated := ParseDate(stored.LastModified, now)
-	return !dated || !storedDated || modified.Equal(known)
+	return !dated || !storedDated || !modified.Before(known)
 }
 
 // Freshen updates a stored header from a 304 (RFC 9111 §3.2), but for the fields that would no longer fit its body.

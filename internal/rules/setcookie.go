@@ -64,6 +64,17 @@ func (k *KeyedCookies) changedBy(setCookie, sent []string) bool {
 	return false
 }
 
+// usesUp reports whether a response deletes a cookie that the request had, as one does that shows a flash message.
+func usesUp(setCookie, sent []string) bool {
+	for name, value := range applicationCookies(setCookie) {
+		// PHP cannot send an empty value.
+		if deletes := strings.Trim(value, `"`) == "" || value == "deleted"; deletes && cookieValue(sent, name) != "" {
+			return true
+		}
+	}
+	return false
+}
+
 // cookieValue reads a cookie as Caddy's placeholder does: the first of its name, in any case.
 func cookieValue(lines []string, name string) string {
 	for cookie := range eachCookie(lines) {
@@ -82,6 +93,7 @@ func (p *Policy) cookieForbids(x *Exchange, l *labels) bool {
 	if p.RefuseSetCookie || l.stated == Unset || l.stated == 0 && !l.Public {
 		return true
 	}
+	sent := x.Request.Header["Cookie"]
 	_, depends := PageCookie(l.setCookie, l.vary)
-	return depends && !p.StripSetCookie || p.KeyCookies.changedBy(l.setCookie, x.Request.Header["Cookie"])
+	return !p.StripSetCookie && (depends || usesUp(l.setCookie, sent)) || p.KeyCookies.changedBy(l.setCookie, sent)
 }

@@ -143,6 +143,18 @@ func TestSecondPassForATemplateGetsItsOwnVars(t *testing.T) {
 	origin.WantHeader(2, "X-Step", "x")
 }
 
+func TestSecondPassForATemplateIsRoutedAsTheFirst(t *testing.T) {
+	const byPath = "map {path} {folder} {\n/page /app\ndefault /other\n}\n"
+	for name, route := range map[string]string{"map before": byPath + withESI("bypass /page"), "map after": withESI("bypass /page") + byPath} {
+		t.Run(name, func(t *testing.T) {
+			site := rig.Start(t, "header >X-Status {rp.status_code}\nroute {\n"+route+"rewrite * {folder}{path}\n}")
+			site.Origin.Serve("/app/page", rig.Reply{Status: 304, Header: rig.Lines{esiMark}}, esiPage("whole"))
+
+			site.Get("/page", `If-None-Match: "t"`).Want(200, "whole").WantHeader("X-Status", "200")
+		})
+	}
+}
+
 // Under the race detector, this finds any write to a map that a late dial reads.
 func TestConditionalRequestsToAPrivateTemplateRaceWithNothing(t *testing.T) {
 	rig.Slow(t)

@@ -74,14 +74,16 @@ func TestWhatRanNoMutationPurgesNothing(t *testing.T) {
 		reply   rig.Reply
 		left    int
 	}{
-		"an unknown hash":       {unseen, rig.Reply{Header: json, Body: unknownHash}, 20},
-		"in pieces":             {unseen, rig.Reply{Header: json, Body: unknownHash, Chunked: true}, 20},
-		"compressed":            {unseen, rig.Reply{Header: append(json, "Content-Encoding: gzip"), Body: gzipped(unknownHash)}, 20},
-		"a private query":       {operation("POST", `{"query":"{ me }"}`), rig.Reply{Header: json, Body: result(0)}, 20},
-		"a hash with data":      {unseen, rig.Reply{Header: json, Body: result(0), Chunked: true}, 0},
-		"a hash with a stream":  {unseen, rig.Reply{Header: rig.Lines{"Content-Type: text/event-stream"}, Body: "data: 1\n\n"}, 0},
-		"a hash, half answered": {unseen, rig.Reply{Header: json, Body: `{"errors":[`}, 0},
-		"another kind of body":  {operation("POST", `{"query":"red shoes"}`), rig.Reply{Header: json, Body: "{}"}, 0},
+		"an unknown hash":           {unseen, rig.Reply{Header: json, Body: unknownHash}, 20},
+		"in pieces":                 {unseen, rig.Reply{Header: json, Body: unknownHash, Chunked: true}, 20},
+		"compressed":                {unseen, rig.Reply{Header: append(json, "Content-Encoding: gzip"), Body: gzipped(unknownHash)}, 20},
+		"a private query":           {operation("POST", `{"query":"{ me }"}`), rig.Reply{Header: json, Body: result(0)}, 20},
+		"a hash with data":          {unseen, rig.Reply{Header: json, Body: result(0), Chunked: true}, 0},
+		"a hash with a stream":      {unseen, rig.Reply{Header: rig.Lines{"Content-Type: text/event-stream"}, Body: "data: 1\n\n"}, 0},
+		"a hash, half answered":     {unseen, rig.Reply{Header: json, Body: `{"errors":[`}, 0},
+		"a REST write with an id":   {operation("POST", `{"documentId":"7"}`), rig.Reply{Header: json, Body: `{"ok":true}`}, 0},
+		"a coding that is not read": {unseen, rig.Reply{Header: append(json, "Content-Encoding: br"), Body: "?"}, 0},
+		"another kind of body":      {operation("POST", `{"query":"red shoes"}`), rig.Reply{Header: json, Body: "{}"}, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
 			site := rig.Start(t, cachesGraphQL)

@@ -74,6 +74,7 @@ func Test304AboutAnotherVersionRenewsNothing(t *testing.T) {
 		"an earlier date":            {rig.Lines{longUnchanged}, rig.Lines{earlier}, false},
 		"an earlier date, no ETag":   {rig.Lines{`ETag: "new"`, longUnchanged}, rig.Lines{earlier}, false},
 		"the same ETag, a new date":  {rig.Lines{`ETag: "new"`, longUnchanged}, rig.Lines{`ETag: "new"`, earlier}, true},
+		"a later date":               {rig.Lines{earlier}, rig.Lines{longUnchanged}, true},
 		"the same but for a coding":  {rig.Lines{`ETag: W/"new--gzip"`}, rig.Lines{`ETag: W/"new"`}, true},
 		"a weak ETag where none was": {rig.Lines{longUnchanged}, rig.Lines{`ETag: W/"new"`, longUnchanged}, true},
 	} {
@@ -93,6 +94,17 @@ func Test304AboutAnotherVersionRenewsNothing(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestOriginWhose304NeverConfirmsIsAskedTwiceOnlyOnce(t *testing.T) {
+	site := rig.Start(t, "collapsed_forwarding")
+	origin := site.Origin.Script("/page", viewOr304(rig.Lines{`ETag: W/"page"`}, rig.Lines{`ETag: W/"other"`}))
+
+	for range 10 {
+		site.Get("/page").Want(200, "for ")
+	}
+
+	origin.WantRequests(11)
 }
 
 func Test304ChangesNoFieldThatMustFitTheBody(t *testing.T) {

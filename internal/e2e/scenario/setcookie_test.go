@@ -96,3 +96,16 @@ func TestProbeNamesTheCookieAndItsCure(t *testing.T) {
 	site.Reload(rig.Proxy(cacheWith("set_cookie strip")))
 	wantContains(t, corral(t, site, "probe", "-n", "2", site.URL("/form")), "Stored for 60s")
 }
+
+func TestPageThatUsesUpACookieIsItsClientsAlone(t *testing.T) {
+	for _, deletion := range []string{`""; Max-Age=0`, "; Expires=Thu, 01 Jan 1970 00:00:00 GMT", "deleted; Max-Age=0"} {
+		t.Run(deletion, func(t *testing.T) {
+			site := rig.Start(t, "collapsed_forwarding")
+			site.Origin.Script("/page", forCookie(rig.Reply{CacheControl: "max-age=60", Header: rig.Lines{"Set-Cookie: messages=" + deletion}}))
+
+			site.Get("/page", "Cookie: messages=saved").Want(200, "for messages=saved").WantCache("detail=set-cookie")
+
+			site.Get("/page").Want(200, "for ").WantCache("stored")
+		})
+	}
+}

@@ -142,3 +142,14 @@ func TestThousandMembersMakeOneFetchForAPageWithALifetime(t *testing.T) {
 	herd.Want(200, "hello")
 	origin.WantRequests(1)
 }
+
+func TestMembersValidatorReachesTheOriginBesideAGuestsCopy(t *testing.T) {
+	site, f := rig.Start(t, "collapsed_forwarding"), newFilm(unit, "Cache-Control: public, max-age=0", `ETag: "v1"`)
+	site.Origin.Serve("/film", f.reply())
+	site.Get("/film").WantCache("stored")
+
+	site.Get("/film", "Cookie: _ga=1", `If-None-Match: "v1"`).WantStatus(304)
+	f.wantRange(site, 0, 100, "Cookie: _ga=1")
+
+	f.wantSent(t, unit+100)
+}
