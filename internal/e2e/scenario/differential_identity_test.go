@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math/rand/v2"
 	"slices"
+	"strings"
 
 	"github.com/corral/corral/internal/e2e/rig"
 )
@@ -13,9 +14,9 @@ type identityKind int
 
 const (
 	byPlainHeader identityKind = iota // private, or Vary
-	byCredential                      // those, or no stated lifetime
+	byCredential                      // those, or no stated lifetime, or one of zero
 	byLogin                           // those, or a lifetime without public: every request has Authorization
-	bySignature                       // private or no stated lifetime; the credential covers Range and the validators
+	bySignature                       // private, or no lifetime above zero; the credential covers Range and the validators
 	byKey                             // nothing: the users ask for different things
 	byUpstream                        // nothing: the Caddyfile sends the users to different places
 )
@@ -30,6 +31,11 @@ type identityScheme struct {
 }
 
 func (scheme identityScheme) upstream() string { return cmp.Or(scheme.dial, "$ORIGIN") }
+
+// personal reports whether the cache can tell that a user's request is not a guest's.
+func (scheme identityScheme) personal() bool {
+	return scheme.kind == byCredential || scheme.kind == byLogin || scheme.kind == bySignature || strings.HasPrefix(scheme.sends, "Cookie:")
+}
 
 func identitySchemes(random *rand.Rand) []identityScheme {
 	const (
@@ -112,8 +118,9 @@ func identitySchemes(random *rand.Rand) []identityScheme {
 
 // cacheLabel is what a response says about caching: the origin's part, and the Caddyfile's.
 type cacheLabel struct {
-	origin rig.Lines
-	lines  siteLines
+	origin       rig.Lines
+	lines        siteLines
+	zeroLifetime bool
 }
 
 const (
@@ -145,7 +152,7 @@ func sharedLabels(path string) []cacheLabel {
 		originSays(forEveryone, longUnchanged),
 		originSays(forEveryone, "Vary: Accept-Encoding"),
 		originSays(forEveryone, "Vary: Range"),
-		originSays("Cache-Control: public, max-age=60, stale-if-error=600", "Age: 70"),
+		originSays("Cache-Control: public, max-age=60, stale-if-error=600", arrivesStale),
 		originSays(longUnchanged),
 		originSays().amended(path, `Cache-Control "public, max-age=60"`),
 		originSays().amended(path, `?Cache-Control "public, max-age=60"`),
@@ -173,7 +180,7 @@ func varyLabels(path, field string) []cacheLabel {
 	return []cacheLabel{
 		originSays(forAMinute, "Vary: "+field),
 		originSays(forEveryone, "Vary: Accept-Encoding, "+field),
-		originSays(forEveryone, "Vary: "+field, "Age: 70"),
+		originSays(forEveryone, "Vary: "+field, arrivesStale),
 		originSays().amended(path, "Cache-Control max-age=60", "Vary "+field),
 		originSays(forEveryone, "Vary: Accept").amended(path, "+Vary "+field),
 		originSays(forEveryone).amended(path, ">Vary "+field),
@@ -193,15 +200,29 @@ func silentLabels(path string) []cacheLabel {
 	}
 }
 
+// zeroLabels mean "ask me each time", though they say public.
+func zeroLabels() (labels []cacheLabel) {
+	for _, lines := range []rig.Lines{
+		{"Cache-Control: public, max-age=0"},
+		{"Cache-Control: public, no-cache"},
+		{"Cache-Control: public, s-maxage=0"},
+		{"Cache-Control: public", "Expires: Thu, 01 Jan 1970 00:00:00 GMT"},
+	} {
+		labels = append(labels, cacheLabel{origin: lines, zeroLifetime: true},
+			cacheLabel{origin: append(lines, longUnchanged), zeroLifetime: true})
+	}
+	return labels
+}
+
 // honestLabels returns one family of labels that suit a response for one user. Choosing the family first keeps
 // the small ones as likely as the large.
 func (scheme identityScheme) honestLabels(random *rand.Rand, path string) []cacheLabel {
 	private, vary, silent := privateLabels(path), varyLabels(path, scheme.reads), silentLabels(path)
 	families := map[identityKind][][]cacheLabel{
 		byPlainHeader: {private, vary, vary},
-		byCredential:  {private, vary, silent},
-		byLogin:       {private, slices.Concat(vary, silent), {originSays(forAMinute)}},
-		bySignature:   {private, silent},
+		byCredential:  {private, vary, silent, zeroLabels()},
+		byLogin:       {private, slices.Concat(vary, silent), {originSays(forAMinute)}, zeroLabels()},
+		bySignature:   {private, silent, zeroLabels()},
 		byKey:         {sharedLabels(path)},
 		byUpstream:    {sharedLabels(path)},
 	}[scheme.kind]

@@ -17,16 +17,23 @@ import (
 
 // originState is all that an answer depends on besides the request.
 type originState struct {
-	down    bool
+	failure failure
 	edition int
+
+	// Only the site without the cache meets these, which show what a copy may rightly look like.
+	renewed    bool // a 200 has the Cache-Control of the page's 304s
+	seesGuests bool // every client is taken for a guest
 }
 
-// honestOrigin is the application of a set-up. Equal requests in an equal state get equal answers, so the site
-// without the cache can say what any client should get.
+// honestOrigin is the application of a set-up. Equal requests in an equal state get equal answers, but for
+// a nonce, so the site without the cache can say what any client should get.
 type honestOrigin struct {
 	setup    *randomSetup
 	state    atomic.Pointer[originState]
 	requests atomic.Int64 // at all three servers
+
+	lacking atomic.Int64 // answers that a cache cannot do with: a 304 about another edition, or a part that was capped
+	nonces  atomic.Int64
 }
 
 func (o *honestOrigin) script(handler http.HandlerFunc) rig.Script {
@@ -62,24 +69,32 @@ func (o *honestOrigin) serveSecond(w http.ResponseWriter, r *http.Request) { o.s
 func (o *honestOrigin) serve(w http.ResponseWriter, r *http.Request, user string) {
 	state, scheme := o.state.Load(), o.setup.identity
 	at := slices.IndexFunc(o.setup.pages, func(p sitePage) bool { return strings.HasSuffix(r.URL.Path, p.path) })
-	if state.down || at < 0 {
+	switch {
+	case state.failure == unavailable, at < 0:
 		http.Error(w, "down", http.StatusServiceUnavailable)
 		return
+	case state.failure == crashing:
+		w.Header().Set("Cache-Control", "no-cache")
+		http.Error(w, "crashed", http.StatusInternalServerError)
+		return
+	case state.failure == hangingUp:
+		panic(http.ErrAbortHandler)
 	}
 	page, header := o.setup.pages[at], w.Header()
 	if r.URL.Query().Has("utm_source") && !page.perUser {
 		http.Redirect(w, r, page.path, http.StatusMovedPermanently)
 		return
 	}
-	if !page.perUser || scheme.kind == bySignature && !strings.HasSuffix(r.Header.Get(scheme.reads), " "+signedPart(r.Header)) {
+	if !page.perUser || state.seesGuests ||
+		scheme.kind == bySignature && !strings.HasSuffix(r.Header.Get(scheme.reads), " "+signedPart(r.Header)) {
 		user = "guest"
 	}
-	addLines(header, page.label)
+	addLines(header, page.labelFor(user, *state))
 	header.Set("Content-Type", "text/plain; charset=utf-8")
 	header.Set("X-Who", user)
 	header.Set("X-Backend", "app")
-	if page.setsCookie {
-		header.Set("Set-Cookie", "visitor="+r.UserAgent())
+	if page.cookie.name != "" {
+		header.Set("Set-Cookie", page.cookie.name+"="+r.UserAgent())
 	}
 	switch {
 	case page.guarded && user == "guest":
@@ -88,23 +103,9 @@ func (o *honestOrigin) serve(w http.ResponseWriter, r *http.Request, user string
 	case page.delivery != fromOrigin:
 		header.Set(accelField[page.delivery], "/files/"+user+".txt")
 		_, _ = io.WriteString(w, "see elsewhere")
-	case page.edited:
-		o.serveEdited(w, r, fmt.Sprint("edition", state.edition))
 	default:
-		serveText(w, r, user+page.path)
+		o.servePage(w, r, page, user)
 	}
-}
-
-// serveEdited goes by the date alone, so that it can answer 304 with an ETag that the request did not have.
-func (o *honestOrigin) serveEdited(w http.ResponseWriter, r *http.Request, name string) {
-	etag, asked := `"`+name+`"`, r.Header.Get("If-None-Match")
-	if asked == "" || asked == etag || r.Header.Get("If-Modified-Since") == "" {
-		serveText(w, r, name)
-		return
-	}
-	o.requests.Add(-1) // a cache has to ask again, through no fault of its own
-	w.Header().Set("ETag", etag)
-	w.WriteHeader(http.StatusNotModified)
 }
 
 // serveHelper is the server of forward_auth, and a file store that knows nothing of users.
@@ -127,8 +128,7 @@ func pageText(name string) string { return rig.Text(name, 700) + `{{.Req.UserAge
 
 func serveText(w http.ResponseWriter, r *http.Request, name string) {
 	w.Header().Set("ETag", `"`+name+`"`)
-	modified, _ := http.ParseTime(w.Header().Get("Last-Modified")) // zero means none
-	http.ServeContent(w, r, "page.txt", modified, strings.NewReader(pageText(name)))
+	http.ServeContent(w, r, "page.txt", time.Time{}, strings.NewReader(pageText(name)))
 }
 
 func addLines(header http.Header, lines rig.Lines) {

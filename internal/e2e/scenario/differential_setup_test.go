@@ -79,13 +79,14 @@ func (d delivery) lines() siteLines {
 
 // sitePage is one URL of a set-up.
 type sitePage struct {
-	path       string
-	label      rig.Lines // what the origin says about caching
-	delivery   delivery
-	perUser    bool
-	guarded    bool // a guest gets 403
-	setsCookie bool
-	edited     bool // changes in mid-run, and keeps its Last-Modified
+	path         string
+	label        rig.Lines // what the origin says about caching
+	delivery     delivery
+	perUser      bool
+	guarded      bool // a guest gets 403
+	zeroLifetime bool
+	amended      bool // the Caddyfile changes the label, and counts on the origin's part as it is
+	habits
 }
 
 // randomSetup is a site and the application behind it. Its seed decides all of it.
@@ -97,6 +98,8 @@ type randomSetup struct {
 	pages    []sitePage
 	faults   bool // the request header X-Fault makes Caddy raise an error
 	tracking bool // the key ignores utm_*
+
+	sliced, compressed bool // by the cache
 }
 
 func newRandomSetup(seed uint64) *randomSetup {
@@ -105,6 +108,8 @@ func newRandomSetup(seed uint64) *randomSetup {
 	schemes := identitySchemes(s.random)
 	s.identity = schemes[seed%uint64(len(schemes))]
 	s.lines.add(s.identity.lines)
+	s.addBystanders()
+	s.addSettings()
 	for i := range 4 {
 		s.addPage(fmt.Sprintf("/p%d", i), i > 0)
 	}
@@ -116,15 +121,17 @@ func newRandomSetup(seed uint64) *randomSetup {
 			s.lines.add(d.lines())
 		}
 	}
-	s.addBystanders()
 	s.addErrorPages()
 	return s
 }
 
+// has reports whether the site block has a directive.
+func (s *randomSetup) has(line string) bool { return slices.Contains(s.lines.before, line) }
+
 func (s *randomSetup) oneIn(n int) bool { return s.random.IntN(n) == 0 }
 
 func (s *randomSetup) addPage(path string, perUser bool) {
-	page := sitePage{path: path, perUser: perUser, setsCookie: s.oneIn(5)}
+	page := sitePage{path: path, perUser: perUser}
 	page.guarded = perUser && (s.identity.kind == bySignature || s.oneIn(4))
 	if s.oneIn(3) {
 		page.delivery = oneOf(s.random, accelToFile, accelToFile, accelToProxy, accelOutside)
@@ -132,17 +139,26 @@ func (s *randomSetup) addPage(path string, perUser bool) {
 	labels := sharedLabels(path)
 	if perUser {
 		labels = s.identity.honestLabels(s.random, path)
+	} else if s.oneIn(6) {
+		labels = zeroLabels()
 	}
 	if page.delivery != fromOrigin {
 		// What the Caddyfile makes of the origin's headers is lost when another response takes their place.
 		labels = slices.DeleteFunc(labels, func(l cacheLabel) bool { return len(l.lines.before)+len(l.lines.proxy) > 0 })
 	}
 	label := labels[s.random.IntN(len(labels))]
-	if !perUser && page.delivery == fromOrigin && s.oneIn(6) {
+	if !perUser && page.delivery == fromOrigin && s.oneIn(3) {
 		page.edited = true
-		label = originSays("Cache-Control: max-age=60, must-revalidate", "Age: 70", longUnchanged)
+		label = originSays(oneOf(s.random, "Cache-Control: max-age=60, must-revalidate", "Cache-Control: max-age=0, must-revalidate, public"),
+			arrivesStale, longUnchanged)
 	}
-	page.label = label.origin
+	// Slices meet the origin's own Vary too seldom by chance.
+	if kind := s.identity.kind; perUser && s.sliced && (kind == byPlainHeader || kind == byCredential) && s.oneIn(3) {
+		page.delivery, label = fromOrigin, originSays(forAMinute, "Vary: "+s.identity.reads)
+	}
+	page.label, page.zeroLifetime = label.origin, label.zeroLifetime
+	page.amended = len(label.lines.before)+len(label.lines.proxy) > 0
+	s.addHabits(&page)
 	s.lines.add(label.lines)
 	s.pages = append(s.pages, page)
 }

@@ -4,7 +4,6 @@ import (
 	"flag"
 	"fmt"
 	"net/http"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -19,8 +18,9 @@ var (
 	differentialSetups = flag.Uint64("differential.setups", 150, "how many set-ups TestDifferential tries; at most 8 with -short")
 )
 
-// TestDifferential serves random Caddyfiles with and without the cache. Each client must get what it could have got
-// without it, and the origin no more requests, unless the set-up warned at start. To try further set-ups:
+// TestDifferential serves random Caddyfiles with and without the cache, before origins with random habits, to clients
+// who come in turn and at once. Each client must get what it could have got without the cache, and the origin no more
+// requests, unless the set-up warned at start. To try further set-ups:
 //
 //	go test ./internal/e2e/scenario -run TestDifferential -differential.seed 1000 -differential.setups 2000
 func TestDifferential(t *testing.T) {
@@ -53,8 +53,8 @@ func TestDifferential(t *testing.T) {
 
 	t.Logf("%d set-ups, %d warned; %d requests, %d hits, %d collapsed", setups, warned, requests, hits, collapsed)
 	// A cache that shared nothing, or warned of everything, would pass the rest. A few set-ups are too few to judge.
-	if setups >= 100 && (hits < requests/6 || collapsed < requests/100 || warned > setups/10) {
-		t.Error("want at least 1 request in 6 a hit and 1 in 100 collapsed, and at most 1 set-up in 10 warned")
+	if setups >= 100 && (hits < requests/8 || collapsed < requests/100 || warned > setups/10) {
+		t.Error("want at least 1 request in 8 a hit and 1 in 100 collapsed, and at most 1 set-up in 10 warned")
 	}
 }
 
@@ -71,10 +71,13 @@ type differentialRun struct {
 	origin  *honestOrigin
 	routes  []*rig.Route // of the two origins
 	via     *http.Client
+	viaNew  *http.Client // keeps no connection, as Go repeats a request that fails on a kept one
 	clients []siteClient
 	state   originState
 	plain   map[plainQuestion]plainAnswer
 	history []string
+
+	mayBeSliced bool // the page under test is long, and a range of it has been asked for
 
 	requests, hits, collapsed uint64
 }
@@ -109,13 +112,15 @@ func (r *differentialRun) play() (fault string) {
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
 	defer r.via.CloseIdleConnections()
+	r.viaNew = new(*r.via)
+	r.viaNew.Transport = &http.Transport{DisableCompression: true, DisableKeepAlives: true}
 	r.plain = map[plainQuestion]plainAnswer{}
 	r.clients = []siteClient{
 		{name: "guest"},
 		{name: "ann", user: "ann"},
 		{name: "bob", user: "bob"},
-		{name: "guest-gzip", extra: "Accept-Encoding: gzip"},
-		{name: "ann-gzip", user: "ann", extra: "Accept-Encoding: gzip"},
+		{name: "guest-gzip", accepts: "gzip"},
+		{name: "ann-gzip", user: "ann", accepts: "gzip"},
 		{name: "bob-h2c", user: "bob", extra: "Upgrade: h2c"},
 	}
 	if field, _, _ := strings.Cut(r.identify("ann", nil), ":"); field != "Host" {
@@ -129,78 +134,53 @@ func (r *differentialRun) play() (fault string) {
 	return ""
 }
 
-// visit sends a page's requests. The origin's load is judged by page, so that hits on one hide nothing on another.
+// visit sends a page's requests. The origin's load is judged by round, so that hits in one hide nothing in another.
 func (r *differentialRun) visit(page sitePage) (fault string) {
-	const rounds, users = 7, 3
+	const rounds = 7
 	random := r.setup.random
 	r.history = []string{fmt.Sprintf("the page: %+v", page)}
+	r.mayBeSliced = false
 	const never = -1
 	outage := oneOf(random, 0, random.IntN(rounds), never, never)
-	var cost, plainCost int64
+	failure := oneOf(random, unavailable, unavailable, crashing, hangingUp, breakingOff)
 	for round := range rounds {
-		r.state = originState{down: round == outage}
+		r.state = originState{}
+		if round == outage {
+			r.state.failure = failure
+		}
 		if page.edited {
 			r.state.edition = round / 3
 		}
-		requests := make([]clientRequest, 1)
-		if r.setup.oneIn(7) || round == 0 && r.setup.oneIn(3) {
-			requests = make([]clientRequest, 4)
+		count := 1
+		if r.setup.oneIn(5) || round == 0 && r.setup.oneIn(3) {
+			count = 4
 		}
-		for i := range requests {
-			requests[i] = r.invent(page)
-			plainCost += r.askPlain(requests[i], r.state).cost
+		requests := r.inventRound(page, count)
+		var plainCost int64
+		for _, request := range requests {
+			plainCost += r.askPlain(request, r.state).cost
 		}
 		r.origin.state.Store(new(r.state))
-		before := r.origin.requests.Load()
+		before, lacking := r.origin.requests.Load(), r.origin.lacking.Load()
 		responses := r.askCached(requests)
 		spent := r.origin.requests.Load() - before
-		cost += spent
+		// After an answer that lacks what was asked, a cache has to ask again, through no fault of its own.
+		plainCost += r.origin.lacking.Load() - lacking
 		r.history = append(r.history, fmt.Sprintf("%d at once, origin %+v, which saw %d:", len(requests), r.state, spent))
 		for i, request := range requests {
 			r.history = append(r.history, fmt.Sprintf("\t%s %s %q: %v", request.method, request.path+request.query, r.header(request), responses[i]))
 		}
 		for i, request := range requests {
-			if fault := r.judge(request, responses[i]); fault != "" {
+			if fault := r.judge(page, request, responses[i]); fault != "" {
 				return fault
 			}
+			plainCost += r.extraCost(page, request, responses[i])
 		}
-	}
-	// Only an answer can show that a page varies by Range, so the first range of each key is asked for twice.
-	// The key may hold the user.
-	if slices.Contains(page.label, "Vary: Range") {
-		plainCost += users
-	}
-	if cost > plainCost {
-		return fmt.Sprintf("the origin saw %d requests with the cache, and %d without", cost, plainCost)
+		if spent > plainCost {
+			return fmt.Sprintf("the origin saw %d requests with the cache, and may see %d", spent, plainCost)
+		}
 	}
 	return ""
-}
-
-func (r *differentialRun) judge(request clientRequest, got rig.Response) (fault string) {
-	r.requests++
-	if got.Cache("hit") {
-		r.hits++
-	}
-	if got.Cache("collapsed") {
-		r.collapsed++
-	}
-	// A copy from before an outage may stand in, and the key's owner has said that the query makes no difference.
-	states, untracked := []originState{r.state}, request
-	for edition := r.state.edition; r.state.down && edition >= 0; edition-- {
-		states = append(states, originState{edition: edition})
-	}
-	untracked.query = ""
-	for _, state := range states {
-		for _, same := range []clientRequest{request, untracked} {
-			whole := same
-			whole.condition = ""
-			if couldHaveGot(request, got, r.askPlain(same, state).response, r.askPlain(whole, state).response) {
-				return ""
-			}
-		}
-	}
-	return fmt.Sprintf("%s got, with the cache: %s\nand without it: %s",
-		request.client.name, showResponse(got), showResponse(r.askPlain(request, r.state).response))
 }
 
 func (r *differentialRun) explain(fault string) string {
