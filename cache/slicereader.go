@@ -170,7 +170,8 @@ func (r *sliceReader) await(offset int64) error {
 			if r.live, r.outcome = result.Body, status.Collapsed; result.Own && result.Reply.source == fromOrigin {
 				r.outcome = status.Miss
 			}
-			if !result.Own && errors.Is(result.Reply.err, errNotShared) {
+			// What the origin told another client may not hold for this one.
+			if !result.Own && (errors.Is(result.Reply.err, errNotShared) || errors.Is(result.Reply.err, errChanged)) {
 				return nil
 			}
 			if r.live == nil {

@@ -33,6 +33,27 @@ func TestSliceIsSharedOnlyAsWidelyAsItsHead(t *testing.T) {
 	}
 }
 
+func TestAnothersRefusedSliceCutsNobodyOff(t *testing.T) {
+	site := rig.Start(t, smallSlice)
+	guests, team := newFilm(2*unit), newFilm(2*unit, "Cache-Control: max-age=600", `ETag: "v1"`, "Vary: X-Team")
+	origin := site.Origin.Script("/film", func(r *http.Request, _ int) rig.Reply {
+		if r.Header.Get("X-Team") != "" {
+			return team.reply()
+		}
+		return guests.reply()
+	})
+	guests.wantRange(site, 0, 10)
+	origin.Hold()
+	member := site.Send(rig.Ask("/film", span(unit, unit+10), "X-Team: a"))
+	origin.AwaitRequests(2)
+	guest := site.Herd(1, "/film")
+	site.AwaitClients(2)
+	origin.Release()
+
+	member.Want(206, team.body[unit:unit+10])
+	guest.Want(200, guests.body)
+}
+
 func TestReloadOfSliceUnderAFollower(t *testing.T) {
 	const off = "collapsed_forwarding {\nslice off\n}"
 	for name, c := range map[string]struct{ leaders, followers string }{
