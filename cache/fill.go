@@ -55,7 +55,7 @@ func (f *fill) begin(q *request, sender senderKeys, old *store.Object) {
 	f.request = *q.sender()
 	f.request.URL, f.request.Header, f.request.Edits = q.target.url(), q.r.Header.Clone(), q.chain.Edits(nil)
 	f.request.Post = q.r.Method == http.MethodPost
-	f.document = q.document
+	f.document = q.documentKind()
 	f.ticket = q.cache.store.Begin(q.key, f.locators, old, f)
 }
 

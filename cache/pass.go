@@ -40,7 +40,7 @@ func pass(q *request) step {
 	}
 	q.response = response{report: status.Report{Outcome: status.Pass, Forward: q.response.report.Forward, Reason: q.response.report.Reason}}
 	q.setWaiting(true)
-	w := &passWriter{ResponseWriter: q.w, request: q, changed: changeBy(q.r.Method, q.document)}
+	w := &passWriter{ResponseWriter: q.w, request: q, changed: changeBy(q.r.Method, q.documentKind())}
 	defer func() {
 		w.settleAnswer(true) // one that broke off may have had data
 		if w.failure == nil {

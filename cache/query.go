@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/corral/corral/internal/graphql"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
@@ -40,8 +41,7 @@ func readQuery(q *request) status.Reason {
 	text, err := io.ReadAll(io.LimitReader(r.Body, q.Route.Queries.MaxBody+1))
 	if err == nil && int64(len(text)) <= q.Route.Queries.MaxBody {
 		r.Body = queryBody{bytes.NewReader(text), text}
-		q.document = q.cache.documents.Classify(r.Header, text)
-		if !q.document.Cacheable() {
+		if !graphql.PlainlyCacheable(r.Header, text) && !q.documentKind().Cacheable() {
 			return status.Method
 		}
 		q.isQuery = true
@@ -53,6 +53,14 @@ func readQuery(q *request) status.Reason {
 	}
 	putBack(r, text, rest)
 	return status.RequestBody
+}
+
+// documentKind is 0 unless the request's body has been read.
+func (q *request) documentKind() graphql.Kind {
+	if body, read := q.r.Body.(queryBody); read && q.document == 0 {
+		q.document = q.cache.documents.Classify(q.r.Header, body.text)
+	}
+	return q.document
 }
 
 // putBack gives a request a body of the bytes already read, and then the rest.

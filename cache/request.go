@@ -30,7 +30,7 @@ type request struct {
 	facts      rules.Request // see sender
 	identified bool
 	isQuery    bool         // its body is read, and part of its key
-	document   graphql.Kind // 0 unless its body is read
+	document   graphql.Kind // see documentKind
 	recorded   bool         // its outcome is counted
 	waiting    bool         // for the origin, with no outcome yet
 	lostBody   bool         // so a 304 might renew a copy that has none

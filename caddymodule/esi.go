@@ -73,11 +73,15 @@ func serveAssembled(s *site, request *cache.Request) error {
 		rules.DropConditions(s.r.Header)
 	}
 	if rules.ReadsOnly(s.r.Method) && rules.HasConditions(s.r.Header) {
-		// Only the response tells whether the conditions were about a template.
-		again := checkpoint(s)
+		// Only the response tells whether the conditions were about a template. Only a pass changes the request.
+		header, again := s.w.Header().Clone(), func() *site { return s }
+		s.beforePass = func() { again = checkpoint(s) }
 		if withheld, err := serveOnce(s, request, true); !withheld {
 			return s.caddyError(err)
 		}
+		clear(s.w.Header())
+		maps.Copy(s.w.Header(), header)
+		s.beforePass = nil
 		s = again()
 		request.Site = s
 		rules.DropConditions(s.r.Header)
@@ -144,7 +148,7 @@ func announceESI(header http.Header) {
 // checkpoint copies the request as it is now, and returns a function that goes over to the copy for a second pass. The
 // request's own maps must not be written again: a dial that the first pass left behind may still read them.
 func checkpoint(s *site) (again func() *site) {
-	client, header := s.r.Context(), s.w.Header().Clone()
+	client := s.r.Context()
 	second := s.copyRequest(client, s.r.Clone(client), s.w)
 	// The access log is the client's.
 	logged := context.WithValue(second.r.Context(), caddyhttp.ExtraLogFieldsCtxKey, client.Value(caddyhttp.ExtraLogFieldsCtxKey))
@@ -163,8 +167,6 @@ func checkpoint(s *site) (again func() *site) {
 		repeated = true
 		s.replacer.DeleteByPrefix(fields)
 		s.replacer.DeleteByPrefix(status)
-		clear(s.w.Header())
-		maps.Copy(s.w.Header(), header)
 		return newSite(s.handler, s.w, second.r, s.next)
 	}
 }

@@ -31,6 +31,7 @@ type site struct {
 	gone          bool
 	inside        *inside            // nil until the request is passed on
 	outcome       caddy.ReplacerFunc // the placeholders that Note has set
+	beforePass    func()             // may be nil
 	reachedOrigin bool               // the placeholders of reverse_proxy are this request's own
 	authValues    map[string]any     // see authPlaceholders
 }
@@ -62,6 +63,9 @@ func (s *site) Pass(w http.ResponseWriter) (int, error) { return s.pass(w, s.r) 
 
 // pass readies the vars and the placeholders first, as a dial that the proxy no longer waits for may still read them.
 func (s *site) pass(w http.ResponseWriter, r *http.Request) (int, error) {
+	if s.beforePass != nil {
+		s.beforePass()
+	}
 	if s.inside, _ = s.vars[insideVar].(*inside); s.inside == nil {
 		s.inside = new(inside)
 		s.vars[insideVar] = s.inside

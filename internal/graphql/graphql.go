@@ -40,6 +40,20 @@ const (
 // Cacheable reports whether the answer may be used again, should the origin allow it.
 func (k Kind) Cacheable() bool { return k == Query || k == Other }
 
+// PlainlyCacheable spares most queries from being parsed for a hit. Where it is true, Classify finds a cacheable kind.
+func PlainlyCacheable(header http.Header, body []byte) bool {
+	if len(header["Content-Encoding"]) > 0 || rules.MediaType(header.Get("Content-Type")) == "application/graphql" {
+		return false
+	}
+	text := strings.ToLower(string(body))
+	for _, word := range [...]string{"mutation", "subscription", "persistedquery", "documentid", `\u`, "\x00"} {
+		if strings.Contains(text, word) {
+			return false
+		}
+	}
+	return true
+}
+
 // Classify reads a request's whole body.
 func (known *Documents) Classify(header http.Header, body []byte) Kind {
 	body, whole := decoded(header, body, maxDecoded)

@@ -60,6 +60,9 @@ func TestKindOfAJSONBody(t *testing.T) {
 		if got := new(Documents).Classify(http.Header{}, []byte(body)); got != want {
 			t.Errorf("%.80s: got kind %d, want %d", body, got, want)
 		}
+		if !want.Cacheable() && PlainlyCacheable(http.Header{}, []byte(body)) {
+			t.Errorf("%.80s was taken for plainly cacheable", body)
+		}
 	}
 }
 
@@ -86,6 +89,9 @@ func TestKindByTypeAndCoding(t *testing.T) {
 		header := http.Header{"Content-Type": {c.contentType}, "Content-Encoding": strings.Fields(c.coding)}
 		if got := new(Documents).Classify(header, c.body); got != c.want {
 			t.Errorf("%s, %s, %.40q: got kind %d, want %d", c.contentType, c.coding, c.body, got, c.want)
+		}
+		if !c.want.Cacheable() && PlainlyCacheable(header, c.body) {
+			t.Errorf("%s, %s, %.40q was taken for plainly cacheable", c.contentType, c.coding, c.body)
 		}
 	}
 }
