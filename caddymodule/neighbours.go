@@ -185,9 +185,11 @@ func (n *neighbours) analyzeLater(one neighbour, c laterContext) {
 
 // handlerInputs leaves out FrankenPHP's env, as analyzeProxy does that of FastCGI.
 func handlerInputs(h caddyhttp.MiddlewareHandler) []string {
-	var fields map[string]json.RawMessage
-	if config, err := json.Marshal(h); err == nil && caddy.GetModuleName(h) == frankenPHP && json.Unmarshal(config, &fields) == nil {
-		return placeholdersIn(fields["root"])
+	if caddy.GetModuleName(h) == frankenPHP {
+		var fields map[string]json.RawMessage
+		if config, err := json.Marshal(h); err == nil && json.Unmarshal(config, &fields) == nil {
+			return placeholdersIn(fields["root"])
+		}
 	}
 	return placeholdersIn(h)
 }

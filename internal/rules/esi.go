@@ -27,7 +27,7 @@ func (e ESI) Marks(surrogateControl []string, contentType string) bool {
 // MarksTemplate reports whether a Surrogate-Control asks Corral for ESI.
 func MarksTemplate(surrogateControl []string) bool {
 	for member := range Members(surrogateControl) {
-		if marksTemplate(member) {
+		if asksForESI(member) {
 			general, own := surrogateMembers([]string{member})
 			if len(general)+len(own) > 0 {
 				return true
@@ -37,15 +37,15 @@ func MarksTemplate(surrogateControl []string) bool {
 	return false
 }
 
-// marksTemplate reports whether a member of Surrogate-Control asks any device for ESI.
-func marksTemplate(member string) bool {
+// asksForESI reports whether a member of Surrogate-Control asks any device for ESI.
+func asksForESI(member string) bool {
 	name, value, _ := strings.Cut(member, "=")
 	return strings.EqualFold(trim(name), "content") && strings.Contains(strings.ToUpper(value), "ESI/1.0")
 }
 
 // Assembles reports whether the route takes a response with these fields for a template.
 func (p *Policy) Assembles(surrogateControl []string, contentType string) bool {
-	return p.AssemblesType(contentType) && p.ESI.Marks(surrogateControl, contentType)
+	return p.ESI.Marks(surrogateControl, contentType) && p.AssemblesType(contentType)
 }
 
 // AssemblesType is by default true of markup alone. Frameworks mark any response with a tag in it, and in other
@@ -75,5 +75,5 @@ func isMarkup(mediaType string) bool {
 // forAnotherSurrogate reports whether a response is a template that only the request's sender has offered to assemble.
 func (p *Policy) forAnotherSurrogate(request *Request, head Head) bool {
 	return p.ESI == ESIOff && len(request.Header[CapabilityField]) > 0 &&
-		slices.ContainsFunc(slices.Collect(Members(head.Header["Surrogate-Control"])), marksTemplate)
+		slices.ContainsFunc(slices.Collect(Members(head.Header["Surrogate-Control"])), asksForESI)
 }

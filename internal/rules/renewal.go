@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"golang.org/x/net/http/httpguts"
 )
 
 // Renewed is the stored copy that a 304 confirms. The 304 may narrow who can have it, but never widen that.
@@ -55,7 +57,7 @@ func Freshen(stored, notModified http.Header) {
 // withVaryOf adds to a Vary the stored members that it lacks.
 func withVaryOf(stored, lines []string) []string {
 	for field := range Members(stored) {
-		if !slices.ContainsFunc(slices.Collect(Members(lines)), func(other string) bool { return strings.EqualFold(other, field) }) {
+		if !httpguts.HeaderValuesContainsToken(lines, field) {
 			lines = []string{strings.Join(append(slices.Clip(lines), field), ", ")}
 		}
 	}
@@ -67,9 +69,9 @@ func withContentOf(stored, lines []string) []string {
 	if MarksTemplate(stored) == MarksTemplate(lines) {
 		return lines
 	}
-	members := slices.DeleteFunc(slices.Collect(Members(lines)), marksTemplate)
+	members := slices.DeleteFunc(slices.Collect(Members(lines)), asksForESI)
 	for member := range Members(stored) {
-		if marksTemplate(member) {
+		if asksForESI(member) {
 			members = append(members, member)
 		}
 	}
