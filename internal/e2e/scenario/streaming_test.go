@@ -1,6 +1,8 @@
 package scenario
 
 import (
+	"bufio"
+	"crypto/tls"
 	"fmt"
 	"math/rand/v2"
 	"net/http"
@@ -8,6 +10,9 @@ import (
 
 	"github.com/corral/corral/internal/e2e/rig"
 )
+
+// statusClientGone is Caddy's answer to a client that leaves before its response.
+const statusClientGone = 499
 
 // long is large enough that its first half passes every buffer on the way.
 var long = rig.Reply{CacheControl: "max-age=60", Body: rig.Text("long", 128<<10)}
@@ -24,6 +29,40 @@ func TestFollowersOutliveTheirLeader(t *testing.T) {
 
 	followers.Want(200, "hello")
 	origin.WantRequests(1)
+}
+
+// A TLS client says that it is closing before it closes its socket, and may read an answer in between.
+func TestAClientThatIsHangingUpGetsCaddysOwnAnswer(t *testing.T) {
+	for name, directives := range map[string]string{"without the cache": "", "with it": "collapsed_forwarding"} {
+		t.Run(name, func(t *testing.T) {
+			config := rig.Proxy(directives)
+			config.TLS = true
+			site := rig.Run(t, config)
+			origin := site.Origin.Hold("/page", hello)
+			defer origin.Release()
+			conn, isTLS := site.DialTLS().(*tls.Conn)
+			if !isTLS {
+				t.Fatal("the connection is not TLS")
+			}
+
+			if _, err := fmt.Fprintf(conn, "GET /page HTTP/1.1\r\nHost: %s\r\n\r\n", conn.ConnectionState().ServerName); err != nil {
+				t.Fatal(err)
+			}
+			origin.AwaitRequests(1)
+			if err := conn.CloseWrite(); err != nil {
+				t.Fatal(err)
+			}
+
+			got, err := http.ReadResponse(bufio.NewReader(conn), nil)
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer func() { _ = got.Body.Close() }()
+			if got.StatusCode != statusClientGone || got.ContentLength != 0 {
+				t.Errorf("got %d with %d bytes, want an empty %d", got.StatusCode, got.ContentLength, statusClientGone)
+			}
+		})
+	}
 }
 
 func TestLeaderLeavesInMidBody(t *testing.T) {
@@ -162,7 +201,11 @@ func TestEveryFinishedBodyIsExactUnderChurn(t *testing.T) {
 			herd[i].Want(200, want).WantHeader("X-Client", fmt.Sprint(i)).WantHeader("X-Origin", "edited-value")
 		}
 		for _, i := range left {
-			if herd[i].Wait().Err == nil {
+			switch got := herd[i].Wait(); {
+			case got.Err != nil:
+			case got.Status == statusClientGone:
+				herd[i].Want(statusClientGone, "")
+			default:
 				herd[i].Want(200, want)
 			}
 		}
