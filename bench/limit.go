@@ -26,6 +26,7 @@ const (
 	visitorAddresses   = 50
 	visitorRate        = 20 // a second
 	visitSeconds       = 5
+	longestVisit       = 15 * time.Second
 
 	purgedPages  = 2000
 	purgeRate    = 5 * originRate
@@ -36,13 +37,14 @@ const (
 type visit struct {
 	code        int
 	cacheStatus string
+	recovered   bool // it was made after an outage
 	took        time.Duration
 }
 
 // clientAt connects from 127.0.0.host.
 func clientAt(host int) *http.Client {
 	dialer := &net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, byte(host))}}
-	return &http.Client{Timeout: 15 * time.Second, Transport: &http.Transport{
+	return &http.Client{Timeout: longestVisit, Transport: &http.Transport{
 		DialContext: dialer.DialContext, MaxIdleConnsPerHost: crawlerConnections, DisableCompression: true,
 	}}
 }
@@ -63,15 +65,21 @@ func visitPage(ctx context.Context, c *http.Client, url string) (v visit) {
 	defer func() { _ = response.Body.Close() }()
 	if _, err := io.Copy(io.Discard, response.Body); err == nil {
 		v.code, v.cacheStatus = response.StatusCode, response.Header.Get("Cache-Status")
+		v.recovered = response.Header.Get("X-Recovered") != ""
 	}
 	return v
 }
 
 // sendVisitors asks at a fixed rate, however slow the responses are, and returns the visits in the order they began.
 func sendVisitors(ctx context.Context, rate, seconds int, nextURL func() string) []visit {
+	return sendVisitorsWhoLeave(ctx, longestVisit, rate, seconds, nextURL)
+}
+
+func sendVisitorsWhoLeave(ctx context.Context, patience time.Duration, rate, seconds int, nextURL func() string) []visit {
 	clients := make([]*http.Client, visitorAddresses)
 	for i := range clients {
 		clients[i] = clientAt(2 + i)
+		clients[i].Timeout = patience
 		defer clients[i].CloseIdleConnections()
 	}
 	var visitors sync.WaitGroup

@@ -26,6 +26,7 @@ type suite struct {
 
 var suites = []suite{
 	{"site", measureSite},
+	{"outage", measureOutage},
 	{"hits", measureHits},
 	{"tls", measureTLS},
 	{"batch", measureBatching},

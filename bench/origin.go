@@ -17,7 +17,8 @@ import (
 
 // origin answers /<kind>/<size>/<any name>. The kinds are public, private, html, held, which is
 // public once the gate opens, rendered, which is public once a worker has had time for it, brief, which is
-// that with a short lifetime, film, which is far away and honours ranges, esi, which is a template, and slow, which is one of its fragments.
+// that with a short lifetime, mortal, which has an outage, film, which is far away and honours ranges,
+// esi, which is a template, and slow, which is one of its fragments.
 type origin struct {
 	address  string
 	html     []byte
@@ -25,6 +26,7 @@ type origin struct {
 	gate     sync.RWMutex
 	workers  workerPool
 	films    filmServer
+	mortal   atomic.Pointer[mortalOrigin]
 }
 
 var filler = bytes.Repeat([]byte("0123456789abcdef"), 1<<16)
@@ -65,6 +67,10 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case "film":
 		o.films.serve(w, r, int64(size))
 		return
+	case "mortal":
+		if !o.mortal.Load().admit(w, r) {
+			return
+		}
 	case "esi":
 		serveTemplate(w, size, parts[3], parts[4])
 		return

@@ -55,7 +55,7 @@ func (l Limits) forStore(space *collapse.Space, log *zap.Logger) store.Limits {
 func heldBytes(c *Cache) report.Held {
 	held := c.store.Held()
 	held.Arriving, _ = c.space.Used()
-	held.Tables += c.predictor.bytes() + c.documents.Bytes() + c.traffic.Bytes()
+	held.Tables += c.predictor.bytes() + c.documents.Bytes() + c.traffic.Bytes() + c.outages.Bytes()
 	if nodes := c.fleet.Load(); nodes != nil {
 		held.Moving += nodes.UnsentBytes()
 	}

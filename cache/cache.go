@@ -3,7 +3,8 @@
 //   - Serve has the only loop that tries again. Every step returns the next one.
 //   - askOrigin is the only way out to the origin, and fill.commit the only way into the store.
 //   - Without a disk tier, a hit takes no lock that a fetch or a purge holds.
-//   - Each follower checks for itself that it may have a response. No request waits for more than two it may not.
+//   - Each follower checks for itself that it may have a response. No request waits for more than two it may not,
+//     apart from failures, which it waits through as often as the route retries.
 //   - A fetch holds a store ticket from before it asks the origin until its flight has closed.
 //   - A response is stored before its readers see its end, and only if it is whole.
 //
@@ -15,12 +16,12 @@ import (
 	"sync/atomic"
 
 	"go.uber.org/zap"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/fleet"
 	"github.com/corral/corral/internal/graphql"
 	"github.com/corral/corral/internal/heap"
+	"github.com/corral/corral/internal/outage"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/report"
@@ -29,9 +30,6 @@ import (
 	"github.com/corral/corral/internal/store/memfile"
 	"github.com/corral/corral/internal/traffic"
 )
-
-// maxRefreshes bounds the background refreshes that run at once.
-const maxRefreshes = 64
 
 // Errors that Serve returns in place of a response. It returns an origin's own errors as they are.
 var (
@@ -60,7 +58,9 @@ type Cache struct {
 	orphans    orphans
 	predictor  predictor
 	documents  graphql.Documents
-	refreshes  *semaphore.Weighted
+	refreshes  refreshShares
+	outages    outage.Table
+	log        atomic.Pointer[zap.Logger]
 	compressor *compressor
 	counters   counters
 	traffic    *traffic.Meter
@@ -68,7 +68,8 @@ type Cache struct {
 
 // New returns an empty cache.
 func New(limits Limits, log *zap.Logger) (*Cache, error) {
-	c := &Cache{refreshes: semaphore.NewWeighted(maxRefreshes), orphans: orphans{byRoute: map[string]int{}}, traffic: traffic.New()}
+	c := &Cache{orphans: orphans{byRoute: map[string]int{}}, traffic: traffic.New()}
+	c.outages.OnChange = c.logOutage
 	var err error
 	if c.store, err = store.New(limits.forStore(&c.space, log)); err != nil {
 		return nil, err
@@ -80,6 +81,8 @@ func New(limits Limits, log *zap.Logger) (*Cache, error) {
 
 // Configure changes the limits, and keeps as much of the store as fits them.
 func (c *Cache) Configure(limits Limits, log *zap.Logger) {
+	c.log.Store(log)
+	c.outages.ProbeAtOnce() // the upstream may be another
 	c.space.SetLimits(limits.forSpace(log))
 	c.store.Configure(limits.forStore(&c.space, log))
 	c.SetFleet(c.fleet.Load())

@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/outage"
 	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
@@ -29,12 +30,15 @@ type fetchPlan struct {
 	old        *store.Object // the copy to renew, or nil
 	flightKey  string
 	credential string
+	probe      *outage.Request // its turn, if it probes a failing origin
 	background bool
-	usesFleet  bool // its response is expected to be shared widely
-	validates  bool // with the old copy's validators
-	guarded    bool // it has a credential, and its key is not known to be shared
-	ranged     bool // it asks for slices
-	mayChange  bool // a POST whose key has had no answer with a lifetime
+	patient    bool   // it runs for as long as a client would wait, though it is in the background
+	onSilence  func() // may be nil
+	usesFleet  bool   // its response is expected to be shared widely
+	validates  bool   // with the old copy's validators
+	guarded    bool   // it has a credential, and its key is not known to be shared
+	ranged     bool   // it asks for slices
+	mayChange  bool   // a POST whose key has had no answer with a lifetime
 }
 
 // fetch is a request that is detached from its client, and the writer that takes its response for a flight.
@@ -53,10 +57,10 @@ type fetch struct {
 	published *fetched // to the flight
 	body      *collapse.Body
 	tooLong   bool
-	announced int64       // by the origin, or -1
-	written   int64       // by the origin
-	heard     atomic.Bool // a response or an error came before the fetch was given up
+	announced int64 // by the origin, or -1
+	written   int64 // by the origin
 	failed    atomic.Bool
+	reported  atomic.Bool // its failure or silence is counted and logged
 }
 
 // startFetch asks the origin for the whole object or its first slices, on a goroutine of its own.
@@ -68,7 +72,15 @@ func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetc
 		f.place.claim(f.attempt.Context(), q, f.attempt)
 	}
 	f.place.work.Background = f.background
-	f.orphan.start(&f.fill, &f.place)
+	f.watch(&plan)
+	f.orphan.start(&f.fill, &f.place, plan.patient || !plan.background)
+	onSilence := plan.onSilence
+	f.attempt.OnSilence(func() {
+		f.recordSilence()
+		if onSilence != nil {
+			onSilence()
+		}
+	})
 	rules.DropConditions(f.request.Header)
 	old := f.ticket.Old()
 	f.validates = plan.validates && old != nil && !f.request.Post && !rules.VariesByValidators(old.Vary)
@@ -128,6 +140,7 @@ func (f *fetch) run() {
 	growStack(false)
 	defer f.cache.fetches.remove(&f.fill, f.flightKey)
 	defer f.ticket.Abort()
+	defer f.watched.End()
 	defer f.orphan.countIfCancelled()
 	defer f.place.leave() // another node may have answered
 	if f.ranged {
@@ -175,7 +188,7 @@ func (f *fetch) runOrigin() (code int, err error) {
 	} else if f.background {
 		kind = refreshCall
 	}
-	switch code, err = askOrigin(f.cache, kind, f.origin, &f.place, &f.counted); {
+	switch code, err = askOrigin(f.cache, kind, watchedCall{f.origin, f.watched}, &f.place, &f.counted); {
 	case err == nil && !f.headed && f.published == nil:
 		return http.StatusNotFound, ErrUnhandled
 	case err == nil && f.body != nil && f.written < f.announced:
@@ -220,8 +233,11 @@ func (f *fetch) receive(code int) *fetched {
 	if f.request.Post && !got.hasLifetime {
 		invalidateAfter(f.cache, f.route, &f.target, changeBy(http.MethodPost, f.document), code, f.header)
 	}
-	if f.announced = got.length; got.failed {
+	if f.announced = got.length; got.failed && !f.reported.Swap(true) {
 		f.cache.counters.failures.Add(1)
+	}
+	if f.attempt.Context().Err() == nil { // a handler that is cancelled writes a status of its own
+		f.noteAnswer(got, f.header)
 	}
 	return got
 }
@@ -230,7 +246,7 @@ func (f *fetch) claim() bool {
 	if !f.attempt.Claim() {
 		return false
 	}
-	f.heard.Store(true)
+	f.answered.Store(true)
 	f.place.queued.Store(false) // another node may have answered
 	f.origin.Answered()
 	return true
@@ -321,7 +337,7 @@ func (f *fetch) finish(err error) {
 // givenUp reports whether the fetch was stopped through no fault of the origin's.
 func (f *fetch) givenUp() bool {
 	cause := context.Cause(f.attempt.Context())
-	return errors.Is(cause, errLostRace) || errors.Is(cause, collapse.ErrOrphan)
+	return errors.Is(cause, errLostRace) || errors.Is(cause, errOvertaken) || errors.Is(cause, collapse.ErrOrphan)
 }
 
 // answerWithout publishes a definite answer that is not a response.
@@ -332,6 +348,7 @@ func (f *fetch) answerWithout(code int, err error) {
 	}
 	f.validates = false
 	got := f.judge(code, f.header)
+	f.noteAnswer(got, f.header)
 	got.origin, got.err, got.Store, got.hasLifetime = f.origin, err, false, false
 	got.Audience = min(got.Audience, rules.Alike)
 	if f.accept(got); errors.Is(err, ErrUnhandled) {
@@ -352,10 +369,9 @@ func (f *fetch) sendBack() {
 }
 
 func (f *fetch) fail(err error) {
-	if f.attempt.Context().Err() == nil {
-		if f.heard.Store(true); !errors.Is(err, queue.ErrShed) {
-			f.recordFailure(err)
-		}
+	if f.attempt.Context().Err() == nil && !errors.Is(err, queue.ErrShed) {
+		f.recordFailure(err)
+		f.watched.Fail()
 	}
 	f.origin.Answered()
 	f.failed.Store(true)
@@ -363,10 +379,29 @@ func (f *fetch) fail(err error) {
 }
 
 func (f *fetch) recordFailure(err error) {
-	f.cache.counters.failures.Add(1)
 	if old := f.ticket.Old(); old != nil {
 		old.RecordFailure(time.Now(), 0)
-		// A stale copy may hide this from every client, and so from the server's own log.
+	}
+	if !f.reported.Swap(true) {
+		f.cache.counters.failures.Add(1)
+		f.logFailure(err)
+	}
+}
+
+// recordSilence runs under the flight's lock.
+func (f *fetch) recordSilence() {
+	if old := f.ticket.Old(); old != nil {
+		old.RecordSilence(time.Now())
+	}
+	if !f.reported.Swap(true) {
+		f.cache.counters.failures.Add(1)
+		go f.logFailure(collapse.ErrSilent)
+	}
+}
+
+// logFailure is for one that a stale copy may hide from every client, and so from the server's own log.
+func (f *fetch) logFailure(err error) {
+	if f.ticket.Old() != nil {
 		f.route.Log.Warn("cannot renew a stored copy", zap.String("url", f.request.URL), zap.Error(err))
 	}
 }

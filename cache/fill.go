@@ -6,12 +6,14 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/graphql"
+	"github.com/corral/corral/internal/outage"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
@@ -35,6 +37,8 @@ type fill struct {
 	ticket   *store.Ticket
 	place    place
 	attempt  *collapse.Attempt[*fetched] // nil for a passed request
+	watched  *outage.Request             // nil unless it counts towards an outage
+	answered atomic.Bool                 // its response is the flight's
 
 	document   graphql.Kind
 	background bool
@@ -229,6 +233,8 @@ func (f *fill) accept(got *fetched) {
 // settleOld ends the old copy on a definite answer that will not replace it, and spares it on a failure.
 func (f *fill) settleOld(old *store.Object, got *fetched, now time.Time) {
 	switch {
+	case got.failed && isError(old):
+		f.cache.store.Drop(old)
 	case got.failed:
 		old.RecordFailure(now, got.retryAfter)
 		word := consult(f.channels, &f.route.Policy, old, now)

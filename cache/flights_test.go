@@ -373,7 +373,7 @@ func (x *world) wantNothingLeft() {
 	if flights > 0 || fills > 0 || memory != 0 || spool != 0 {
 		x.t.Errorf("left over: %d flights, %d fills, %d bytes of memory, %d of spool", flights, fills, memory, spool)
 	}
-	if !x.cache.refreshes.TryAcquire(maxRefreshes) {
+	if x.cache.refreshes.total != 0 {
 		x.t.Errorf("a refresh still holds its place")
 	}
 	if counted := x.cache.Stats().Requests; counted != int64(len(x.clients)) {

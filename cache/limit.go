@@ -72,10 +72,7 @@ func (l *originLimits) overdue(route *Route, arrived time.Time) bool {
 func (l *originLimits) report() (all []report.OriginLimit) {
 	for id, q := range l.all() {
 		usage := q.Usage()
-		one := report.OriginLimit{Route: id, Limit: usage.Places, InUse: usage.InUse, Queued: usage.Waiting, Shed: usage.Shed}
-		if id[0] == '=' {
-			one.Route = id[1:]
-		}
+		one := report.OriginLimit{Route: routeName(id), Limit: usage.Places, InUse: usage.InUse, Queued: usage.Waiting, Shed: usage.Shed}
 		one.Waits, one.WaitSeconds = q.waits.read()
 		all = append(all, one)
 	}

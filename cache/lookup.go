@@ -195,3 +195,9 @@ func (f *found) inBackoff(delay time.Duration) bool {
 	backoff := f.backoff()
 	return backoff != nil && time.Since(backoff.Last) < max(delay, backoff.RetryAfter) && f.mayHideFailure()
 }
+
+// silentWithin reports whether the stale copy stands in for a renewal that has lately gone unanswered.
+func (f *found) silentWithin(timeout time.Duration) bool {
+	backoff := f.backoff()
+	return backoff != nil && backoff.Silent && time.Since(backoff.Last) < timeout && f.mayHideFailure()
+}

@@ -31,6 +31,9 @@ type miss struct {
 
 	held *store.Object // its stale copy, whose body must outlast an eviction
 
+	failures int // failed responses that it could not have
+	failedAt time.Time
+
 	skipsValidators bool      // a 304 has failed to confirm its stale copy
 	ranges          rangeMode // as its own flights have shown
 }
@@ -51,6 +54,12 @@ func obtainFromFlight(q *request) step {
 		return stepPassAndStore
 	case q.found.inBackoff(q.Route.Patience.Delay):
 		return m.useStale("", 0)
+	case q.originFailing() && q.ridesOutOutage():
+		probe(q)
+		return m.useStale("", 0)
+	case q.found.silentWithin(q.Route.Patience.Timeout):
+		refresh(q)
+		return m.useStale("", 0)
 	case q.found.mayHideFailure() && q.cache.limits.busy(q.Route):
 		return takeStaleCopy(m)
 	}
@@ -66,10 +75,8 @@ func obtainFromFlight(q *request) step {
 		return stepPass
 	case m.flightKey == "":
 		m.seat = q.cache.flights.Alone(q.Route.Patience, 0)
-	case backoff != nil:
-		m.seat = q.cache.flights.Join(m.flightKey, q.Route.Patience, q.Route.Patience.Delay-time.Since(backoff.Last))
 	default:
-		m.seat = q.cache.flights.Join(m.flightKey, q.Route.Patience, 0)
+		m.seat = q.cache.flights.Join(m.flightKey, q.Route.Patience, m.rest(backoff))
 	}
 	// While the origin fails, only the request that tries it waits.
 	if backoff != nil && !m.seat.Leads() && q.found.mayHideFailure() {
@@ -77,6 +84,18 @@ func obtainFromFlight(q *request) step {
 	}
 	m.own = nil
 	return m.wait()
+}
+
+// rest returns what is left of the delay after the last failure that the request or its stale copy has met.
+func (m *miss) rest(backoff *store.Backoff) time.Duration {
+	failedAt := m.failedAt
+	if backoff != nil && backoff.Last.After(failedAt) {
+		failedAt = backoff.Last
+	}
+	if failedAt.IsZero() {
+		return 0
+	}
+	return m.Route.Patience.Delay - time.Since(failedAt)
 }
 
 // hold lets go of the last stale copy, and takes the given one, which may be nil.
@@ -105,8 +124,10 @@ func (m *miss) whyNotLead() status.Reason {
 
 // wait acts on each outcome of the seat until one ends the request's stay on the flight.
 func (m *miss) wait() step {
+	ctx, stop := m.untilOutage()
+	defer stop()
 	for {
-		result, onStranger := m.nextOutcome()
+		result, onStranger := m.nextOutcome(ctx)
 		if onStranger {
 			m.debug("stops waiting on a request with another credential", nil)
 			m.keepToOwnCredential()
@@ -121,7 +142,7 @@ func (m *miss) wait() step {
 			writeInterim(m.w, result.Reply.Status, result.Reply.leaderOnly)
 		case collapse.Setback:
 			m.debug("the fetch failed or fell silent", result.Err)
-			if m.recordSilence(result.Err); m.found.mayHideFailure() {
+			if m.found.mayHideFailure() {
 				return m.useStale(m.found.forward(), 0)
 			}
 			if errors.Is(result.Err, queue.ErrShed) && m.cache.limits.overdue(m.Route, m.arrived) {
@@ -132,11 +153,17 @@ func (m *miss) wait() step {
 				return next
 			}
 		case collapse.Failed:
-			m.recordSilence(result.Err)
 			return m.fail(result.Err)
 		case collapse.Restart:
 			return stepLookup
 		case collapse.Gone:
+			if m.r.Context().Err() == nil { // an outage has begun
+				if m.found.mayHideFailure() {
+					return m.useStale(m.found.forward(), 0)
+				}
+				ctx = m.r.Context()
+				continue
+			}
 			m.response.report.Outcome, m.response.err = status.Gone, result.Err
 			m.recordOutcome()
 			return stepDone
@@ -145,8 +172,7 @@ func (m *miss) wait() step {
 }
 
 // nextOutcome gives up once the request has waited long enough on a fetch with another credential.
-func (m *miss) nextOutcome() (result collapse.Result[*fetched], onStranger bool) {
-	client := m.r.Context()
+func (m *miss) nextOutcome(client context.Context) (result collapse.Result[*fetched], onStranger bool) {
 	if m.knownShared || m.own != nil || m.seat.Leads() {
 		return m.seat.Wait(client), false
 	}
@@ -206,6 +232,10 @@ func (m *miss) answered(result collapse.Result[*fetched]) (next step, settled bo
 	case result.Own || m.mayHave(got, result.Late):
 		adopt(result)
 		return m.use(result), true
+	case got.failed && !got.hasLifetime && m.failures < m.Route.Patience.Retries:
+		// A failure says nothing about the next response, so the herd stays together.
+		m.failures++
+		m.failedAt = time.Now()
 	default:
 		m.debug("may not have the response", nil)
 		m.regroup(m.request, got, result.Late, m.arrived)
@@ -288,12 +318,6 @@ func (m *miss) fail(err error) step {
 	m.leaveFlight()
 	m.response = response{err: err, ownFields: fields, report: status.Report{Outcome: status.Error, Reason: failureReason(err), Forward: m.found.forward()}}
 	return stepDeliver
-}
-
-func (m *miss) recordSilence(err error) {
-	if stale := m.found.stale(); stale != nil && errors.Is(err, collapse.ErrSilent) && stale.Backoff() == nil {
-		stale.RecordFailure(time.Now(), 0)
-	}
 }
 
 func broken(body *collapse.Reader) bool {

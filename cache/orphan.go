@@ -55,12 +55,13 @@ type orphanLimit struct {
 	fill    *fill
 	place   *place       // of the request to the origin
 	expires atomic.Int64 // the time after fill.asked
+	counted bool         // among its route's orphans; guarded by the flight
 }
 
-// start gives a fetch as long to answer as a client would have waited.
-func (l *orphanLimit) start(f *fill, p *place) {
+// start gives a patient fetch as long to answer as a client would have waited, and another one timeout.
+func (l *orphanLimit) start(f *fill, p *place, patient bool) {
 	patience := f.route.Patience.Timeout
-	if !f.background {
+	if patient {
 		patience *= time.Duration(min(int64(f.route.Patience.Retries+1), int64(time.Duration(1<<62)/patience)))
 	}
 	l.fill, l.place = f, p
@@ -86,11 +87,16 @@ func (l *orphanLimit) countIfCancelled() {
 
 // Enter refuses a fetch that is still in the queue: the origin has spent nothing on it.
 func (l *orphanLimit) Enter() bool {
-	return l.fill.background || !l.place.queued.Load() && l.fill.cache.orphans.add(l.fill.route.ID, 1)
+	if l.fill.background || l.place.queued.Load() {
+		return l.fill.background
+	}
+	l.counted = l.fill.cache.orphans.add(l.fill.route.ID, 1)
+	return l.counted || l.fill.watched.Witness()
 }
 
 func (l *orphanLimit) Leave() {
-	if !l.fill.background {
+	if l.counted {
+		l.counted = false
 		l.fill.cache.orphans.add(l.fill.route.ID, -1)
 	}
 }

@@ -20,6 +20,7 @@ type passWriter struct {
 	changed change
 	headed  bool
 	place   place
+	asked   time.Time
 	answer  *graphql.Answer // set while it is open whether the request has changed its URL
 
 	silence *time.Timer  // set while a stale copy stands by
@@ -40,7 +41,7 @@ func pass(q *request) step {
 	}
 	q.response = response{report: status.Report{Outcome: status.Pass, Forward: q.response.report.Forward, Reason: q.response.report.Reason}}
 	q.setWaiting(true)
-	w := &passWriter{ResponseWriter: q.w, request: q, changed: changeBy(q.r.Method, q.documentKind())}
+	w := &passWriter{ResponseWriter: q.w, request: q, asked: time.Now(), changed: changeBy(q.r.Method, q.documentKind())}
 	defer func() {
 		w.settleAnswer(true) // one that broke off may have had data
 		if w.failure == nil {
@@ -92,7 +93,13 @@ func (w *passWriter) askWithStandby() (err error) {
 	ctx, cancel := context.WithCancel(q.r.Context())
 	defer cancel()
 	w.silence, w.hangUp = time.AfterFunc(q.Route.Patience.Timeout, cancel), cancel
-	defer w.silence.Stop()
+	silence := w.silence
+	defer silence.Stop()
+	defer q.onOutage(func() {
+		if silence.Stop() {
+			cancel()
+		}
+	})()
 	before := w.Header().Clone()
 	defer func() {
 		if w.failure == nil {
@@ -122,7 +129,7 @@ func (w *passWriter) detectFailure(code int) {
 	}
 	x := &rules.Exchange{Status: code, Header: w.Header(), Received: time.Now()}
 	w.request.chain.Label(x)
-	if retryAfter, failed := x.Failure(); failed && w.request.found.mayHideFailure() {
+	if retryAfter, failed := x.Failure(); failed && w.request.found.mayHideFailure() && !(w.headed && isError(w.request.found.object)) {
 		w.failure = &passFailure{code, retryAfter}
 	}
 }
@@ -139,6 +146,9 @@ func (w *passWriter) begin(code int) bool {
 			w.hangUp()
 			return false
 		}
+	}
+	if q := w.request; proxied(w.Header()) {
+		q.cache.noteAnswer(originOf(q.Route, &q.target), code, w.asked)
 	}
 	if w.changed != changedNothing {
 		w.invalidate(code)

@@ -59,6 +59,7 @@ func (w *storingWriter) WriteHeader(code int) {
 	}
 	w.fill.place.leave()
 	w.got = w.fill.judge(code, w.header)
+	w.fill.noteAnswer(w.got, w.header)
 	w.fill.accept(w.got)
 	report := &w.client.response.report
 	if report.Stored, report.Reason = w.got.Store, w.got.Reason; w.got.Store {

@@ -2,9 +2,9 @@ package cache
 
 import (
 	"context"
+	"sync"
 	"time"
 
-	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/store"
 )
 
@@ -19,17 +19,22 @@ func refresh(q *request) {
 	if o.Refreshing() || !refreshDue(q, o) {
 		return
 	}
+	if q.originFailing() && tellsOfOrigin(o) {
+		probe(q)
+		return
+	}
 	sender := keysOf(q.key, q.sender(), q.sender().Credential())
 	if predicted, _ := c.predictor.predict(sender, q.now); q.sender().Personal && predicted.scope == shareNever || !o.BeginRefresh() {
 		return
 	}
-	if !c.refreshes.TryAcquire(1) {
-		o.EndRefresh()
+	origin, letAnotherBegin := originOf(q.Route, &q.target), sync.OnceFunc(o.EndRefresh)
+	if !c.refreshes.take(origin) {
+		letAnotherBegin()
 		return
 	}
 	done := func() {
-		c.refreshes.Release(1)
-		o.EndRefresh()
+		c.refreshes.giveBack(origin)
+		letAnotherBegin()
 	}
 	seat := c.flights.Join(string(q.withVariant(q.key, o.Vary)), q.Route.Patience, 0)
 	defer seat.Leave()
@@ -39,19 +44,21 @@ func refresh(q *request) {
 		return
 	}
 	q.debug("refreshing in the background", nil)
-	f := startFetch(q, seat, fetchPlan{sender: sender, old: o, background: true, usesFleet: q.Route.Collapse, validates: true, ranged: o.IsPart()})
-	context.AfterFunc(f.attempt.Context(), func() {
-		if !f.heard.Load() {
-			f.recordFailure(collapse.ErrSilent)
-		}
-		done()
+	f := startFetch(q, seat, fetchPlan{
+		sender: sender, old: o, background: true, usesFleet: q.Route.Collapse, validates: true, ranged: o.IsPart(),
+		// The page may only be slow, and no client's own fetch will bring it while its stale copy stands in.
+		patient: q.found.silentWithin(q.Route.Patience.Timeout), onSilence: letAnotherBegin,
 	})
+	context.AfterFunc(f.attempt.Context(), done)
 }
 
 func refreshDue(q *request, o *store.Object) bool {
 	backoff := o.Backoff()
 	if backoff == nil {
 		return o.Quiet == 0 || q.now.Sub(o.Asked) >= o.Quiet || o.SoftPurgedAt() != nil
+	}
+	if backoff.Silent {
+		return true // the timeout was its pause
 	}
 	base := max(q.Route.Patience.Delay, minBackoff)
 	doubled := min(min(base, maxBackoff)<<min(backoff.Failures-1, 10), maxBackoff)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"os"
+	"strings"
 	"time"
 
 	"go.uber.org/zap"
@@ -27,6 +28,9 @@ type Route struct {
 	Encoders    []Encoder // by preference
 	Log         *zap.Logger
 }
+
+// routeName returns the name that a route was given, or else the digest that is its ID.
+func routeName(id string) string { return strings.TrimPrefix(id, "=") }
 
 // Request is what the server has settled about one request before the cache sees it.
 type Request struct {

@@ -201,7 +201,7 @@ func (r *sliceReader) lead(offset int64) {
 			f.run, f.opened, place = started.run, started.opened, &started.place
 		}
 	}
-	f.orphan.start(&f.fill, place)
+	f.orphan.start(&f.fill, place, true)
 	q.cache.fetches.add(&f.fill, "", "")
 	go f.fetch()
 }

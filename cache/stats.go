@@ -81,6 +81,7 @@ func (c *Cache) Stats() report.Stats {
 	}
 	s.FollowerWaits, s.FollowerWaitSeconds = n.followerWaits.read()
 	s.Held, s.Orphans, s.OrphansCancelled = heldBytes(c), c.orphans.count(), c.orphans.cancelled.Load()
+	s.FailingOrigins, s.OriginsFailing = c.reportOutages()
 	s.FillBytes, s.SpoolBytes = c.space.Used()
 	if shared := c.fleet.Load(); shared != nil {
 		s.Fleet = shared.Stats()

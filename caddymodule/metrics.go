@@ -82,6 +82,8 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s.waits(describeMetric("follower_wait_seconds", "How long collapsed requests waited for the response headers."),
 		stats.FollowerWaits[:], stats.FollowerWaitSeconds)
 	s.hosts(stats.Hosts)
+	s.gauge("origins_failing", "Origins, each a route and a host, whose stale copies are served at once.", int64(stats.OriginsFailing))
+	s.failingOrigins(stats.FailingOrigins)
 	s.originLimits(stats.OriginLimits)
 	s.channels(c.shared.channels.Report())
 }
@@ -105,6 +107,18 @@ func (s scrape) hosts(hosts []report.Host) {
 		series("host_origin_requests_total", "Requests sent to the origin, by host.", float64(h.OriginRequests))
 		series("host_origin_seconds_total", "Time until the origin's response headers came, by host.", h.OriginSeconds)
 		series("host_sent_bytes_total", "Body bytes sent to clients, by host.", float64(h.SentBytes))
+	}
+}
+
+func (s scrape) failingOrigins(origins []report.FailingOrigin) {
+	desc := describeMetric("origin_failing_seconds", "How long an origin has been failing. Absent while it is not.", "route", "host")
+	// Hosts that differ only in what a label cannot hold would make the whole scrape fail.
+	written := map[[2]string]bool{}
+	for _, o := range origins {
+		if labels := [2]string{o.Route, strings.ToValidUTF8(o.Host, "?")}; !written[labels] {
+			written[labels] = true
+			s <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, o.Seconds, labels[:]...)
+		}
 	}
 }
 

@@ -26,6 +26,7 @@ type Attempt[R any] struct {
 	startedAt int // the flight's setbacks at the start
 	discarded bool
 	paused    bool
+	onSilence func()
 	limit     OrphanLimit
 	orphan    bool // it has entered the limit
 }
@@ -62,6 +63,24 @@ func (a *Attempt[R]) Pause() (resume func()) {
 		if a.paused = false; f.newest() == a {
 			f.arm(f.patience.Timeout, f.headersOverdue)
 		}
+	}
+}
+
+// OnSilence sets what is called, under the flight's lock, at each Timeout in which the attempt is the newest and has
+// no reply. The seats learn of the silence after that.
+func (a *Attempt[R]) OnSilence(notice func()) {
+	f := a.lock()
+	defer f.mu.Unlock()
+	a.onSilence = notice
+}
+
+// Relieve lets a successor start now, and not after Timeout. The attempt runs on.
+func (a *Attempt[R]) Relieve() {
+	f := a.lock()
+	defer f.mu.Unlock()
+	if f.newest() == a && !a.paused {
+		f.vacant = true
+		f.changed.fire()
 	}
 }
 
@@ -135,6 +154,7 @@ func (a *Attempt[R]) secede(from *flight[R]) {
 	own.mu.Lock()
 	defer own.mu.Unlock()
 	fallback := own.seat(true)
+	own.dequeue(fallback)
 	fallback.attempt, fallback.suffered, fallback.seen = a, a.seat.suffered, a.seat.seen
 	a.seat.fallback, a.seat = fallback, fallback
 	own.arm(own.patience.Timeout, own.headersOverdue)

@@ -6,9 +6,6 @@ import (
 	"time"
 )
 
-// maxAttempts is a silent attempt and its successor. More would only load an origin that is merely slow.
-const maxAttempts = 2
-
 // flight is the shared state of the clients that wait for one reply.
 type flight[R any] struct {
 	group    *Group[R]
@@ -21,7 +18,8 @@ type flight[R any] struct {
 	ended   bool // without an answer; its seats start over
 	vacant  bool
 	seats   set[Seat[R]]
-	leaders int // seats that may lead
+	leaders int      // seats that may lead
+	next    *Seat[R] // to lead: the newest that may, and has not
 
 	attempts []*Attempt[R] // running, oldest first
 	setbacks int           // failures and silences so far
@@ -74,6 +72,7 @@ func (f *flight[R]) seat(mayLead bool) *Seat[R] {
 	f.adoptOrphans()
 	if mayLead {
 		f.leaders++
+		f.enqueue(seat)
 	}
 	if f.mayLead(seat) {
 		seat.leads, f.vacant = true, false
@@ -81,19 +80,32 @@ func (f *flight[R]) seat(mayLead bool) *Seat[R] {
 	return seat
 }
 
-// mayLead reports whether a seat may start an attempt now.
-func (f *flight[R]) mayLead(s *Seat[R]) bool {
-	return f.vacant && s.mayLead && s.attempt == nil && (len(f.attempts) < maxAttempts || f.lastAbandoned() != nil)
+// mayLead reports whether a seat may start an attempt now. The newest does, as its request has the newest config.
+func (f *flight[R]) mayLead(s *Seat[R]) bool { return f.vacant && f.next == s }
+
+func (f *flight[R]) enqueue(s *Seat[R]) {
+	if f.next != nil {
+		f.next.newer = s
+	}
+	s.older = f.next
+	f.next = s
 }
 
-// lastAbandoned returns the newest attempt whose own seat is left. It gives way to a client that is still there.
-func (f *flight[R]) lastAbandoned() *Attempt[R] {
-	for _, a := range slices.Backward(f.attempts) {
-		if a.seat.left {
-			return a
+// dequeue is for a seat that will lead no further attempt.
+func (f *flight[R]) dequeue(s *Seat[R]) {
+	if s.older != nil {
+		s.older.newer = s.newer
+	}
+	if s.newer != nil {
+		s.newer.older = s.older
+	}
+	if f.next == s {
+		f.next = s.older
+		if f.vacant {
+			f.changed.fire()
 		}
 	}
-	return nil
+	s.older, s.newer = nil, nil
 }
 
 func (f *flight[R]) close() {
@@ -164,10 +176,14 @@ func (f *flight[R]) newest() *Attempt[R] {
 }
 
 func (f *flight[R]) headersOverdue() {
-	if a := f.newest(); a != nil && a.paused {
+	switch a := f.newest(); {
+	case a == nil:
+	case a.paused:
 		// It may be cancelled, and leave an older one to be watched.
 		f.arm(f.patience.Timeout, f.headersOverdue)
 		return
+	case a.onSilence != nil:
+		a.onSilence()
 	}
 	if f.seats.size() == 0 && !slices.ContainsFunc(f.attempts, func(a *Attempt[R]) bool { return a.limit != nil }) {
 		f.end()

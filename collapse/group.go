@@ -1,10 +1,10 @@
 // Package collapse runs one fetch for many waiting clients. It knows no caching rule.
 //
 //   - A key has at most one open flight. Each client holds a Seat on it.
-//   - A flight is vacant when it needs a fetch. Exactly one seat is then told to lead an Attempt.
+//   - A flight is vacant when it needs a fetch. The newest seat that has not led is then told to lead an Attempt.
 //   - An attempt belongs to the flight: no seat's speed or leaving affects it.
 //   - A failed attempt leaves the flight vacant after Delay; a silent one after Timeout, while it runs on.
-//   - A seat leads one attempt at most, and at most two run at once.
+//   - A seat leads one attempt at most. An attempt ends with its last successor, which is number Retries.
 //   - The first attempt to claim the flight answers every seat. Another runs on until its own seat is left.
 //   - A fetch is cancelled when no seat is left and its body is not kept, or when its OrphanLimit says so.
 //   - A reader sees io.EOF only after a whole body, and the last bytes only after Finish.

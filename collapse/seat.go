@@ -31,6 +31,8 @@ type Seat[R any] struct {
 	err      error // of its own attempt
 	interim  []R
 	reader   *Reader
+
+	older, newer *Seat[R] // among those that have yet to lead
 }
 
 // Result is the end of a wait.
@@ -111,12 +113,15 @@ func (s *Seat[R]) Start(ctx context.Context) *Attempt[R] {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	s.leads, s.attempt = false, attempt
+	f.dequeue(s)
 	if f.winner != nil || f.ended {
 		attempt.cancel(errUnwanted)
 		return attempt
 	}
-	if abandoned := f.lastAbandoned(); len(f.attempts) >= maxAttempts {
-		f.cancelAttempts(errUnwanted, func(a *Attempt[R]) bool { return a == abandoned })
+	if len(f.attempts) > 1 {
+		// The oldest stays even without its client, or a page slower than Timeout would never arrive.
+		oldest := f.attempts[0]
+		f.cancelAttempts(errUnwanted, func(a *Attempt[R]) bool { return a != oldest && a.seat.left })
 	}
 	f.vacant = false
 	attempt.startedAt = f.setbacks
@@ -151,6 +156,7 @@ func (s *Seat[R]) leave() {
 	}
 	if s.mayLead {
 		f.leaders--
+		f.dequeue(s)
 	}
 	if s.reader != nil {
 		s.reader.close()

@@ -8,6 +8,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "More than a tenth of the fetches of {{ $labels.instance }} fail. Stale copies may hide this from visitors until max_stale."
+      - alert: CorralOutage
+        expr: caddy_corral_origin_failing_seconds > 60
+        labels: {severity: critical}
+        annotations:
+          summary: "The origin of {{ $labels.host }} gives no good answer. Visitors get stale copies until max_stale, and errors for other pages."
       - alert: CorralShedding
         expr: rate(caddy_corral_origin_limit_shed_total[5m]) > 0
         for: 10m

@@ -94,6 +94,9 @@ func printStats(w io.Writer, s report.Stats) {
 	}
 	rows = append(rows, []string{"Held", strings.Join(held, ", ")},
 		[]string{"Orphans", fmt.Sprintf("%d fetching, %s cancelled", s.Orphans, humanize.Comma(s.OrphansCancelled))})
+	for _, o := range s.FailingOrigins {
+		rows = append(rows, []string{"Failing origin", fmt.Sprintf("%s, for %.0f s (%s)", o.Host, o.Seconds, o.Route)})
+	}
 	for _, l := range s.OriginLimits {
 		rows = append(rows, []string{"Origin limit", fmt.Sprintf("%d of %d in use, %d queued, %s shed (%s)", l.InUse, l.Limit, l.Queued, humanize.Comma(l.Shed), l.Route)})
 	}

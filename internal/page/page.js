@@ -84,6 +84,14 @@ function showTiles (s) {
   tiles.forEach(([title, value, note], i) => update(all.children[i], element('h2', '', title), element('strong', '', value), element('span', 'dim', note)))
 }
 
+function showOutages (s) {
+  byID('outages').hidden = s.origins_failing === 0
+  const listed = s.failing_origins.length < s.origins_failing ? `the first ${count(s.failing_origins.length)} of ${count(s.origins_failing)}; ` : ''
+  setText('failing-note', `${listed}their stale copies are served at once`)
+  update(byID('failing'), table([['Host', 'text url'], ['Route', 'text'], ['For', 'number'], ['Probes under way', 'number']],
+    s.failing_origins.map(o => [o.host, o.route, span(o.seconds), count(o.probes)]), ''))
+}
+
 function showTop (top) {
   setText('top-note', `in the last ${span(top.seconds)}`)
   const split = s => s ? element('div', 'origin', `split by ${s.by} ${s.name || 'without a name'}, about ${count(s.values)} values`) : ''
@@ -200,6 +208,7 @@ async function refresh () {
       expectAnswer()
       showState()
       addSample(stats)
+      showOutages(stats)
       showTiles(stats)
       showChart()
       showTop(top)

@@ -44,10 +44,21 @@ type Stats struct {
 	FetchesInProgress int     `json:"fetches_in_progress"`
 	Fetches           []Fetch `json:"fetches"`
 
+	OriginsFailing int             `json:"origins_failing"`
+	FailingOrigins []FailingOrigin `json:"failing_origins"` // the first of them to fail
+
 	OriginLimits []OriginLimit `json:"origin_limits,omitempty"`
 
 	Disk  *Disk  `json:"disk,omitempty"`
 	Fleet *Fleet `json:"fleet,omitempty"`
+}
+
+// FailingOrigin is a route and a host whose stale copies are served at once.
+type FailingOrigin struct {
+	Route   string  `json:"route"` // its name, or a digest of its place
+	Host    string  `json:"host"`
+	Seconds float64 `json:"seconds"`
+	Probes  int     `json:"probes"` // under way
 }
 
 // OriginLimit is the state of one route's origin_limit.

@@ -12,16 +12,17 @@ import (
 type index struct {
 	epoch atomic.Uint64 // counts invalidations; changes under mu
 
-	mu      sync.Mutex // guards all below, each object's links and each ticket's group state
-	byURL   chains
-	byGroup chains
-	byFeed  map[string]int64 // counts
-	tickets map[*Ticket]struct{}
-	orders  map[string]*writeOrder // by key, while it has tickets
-	begun   uint64
-	objects int64 // without markers
-	bytes   int64
-	offered int64 // the part of bytes that ristretto has yet to admit, and whose makers still account for it
+	mu       sync.Mutex // guards all below, each object's links and each ticket's group state
+	byURL    chains
+	byGroup  chains
+	byFeed   map[string]int64 // counts
+	tickets  map[*Ticket]struct{}
+	orders   map[string]*writeOrder // by key, while it has tickets
+	groupLog groupLog
+	begun    uint64
+	objects  int64 // without markers
+	bytes    int64
+	offered  int64 // the part of bytes that ristretto has yet to admit, and whose makers still account for it
 }
 
 // chains holds one doubly linked list of objects a name, so that removal costs the same at any length. It goes by
@@ -165,6 +166,12 @@ func (x *index) usage() Usage {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	return Usage{Objects: x.objects, Bytes: x.bytes - x.offered, Groups: len(x.byGroup), Tickets: len(x.tickets)}
+}
+
+func (x *index) groupLogBytes() int64 {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.groupLog.bytes()
 }
 
 // scan visits the URLs in random order until visit returns false. It calls visit under the lock, and

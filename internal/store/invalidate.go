@@ -15,6 +15,7 @@ func (x *index) addTicket(t *Ticket) {
 		x.orders[t.key] = t.order
 	}
 	x.begun++
+	t.epoch = x.epoch.Load()
 	t.order.tickets, t.number = t.order.tickets+1, x.begun
 	if t.old != nil && t.old.Purged() {
 		t.old = nil
@@ -25,24 +26,32 @@ func (x *index) removeTicket(t *Ticket) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	delete(x.tickets, t)
+	if len(x.tickets) == 0 {
+		x.groupLog = groupLog{}
+	}
 	if t.order.tickets--; t.order.tickets == 0 {
 		delete(x.orders, t.key)
 	}
 }
 
-// setGroups reports whether one of the ticket's pending invalidations turns out to apply.
+// setGroups reports whether the ticket, valid until now, turns out to have been invalidated since it began.
 func (x *index) setGroups(t *Ticket, groups []string, feed string) bool {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	pending := t.pending
-	t.groups, t.feed, t.groupsKnown, t.pending = groups, feed, true, nil
-	for _, i := range pending {
-		if i.CoversFeed(feed) && i.Matches(t.locators, groups) {
-			t.invalidatedAt.Store(i.epoch)
-			return true
+	events, wasKnown := t.events, t.groupsKnown
+	t.groups, t.feed, t.groupsKnown, t.events = groups, feed, true, nil
+	if wasKnown {
+		return false
+	}
+	first := x.groupLog.firstFor(t)
+	for _, event := range events {
+		if event.Feed == feed {
+			first = earlier(first, event.epoch)
 		}
 	}
-	return false
+	wasValid := t.Valid()
+	t.invalidatedAt.Store(earlier(first, t.invalidatedAt.Load()))
+	return wasValid && !t.Valid()
 }
 
 // invalidateTickets begins a new epoch, and returns the tickets that the selector newly applies to.
@@ -50,10 +59,17 @@ func (x *index) invalidateTickets(s *purge.Selector) (reached []*Ticket) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	next := invalidation{s, x.epoch.Add(1)}
+	oldest, newest, undecided := next.epoch, uint64(0), false
 	for t := range x.tickets {
 		if t.consider(next) {
 			reached = append(reached, t)
+		} else if !t.groupsKnown {
+			oldest, newest = min(oldest, t.epoch), max(newest, t.epoch)
+			undecided = undecided || s.DependsOnGroups(t.locators)
 		}
+	}
+	if undecided {
+		x.groupLog.add(next, oldest, newest)
 	}
 	return reached
 }

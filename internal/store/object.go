@@ -75,6 +75,7 @@ type Backoff struct {
 	Failures   int
 	Last       time.Time
 	RetryAfter time.Duration // as the origin asked
+	Silent     bool          // the last failure was a whole timeout without an answer
 }
 
 // newObject returns an object with the given fields, as names and values in turn. What a full store costs the
@@ -192,7 +193,15 @@ func (s *state) Backoff() *Backoff { return s.backoff.Load() }
 
 // RecordFailure notes that the origin failed to renew the object.
 func (s *state) RecordFailure(now time.Time, retryAfter time.Duration) {
-	next := &Backoff{Failures: 1, Last: now, RetryAfter: retryAfter}
+	s.record(&Backoff{Failures: 1, Last: now, RetryAfter: retryAfter})
+}
+
+// RecordSilence notes that the origin has left a request to renew the object unanswered.
+func (s *state) RecordSilence(now time.Time) {
+	s.record(&Backoff{Failures: 1, Last: now, Silent: true})
+}
+
+func (s *state) record(next *Backoff) {
 	if previous := s.backoff.Load(); previous != nil {
 		next.Failures += previous.Failures
 	}

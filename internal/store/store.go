@@ -235,7 +235,7 @@ func (s *Store) UsesFeed(feed string) bool { return s.index.usesFeed(feed) }
 func (s *Store) Held() report.Held {
 	held := report.Held{
 		Stored: s.index.usage().Bytes, Moving: s.moving.bytes(), Sending: s.large.sending.Load(),
-		Copies: s.Copies.Bytes(), Tables: s.memory.tableBytes,
+		Copies: s.Copies.Bytes(), Tables: s.memory.tableBytes + s.index.groupLogBytes(),
 	}
 	if tier := s.disk.Load(); tier != nil {
 		held.Moving += tier.StagedBytes()

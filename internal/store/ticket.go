@@ -1,16 +1,11 @@
 package store
 
 import (
+	"slices"
 	"sync/atomic"
 
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/store/record"
-)
-
-const (
-	// maxPending bounds the group invalidations that a ticket notes before it knows its groups.
-	// One more counts as a match.
-	maxPending = 256
 )
 
 // Watcher is told, with no lock held, when an invalidation reaches its ticket.
@@ -25,6 +20,7 @@ type Ticket struct {
 	watcher  Watcher
 	order    *writeOrder
 	number   uint64 // of its beginning, among all tickets
+	epoch    uint64 // the invalidations before it began
 
 	invalidatedAt atomic.Uint64 // the epoch of the first invalidation that applies
 
@@ -32,7 +28,7 @@ type Ticket struct {
 	groups      []string
 	feed        string
 	groupsKnown bool
-	pending     []invalidation
+	events      []invalidation // for its URL while its feed is not known: the first of each feed
 }
 
 // invalidation is a selector with its epoch.
@@ -78,12 +74,10 @@ func (t *Ticket) consider(i invalidation) bool {
 	case i.CoversFeed(t.feed) && i.Matches(t.locators, t.groups):
 		t.invalidatedAt.Store(i.epoch)
 		return true
-	case t.groupsKnown || !i.DependsOnGroups(t.locators):
-	case len(t.pending) == maxPending:
-		t.invalidatedAt.Store(t.pending[0].epoch)
-		return true
-	default:
-		t.pending = append(t.pending, i)
+	case !t.groupsKnown && i.Feed != "" && i.MatchesURL(t.locators):
+		if !slices.ContainsFunc(t.events, func(first invalidation) bool { return first.Feed == i.Feed }) {
+			t.events = append(t.events, i)
+		}
 	}
 	return false
 }

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"fmt"
 	"testing"
 
 	"github.com/corral/corral/internal/purge"
@@ -34,16 +35,48 @@ func TestCommitAfterInvalidationIsRefused(t *testing.T) {
 	})
 }
 
-func TestTooManyPendingTagsCountAsAMatch(t *testing.T) {
+func TestInvalidationsOfOtherThingsLeaveATicketValid(t *testing.T) {
 	f := newFixture(t, roomy, roomy)
-	ticket := f.begin(page, nil)
-	defer ticket.Abort()
-	for range maxPending {
-		f.Invalidate(&purge.Selector{Groups: []string{"other"}})
+	spared, reached := f.begin(page, nil), f.begin(page, nil)
+	defer spared.Abort()
+	defer reached.Abort()
+	before := f.Epoch()
+	for i := range 20_000 {
+		other := fmt.Sprint("other", i)
+		f.Invalidate(&purge.Selector{Groups: []string{other}, URLs: []string{page + other}, Feed: feed})
+		f.Invalidate(&purge.Selector{Groups: []string{"news"}, URLs: []string{page}, Feed: "another feed"})
+		f.Invalidate(&purge.Selector{Groups: []string{"news"}, Host: "other.example"})
+		if i%10 == 0 {
+			f.Invalidate(&purge.Selector{Groups: []string{"news"}, Filter: &purge.Filter{Hosts: []string{"other.example"}}})
+		}
 	}
-	want(t, "valid at the limit", ticket.Valid(), true)
-	f.Invalidate(&purge.Selector{Groups: []string{"other"}})
-	want(t, "valid past the limit", ticket.Valid(), false)
+	spared.SetGroups([]string{"news"}, feed)
+	want(t, "the ticket with other groups is valid", spared.Valid(), true)
+	reached.SetGroups([]string{"other1"}, feed)
+	want(t, "invalidated before its event", reached.InvalidatedAsOf(before+4), false)
+	want(t, "invalidated by its event", reached.InvalidatedAsOf(before+5), true)
+}
+
+func TestGroupLogIsBoundedAndThenFailsSafe(t *testing.T) {
+	f := newFixture(t, roomy, roomy)
+	tagged, untagged := f.begin(page, nil), f.begin(page, nil)
+	groups := make([]string, 1000)
+	for batch := range 4 * maxLogPageBytes / logNameBytes / len(groups) {
+		for i := range groups {
+			groups[i] = fmt.Sprint(batch, "-", i)
+		}
+		f.Invalidate(&purge.Selector{Groups: groups})
+	}
+	if bytes := f.index.groupLogBytes(); bytes > 2*(maxLogPageBytes+logNameBytes*1000) {
+		t.Errorf("the log holds %d bytes", bytes)
+	}
+	tagged.SetGroups([]string{"0-0"}, "")
+	untagged.SetGroups(nil, "")
+	want(t, "the ticket with a forgotten group is valid", tagged.Valid(), false)
+	want(t, "the ticket without groups is valid", untagged.Valid(), true)
+	tagged.Abort()
+	untagged.Abort()
+	want(t, "bytes once no ticket is left", f.index.groupLogBytes(), 0)
 }
 
 func TestAbortKeepsOnlyWhatWasCommitted(t *testing.T) {

@@ -55,6 +55,25 @@ func TestPageShowsTrafficAndKeepsMarkupAsText(t *testing.T) {
 	b.awaitText("#top", "None lately.")
 }
 
+func TestPageShowsAFailingOriginWhileItFails(t *testing.T) {
+	const host = "Host: a'&lt;b&gt;.test"
+	site := start(t, rig.Proxy("collapsed_forwarding"))
+	page := func(i int) rig.Request { return rig.Ask(fmt.Sprint("/", i), host) }
+	site.Origin.Serve("*", rig.Reply{CacheControl: "max-age=60", Age: 70, Body: "old"})
+	site.HerdEach(10, page).Want(200, "old")
+	b := open(t, site, desktop, "")
+	b.awaitText("#state", "Live")
+	b.want(`document.querySelector('#outages').hidden`)
+
+	site.Origin.Serve("*", rig.Reply{Fault: rig.Hang})
+	site.HerdEach(10, page).Want(200, "old")
+	b.awaitText("#outages", "Failing origins", "a'&lt;b&gt;.test")
+
+	site.Origin.Serve("*", hello)
+	site.Send(page(10)).Want(200, "hello")
+	b.await(`document.querySelector('#outages').hidden`)
+}
+
 func TestRestartLeavesAGapInTheChart(t *testing.T) {
 	config := cached
 	config.Process = true

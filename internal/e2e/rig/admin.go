@@ -64,7 +64,8 @@ type Stats struct {
 	MemoryBytes int64   `json:"memory_bytes"`
 	Fetches     []Fetch `json:"fetches"`
 
-	OriginLimits []report.OriginLimit `json:"origin_limits"`
+	OriginLimits   []report.OriginLimit   `json:"origin_limits"`
+	FailingOrigins []report.FailingOrigin `json:"failing_origins"`
 }
 
 // Fetch is a fetch in progress.

@@ -51,18 +51,20 @@ func TestTwoSlowClientsMakeTwoRequests(t *testing.T) {
 	origin.WantRequests(2)
 }
 
-func TestSilenceStartsAtMostTwoFetches(t *testing.T) {
+func TestSilenceStartsOneFetchForEachRetry(t *testing.T) {
 	rig.Slow(t)
-	site, outlast := startPatientSite(t)
+	site := rig.Start(t, cacheWith("timeout 1s", "retries 2"))
 	origin := site.Origin.Hold("/page", hello)
 
-	herd := site.Herd(10, "/page")
-	origin.AwaitRequests(2)
-	outlast()
-	origin.WantRequests(2)
-	origin.Release()
+	herd := site.Follow(10, "/page")
 
-	herd.Want(200, "hello")
+	for _, call := range herd {
+		call.WantStatus(504)
+	}
+	// A client that came after a timeout may outlast the others, and lead once more.
+	if got := origin.Count(); got < 3 || got > 4 {
+		t.Errorf("the origin saw %d requests, want 3", got)
+	}
 }
 
 func TestLoneClientGets504AfterEveryTimeout(t *testing.T) {

@@ -59,6 +59,8 @@ func TestDashboardAndAlertsWorkInPrometheus(t *testing.T) {
 		site.Get(fmt.Sprint("/", i))
 		site.AwaitWritten()
 	}
+	storeOld(site, failingKeys)
+	beginOutage(site)
 	rules, err := filepath.Abs("../../../monitoring/alerts.yml")
 	if err != nil {
 		t.Fatal(err)

@@ -106,7 +106,7 @@ func TestFailedRefreshBacksOff(t *testing.T) {
 func TestBackgroundRefreshesAreBounded(t *testing.T) {
 	site := rig.Start(t, cacheWith("refresh_stale_window 40s"))
 	origin := site.Origin.Serve("*", expiring)
-	const keys, bound = 600, 64
+	const keys, bound = 600, 32 // one host leaves half of them to others
 	exchange := func(i int) (rig.Request, string) {
 		request, _ := numbered(i)
 		return request, "old"
