@@ -40,6 +40,7 @@ var suites = []suite{
 	{"limit", measureLimit},
 	{"slices", measureSlices},
 	{"esi", measureESI},
+	{"channels", measureChannels},
 	{"disk", measureDisk},
 	{"fleet", measureFleet},
 	{"posts", measurePosts},

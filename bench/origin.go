@@ -17,7 +17,8 @@ import (
 
 // origin answers /<kind>/<size>/<any name>. The kinds are public, private, html, held, which is
 // public once the gate opens, rendered, which is public once a worker has had time for it, brief, which is
-// that with a short lifetime, mortal, which has an outage, film, which is far away and honours ranges,
+// that with a short lifetime, mortal, which has an outage, announced, which names the channel feed,
+// film, which is far away and honours ranges,
 // esi, which is a template, and slow, which is one of its fragments.
 type origin struct {
 	address  string
@@ -71,6 +72,13 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		if !o.mortal.Load().admit(w, r) {
 			return
 		}
+	case "announced":
+		header.Set("Cache-Control", `max-age=1, channel="/feed", channel-maxage`)
+	case "feed":
+		header.Del("Content-Length")
+		header.Set("Etag", `"1"`)
+		http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(longFeed()))
+		return
 	case "esi":
 		serveTemplate(w, size, parts[3], parts[4])
 		return

@@ -14,6 +14,7 @@ const (
 	arrivingShare = 8
 	sendingShare  = 8
 	movingShare   = 16 // for each way: into memory, to disk, to Redis
+	feedsShare    = 8
 	minShare      = 1 << 20
 	// minQueue is the least that may wait for the disk or Redis, so that a small cache still uses them.
 	minQueue = 8 << 20
@@ -22,6 +23,9 @@ const (
 )
 
 func (l Limits) share(part int64) int64 { return max(l.MaxMemory/part, minShare) }
+
+// ForFeeds returns the memory that cache channels may keep of their feeds.
+func (l Limits) ForFeeds() int64 { return l.share(feedsShare) }
 
 func (l Limits) objectSize() int64 { return min(l.MaxObjectSize, l.MaxMemory) }
 
@@ -56,6 +60,9 @@ func heldBytes(c *Cache) report.Held {
 	held := c.store.Held()
 	held.Arriving, _ = c.space.Used()
 	held.Tables += c.predictor.bytes() + c.documents.Bytes() + c.traffic.Bytes() + c.outages.Bytes()
+	if c.feedBytes != nil {
+		held.Tables += c.feedBytes()
+	}
 	if nodes := c.fleet.Load(); nodes != nil {
 		held.Moving += nodes.UnsentBytes()
 	}

@@ -62,6 +62,7 @@ type Cache struct {
 	outages    outage.Table
 	log        atomic.Pointer[zap.Logger]
 	compressor *compressor
+	feedBytes  func() int64
 	counters   counters
 	traffic    *traffic.Meter
 }
@@ -87,6 +88,9 @@ func (c *Cache) Configure(limits Limits, log *zap.Logger) {
 	c.store.Configure(limits.forStore(&c.space, log))
 	c.SetFleet(c.fleet.Load())
 }
+
+// CountFeeds adds what cache channels hold to the account of memory. It must come before any other call.
+func (c *Cache) CountFeeds(bytes func() int64) { c.feedBytes = bytes }
 
 // TakeOverMemory paces the process's garbage collector by the cache's limits, until Close. It returns the shelf
 // on which the server may keep copies of popular bodies. Only one cache of a process may call it, once.

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"bytes"
 	"cmp"
 	"fmt"
 	"net/http"
@@ -26,15 +27,17 @@ const changesURL = "http://example.com/changes"
 // subscriber is a real hub in front of a cache, wired as the server does it.
 type subscriber struct{ channel.Hub }
 
-func newSubscriber(c *Cache, feed http.RoundTripper) *subscriber {
-	s := new(subscriber)
-	s.Configure(channel.Config{
+func newSubscriber(c *Cache, feed http.RoundTripper, change func(*channel.Config)) *subscriber {
+	config := channel.Config{
 		MaxChannels: 1, InUse: c.UsesFeed, Log: zap.NewNop(), OnState: func(report.Channel) {},
 		Transport: func(channel.Source) http.RoundTripper { return feed },
 		OnEvents: func(feed string, locators, groups []string) {
 			c.Invalidate(&purge.Selector{URLs: locators, Groups: groups, Feed: feed, Soft: true})
 		},
-	})
+	}
+	change(&config)
+	s := new(subscriber)
+	s.Configure(config)
 	return s
 }
 
@@ -57,27 +60,47 @@ func (s *subscriber) knownUntil() time.Time {
 
 // fakeFeed is a publisher with archives, faults and a clock of its own.
 type fakeFeed struct {
-	precision, skew, latency time.Duration
+	precision, latency time.Duration
+	window             int // if set, it has only so many entries, and no archives
 
-	mu       sync.Mutex // guards all below
-	events   int
-	current  []byte
-	archives [][]byte
-	fault    string
+	mu        sync.Mutex // guards all below
+	skew      time.Duration
+	losesPoll bool
+	events    int
+	current   [][]byte
+	archives  [][]byte
+	fault     string
 }
 
 func (f *fakeFeed) publish(uri string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.events++
-	f.current = fmt.Appendf(f.current, `<entry><id>%d</id><updated>%s</updated><link href="%s"/><cc:stale/></entry>`,
-		f.events, time.Now().Add(f.skew).Format(time.RFC3339), uri)
+	f.current = append(f.current, fmt.Appendf(nil, `<entry><id>%d</id><updated>%s</updated><link href="%s"/><cc:stale/></entry>`,
+		f.events, time.Now().Add(f.skew).Format(time.RFC3339), uri))
+	if f.window > 0 && len(f.current) > f.window {
+		f.current = f.current[1:]
+	}
+}
+
+func (f *fakeFeed) stepClock(by time.Duration) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.skew += by
+}
+
+func (f *fakeFeed) loseOnePoll() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.losesPoll = true
 }
 
 func (f *fakeFeed) archive() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.archives, f.current = append(f.archives, f.current), nil
+	if f.window == 0 {
+		f.archives, f.current = append(f.archives, bytes.Join(f.current, nil)), nil
+	}
 }
 
 func (f *fakeFeed) setFault(fault string) {
@@ -90,7 +113,7 @@ func (f *fakeFeed) write(w http.ResponseWriter, query string) (hangs bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	w.Header().Set("Date", time.Now().Add(f.skew).UTC().Format(http.TimeFormat))
-	entries, number := f.current, len(f.archives)
+	entries, number := bytes.Join(f.current, nil), len(f.archives)
 	if asked, err := strconv.Atoi(query); err == nil {
 		entries, number = f.archives[asked], asked
 	}
@@ -109,7 +132,9 @@ func (f *fakeFeed) write(w http.ResponseWriter, query string) (hangs bool) {
 		_, _ = fmt.Fprintf(w, `<feed xmlns="http://www.w3.org/2005/Atom" xmlns:cc="http://purl.org/syndication/cache-channel">`+
 			`<cc:precision>%v</cc:precision>%s%s</feed>`, f.precision.Seconds(), link, entries)
 	}
-	return f.fault == "hang"
+	hangs = f.fault == "hang" || f.losesPoll
+	f.losesPoll = false
+	return hangs
 }
 
 // RoundTrip reads the feed at once and delivers it late, so that a poll misses what happens during it.
@@ -253,7 +278,7 @@ func TestNoInvalidatedReplyOutlastsThePrecision(t *testing.T) {
 				t.Fatal(err)
 			}
 			defer s.cache.Close()
-			s.subscriber = newSubscriber(s.cache, s.feed)
+			s.subscriber = newSubscriber(s.cache, s.feed, func(*channel.Config) {})
 			defer s.subscriber.Close()
 			s.request = Request{
 				Route:    &Route{Collapse: true, Log: zap.NewNop(), Patience: collapse.Patience{Timeout: time.Minute}},

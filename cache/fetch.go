@@ -83,7 +83,8 @@ func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetc
 	})
 	rules.DropConditions(f.request.Header)
 	old := f.ticket.Old()
-	f.validates = plan.validates && old != nil && !f.request.Post && !rules.VariesByValidators(old.Vary)
+	f.validates = plan.validates && old != nil && !f.request.Post && !rules.VariesByValidators(old.Vary) &&
+		!mayHaveChangedUnseen(old, q.now)
 	if f.validates {
 		// Each 304 that confirms nothing costs a second request.
 		_, inVain := q.cache.predictor.get(plan.sender.noValidators(), q.now)

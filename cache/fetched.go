@@ -31,6 +31,7 @@ type fetched struct {
 	variant    string
 	err        error // the handlers' answer, where that is not a response
 
+	unfollowed  status.Unfollowed
 	hasLifetime bool
 	revalidated bool
 	unconfirmed bool          // a 304 that does not confirm the old copy
@@ -67,7 +68,7 @@ func (f *fetched) reportFor(leader bool, forward status.Forward, now time.Time) 
 		}
 		return report
 	}
-	report := status.Report{Forward: forward, Reason: f.Reason}
+	report := status.Report{Forward: forward, Reason: f.Reason, Unfollowed: f.unfollowed}
 	if f.Reason == status.None && !f.fill.ticket.Valid() {
 		report.Reason = status.Invalidated
 	}

@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/collapse"
+	"github.com/corral/corral/internal/fleet"
 	"github.com/corral/corral/internal/graphql"
 	"github.com/corral/corral/internal/outage"
 	"github.com/corral/corral/internal/rules"
@@ -23,22 +24,23 @@ import (
 
 // fill judges an origin's response and commits it to the store. Its steps are judge, accept and commit.
 type fill struct {
-	cache    *Cache
-	route    *Route
-	leniency rules.Leniency
-	channels Channels
-	labeler  labeler
-	target   target
-	counted  traffic.URL
-	locators []string
-	request  rules.Request // as the origin gets it
-	sender   senderKeys
-	asked    time.Time
-	ticket   *store.Ticket
-	place    place
-	attempt  *collapse.Attempt[*fetched] // nil for a passed request
-	watched  *outage.Request             // nil unless it counts towards an outage
-	answered atomic.Bool                 // its response is the flight's
+	cache     *Cache
+	route     *Route
+	leniency  rules.Leniency
+	channels  Channels
+	labeler   labeler
+	target    target
+	counted   traffic.URL
+	locators  []string
+	request   rules.Request // as the origin gets it
+	sender    senderKeys
+	asked     time.Time
+	ticket    *store.Ticket
+	place     place
+	attempt   *collapse.Attempt[*fetched] // nil for a passed request
+	watched   *outage.Request             // nil unless it counts towards an outage
+	heldLease atomic.Pointer[fleet.Lease] // for which other nodes may wait
+	answered  atomic.Bool                 // its response is the flight's
 
 	document   graphql.Kind
 	background bool
@@ -58,6 +60,9 @@ func (f *fill) begin(q *request, sender senderKeys, old *store.Object) {
 	f.counted, f.reloads = q.counted, q.found.freshness == tooOldForClient
 	f.request = *q.sender()
 	f.request.URL, f.request.Header, f.request.Edits = q.target.url(), q.r.Header.Clone(), q.chain.Edits(nil)
+	if public := q.target.Address; public.ForwardedHost != "" || public.ForwardedProto != "" {
+		f.request.PublicURL = q.target.publicURL()
+	}
 	f.request.Post = q.r.Method == http.MethodPost
 	f.document = q.documentKind()
 	f.ticket = q.cache.store.Begin(q.key, f.locators, old, f)
@@ -210,6 +215,10 @@ func (f *fill) accept(got *fetched) {
 		if f.channels != nil && got.hasLifetime {
 			_, o.Feed, _ = f.channels.Follow(&o.Terms.Channel)
 		}
+		if got.hasLifetime {
+			// This also has the channel read what history the copy will need.
+			got.unfollowed = consult(f.channels, &f.route.Policy, o, now).unfollowed
+		}
 		switch f.ticket.SetGroups(o.Groups, o.Feed); {
 		case !f.ticket.Valid():
 			got.refuseStoring(status.Invalidated)
@@ -238,7 +247,7 @@ func (f *fill) settleOld(old *store.Object, got *fetched, now time.Time) {
 	case got.failed:
 		old.RecordFailure(now, got.retryAfter)
 		word := consult(f.channels, &f.route.Policy, old, now)
-		if -extendedTTL(old.TTL(old.Terms.Lifetime, now), word, now) < old.Terms.OnError(f.leniency) {
+		if -word.ttl(old.TTL(old.Terms.Lifetime, now), now) < old.Terms.OnError(f.leniency) {
 			got.refuseStoring(status.OriginError)
 			got.hasLifetime = false
 		}

@@ -31,14 +31,17 @@ func (f freshness) servable() bool { return f != absent && f < expired }
 
 // found is the result of a lookup.
 type found struct {
-	object    *store.Object // nil if absent
-	freshness freshness
-	vary      []string // of the key, if its responses have any
-	eachAsks  bool     // it is absent, but the guests' copy shows that the origin answers each user apart
-	at        time.Time
-	ttl       time.Duration
-	confirmed time.Time     // when a channel last vouched for an extended copy
-	onError   time.Duration // how far past its lifetime the copy may hide a failing origin
+	object     *store.Object // nil if absent
+	freshness  freshness
+	vary       []string // of the key, if its responses have any
+	eachAsks   bool     // it is absent, but the guests' copy shows that the origin answers each user apart
+	at         time.Time
+	ttl        time.Duration
+	confirmed  time.Time // when a channel last vouched for an extended copy
+	endedAt    time.Time // by an event, if it was
+	outdated   bool      // an event has ended it, or may have
+	unfollowed status.Unfollowed
+	onError    time.Duration // how far past its lifetime the copy may hide a failing origin
 }
 
 // lookup finds the request's copy and says how fresh it is. It changes nothing in the request, and no copy.
@@ -57,12 +60,13 @@ func lookup(q *request) (f found) {
 	}
 	word := consult(q.Channels, &q.Route.Policy, o, q.now)
 	f.object, f.ttl, f.onError = o, o.TTL(lifetime, q.now), staleTerms(q, o).OnError(q.Leniency)
-	switch f.freshness = freshnessOf(q, o, lifetime, f.ttl, word); f.freshness {
-	case extended:
-		f.ttl, f.confirmed = extendedTTL(f.ttl, word, q.now), word.AsOf
-	case expired:
-		f.ttl = extendedTTL(f.ttl, word, q.now)
-	default:
+	f.freshness = freshnessOf(q, o, lifetime, f.ttl, &word)
+	f.endedAt, f.outdated, f.unfollowed = word.EndedAt, word.needsOrigin(), word.unfollowed
+	if f.ttl <= 0 || f.freshness == expired {
+		f.ttl = word.ttl(f.ttl, q.now)
+		if f.freshness == extended || f.freshness == nearExpiry {
+			f.confirmed = word.AsOf
+		}
 	}
 	return f
 }
@@ -102,24 +106,24 @@ func lifetimeFor(q *request, o *store.Object) time.Duration {
 	return o.Terms.Lifetime
 }
 
-func freshnessOf(q *request, o *store.Object, lifetime, ttl time.Duration, word rules.ChannelWord) freshness {
-	if o.Terms.AlwaysRevalidate || word.Marked {
+func freshnessOf(q *request, o *store.Object, lifetime, ttl time.Duration, word *channelWord) freshness {
+	if o.Terms.AlwaysRevalidate || word.needsOrigin() {
 		return expired
 	}
-	isExtended := extends(word, q.now)
+	left, window := word.left(o, lifetime, ttl, q.RefreshWindow, q.now)
 	if q.hasCacheControl() {
-		if asked := freshnessForClient(q, o, ttl, isExtended); asked != absent {
+		if asked := freshnessForClient(q, o, ttl, left > 0); asked != absent {
 			return asked
 		}
 	}
 	switch {
-	case ttl > min(q.RefreshWindow, lifetime/2), ttl > 0 && isExtended:
+	case left > window && ttl > 0:
 		return fresh
-	case isExtended:
+	case left > max(window, 0):
 		return extended
-	case ttl > 0:
+	case left > 0:
 		return nearExpiry
-	case -ttl < staleTerms(q, o).WhileRevalidating(q.Leniency):
+	case -left < staleTerms(q, o).WhileRevalidating(q.Leniency):
 		return staleWhileRevalidate
 	}
 	return expired
@@ -182,10 +186,14 @@ func (f *found) mayHideFailure() bool {
 	return o != nil && !o.Purged() && !o.Terms.AlwaysRevalidate && time.Since(f.at)-f.ttl < f.onError
 }
 
-// backoff returns nil unless the origin has failed to renew the stale copy.
+// backoff returns nil unless the origin has failed to renew the stale copy, and since any event that ended it.
 func (f *found) backoff() *store.Backoff {
-	if o := f.stale(); o != nil {
-		return o.Backoff()
+	o := f.stale()
+	if o == nil {
+		return nil
+	}
+	if backoff := o.Backoff(); backoff != nil && !backoff.Last.Before(f.endedAt) {
+		return backoff
 	}
 	return nil
 }

@@ -18,6 +18,8 @@ const (
 	maxRangeLead = 8 << 20
 	// maxWaitOnStranger is how long a request waits on one with another credential, unless the key is known to be shared.
 	maxWaitOnStranger = 2 * time.Second
+	// maxWaitOnFailures ends the retries of a request behind failures that are slow to come, and that it may not have.
+	maxWaitOnFailures = 2 * time.Second
 )
 
 // miss is a request that needs the origin. It lasts through every flight that the request tries.
@@ -31,8 +33,9 @@ type miss struct {
 
 	held *store.Object // its stale copy, whose body must outlast an eviction
 
-	failures int // failed responses that it could not have
-	failedAt time.Time
+	failures       int // failed responses that it could not have
+	failedAt       time.Time
+	lostToFailures time.Duration // after the first, without the delays
 
 	skipsValidators bool      // a 304 has failed to confirm its stale copy
 	ranges          rangeMode // as its own flights have shown
@@ -60,7 +63,7 @@ func obtainFromFlight(q *request) step {
 	case q.found.silentWithin(q.Route.Patience.Timeout):
 		refresh(q)
 		return m.useStale("", 0)
-	case q.found.mayHideFailure() && q.cache.limits.busy(q.Route):
+	case q.found.mayHideFailure() && !q.found.outdated && q.cache.limits.busy(q.Route):
 		return takeStaleCopy(m)
 	}
 
@@ -232,16 +235,29 @@ func (m *miss) answered(result collapse.Result[*fetched]) (next step, settled bo
 	case result.Own || m.mayHave(got, result.Late):
 		adopt(result)
 		return m.use(result), true
-	case got.failed && !got.hasLifetime && m.failures < m.Route.Patience.Retries:
+	case got.failed && !got.hasLifetime && m.triesAgain(got):
 		// A failure says nothing about the next response, so the herd stays together.
-		m.failures++
-		m.failedAt = time.Now()
 	default:
 		m.debug("may not have the response", nil)
 		m.regroup(m.request, got, result.Late, m.arrived)
 	}
 	m.seat = m.seat.Decline()
 	return stepLookup, m.seat == nil
+}
+
+// triesAgain counts a failure that the request may not have, and reports whether it is to wait for another's again.
+func (m *miss) triesAgain(got *fetched) bool {
+	patience, now := m.Route.Patience, time.Now()
+	if m.failures > 0 {
+		m.lostToFailures += now.Sub(m.failedAt) - patience.Delay
+	}
+	// A second 429 is probably about the one client who keeps asking.
+	if m.failures >= patience.Retries || m.lostToFailures >= maxWaitOnFailures || m.failures > 0 && got.Status == http.StatusTooManyRequests {
+		return false
+	}
+	m.failures++
+	m.failedAt = now
+	return true
 }
 
 func adopt(result collapse.Result[*fetched]) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"hash/maphash"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -20,16 +21,28 @@ import (
 // maxListedOutages bounds the failing origins that Stats lists.
 const maxListedOutages = 100
 
-var errOvertaken = errors.New("the origin has answered a later request")
+var errOvertaken = errors.New("a later request to the failing origin takes the place of this one")
 
 func originOf(route *Route, t *target) outage.Origin {
 	return outage.Origin{Route: route.ID, Host: rules.NormalHost(cmp.Or(t.ForwardedHost, t.clientHost()))}
 }
 
+// sectionOf names the first segment of a URI's path.
+func sectionOf(uri string) uint64 {
+	path, _, _ := strings.Cut(strings.TrimPrefix(uri, "/"), "?")
+	segment, _, _ := strings.Cut(path, "/")
+	return maphash.String(predictorSeed, segment)
+}
+
+// outageKey is the same for all variants of a page, so that one broken page is no outage.
+func outageKey(t *target, o *store.Object) outage.Key {
+	return outage.Key{Page: maphash.String(predictorSeed, o.Locators[0]), Section: sectionOf(t.uri)}
+}
+
 // tellsOfOrigin reports whether the renewal of a copy, which may be nil, shows how its origin is. That of one of
-// Caddy's own files or feeds does not. Those lack the Via and the Server that a proxied response has.
-func tellsOfOrigin(o *store.Object) bool {
-	return o != nil && (o.Proxied || o.Header.Get("Accept-Ranges") == "" && !o.IsPart() &&
+// Caddy's own files or feeds does not. Where the origin runs inside Caddy, only their fields tell those apart.
+func tellsOfOrigin(route *Route, o *store.Object) bool {
+	return o != nil && (o.Proxied || !route.Proxies && o.Header.Get("Accept-Ranges") == "" && !o.IsPart() &&
 		!strings.HasPrefix(o.Header.Get("Content-Type"), "application/atom+xml"))
 }
 
@@ -38,11 +51,19 @@ func isError(o *store.Object) bool { return o.Status >= http.StatusBadRequest }
 
 // ridesOutOutage reports whether the request is to have its stale copy at once while its origin is failing.
 func (q *request) ridesOutOutage() bool {
-	return q.found.mayHideFailure() && tellsOfOrigin(q.found.object) && !isError(q.found.object)
+	return q.found.mayHideFailure() && tellsOfOrigin(q.Route, q.found.object) && !isError(q.found.object)
 }
 
+// originFailing takes silence for no failure where an event has ended the copy.
 func (q *request) originFailing() bool {
-	return q.cache.outages.AnyFailing() && q.cache.outages.Failing(originOf(q.Route, &q.target))
+	return q.cache.outages.AnyFailing() && q.cache.outages.Failing(originOf(q.Route, &q.target), sectionOf(q.target.uri)) >= q.sufficientTrouble()
+}
+
+func (q *request) sufficientTrouble() outage.Trouble {
+	if !q.found.endedAt.IsZero() {
+		return outage.Errors
+	}
+	return outage.Silence
 }
 
 // onOutage calls wake if the request's stale copy is to end its wait.
@@ -50,7 +71,7 @@ func (q *request) onOutage(wake func()) (stop func()) {
 	if !q.ridesOutOutage() {
 		return func() {}
 	}
-	return q.cache.outages.Notify(originOf(q.Route, &q.target), wake)
+	return q.cache.outages.Notify(originOf(q.Route, &q.target), sectionOf(q.target.uri), q.sufficientTrouble(), wake)
 }
 
 // probe renews the request's copy in the background, if it is its turn at the failing origin.
@@ -58,9 +79,14 @@ func probe(q *request) {
 	o, patience, sender := q.found.object, q.Route.Patience, q.sender()
 	credential := sender.Credential()
 	client := maphash.String(predictorSeed, sender.ClientIP+credential+sender.Cookies())
-	turn := q.cache.outages.Probe(originOf(q.Route, &q.target), keyHash(o), client, patience.Timeout, max(patience.Delay, minBackoff))
+	origin := originOf(q.Route, &q.target)
+	asking := outage.Turn{Key: outageKey(&q.target, o), Client: client, Failed: o.Backoff() != nil}
+	turn := q.cache.outages.Probe(origin, asking, patience.Timeout, max(patience.Delay, minBackoff))
 	if turn == nil {
 		return
+	}
+	if q.cache.limits.busy(q.Route) {
+		q.cache.freePlace(origin)
 	}
 	// The key's own flight, and its lease in the fleet, may be held by a request that the origin has lost.
 	seat := q.cache.flights.Alone(patience, 0)
@@ -72,13 +98,28 @@ func probe(q *request) {
 	turn.OnDisplace(func() { f.attempt.Fail(errOvertaken) })
 }
 
-// keyHash is the same for all variants of a page, so that one broken page is no outage.
-func keyHash(o *store.Object) uint64 { return maphash.String(predictorSeed, o.Locators[0]) }
+// freePlace makes room for a probe under origin_limit, by cancelling the newest request that nobody waits for.
+func (c *Cache) freePlace(origin outage.Origin) {
+	var newest *fill
+	for _, f := range c.unansweredFetches(origin) {
+		if !f.place.queued.Load() && (newest == nil || f.asked.After(newest.asked)) && f.attempt.Seats() == 0 {
+			newest = f
+		}
+	}
+	if newest != nil {
+		newest.attempt.Fail(errOvertaken)
+	}
+}
+
+func (c *Cache) unansweredFetches(origin outage.Origin) []*fill {
+	return slices.DeleteFunc(c.fetches.all(), func(f *fill) bool { return f.answered.Load() || originOf(f.route, &f.target) != origin })
+}
 
 // watch makes the fetch count towards an outage, if it renews a copy of the origin's.
 func (f *fetch) watch(plan *fetchPlan) {
-	if f.watched = plan.probe; f.watched == nil && tellsOfOrigin(plan.old) {
-		f.watched = f.cache.outages.Track(originOf(f.route, &f.target), keyHash(plan.old), f.route.Patience.Timeout)
+	f.watched = plan.probe
+	if old := plan.old; f.watched == nil && tellsOfOrigin(f.route, old) {
+		f.watched = f.cache.outages.Track(originOf(f.route, &f.target), outageKey(&f.target, old), f.route.Patience.Timeout, old.Terms.Born.Sub(old.Asked))
 	}
 }
 
@@ -88,8 +129,8 @@ func (f *fill) noteAnswer(got *fetched, header http.Header) {
 		f.watched.Fail()
 		return
 	}
-	if !got.failed && (f.watched != nil || proxied(header)) {
-		f.cache.noteAnswer(originOf(f.route, &f.target), got.Status, f.asked)
+	if !got.failed && (f.watched != nil || proxied(header)) && f.cache.outages.AnyInDoubt() {
+		f.cache.noteAnswer(f.route, &f.target, got.Status, f.asked)
 	}
 	f.watched.End()
 }
@@ -99,16 +140,20 @@ func proxied(header http.Header) bool { return len(header["Via"]) > 0 }
 
 // noteAnswer ends an outage on a good answer. The origin has probably lost the requests that were sent before the
 // one that it answered, so no client is to wait for those alone.
-func (c *Cache) noteAnswer(origin outage.Origin, code int, asked time.Time) {
-	if code >= http.StatusInternalServerError || code == http.StatusTooManyRequests || !c.outages.Answered(origin) {
+func (c *Cache) noteAnswer(route *Route, t *target, code int, asked time.Time) {
+	origin := originOf(route, t)
+	if code >= http.StatusInternalServerError || !c.outages.Answered(origin, sectionOf(t.uri)) {
 		return
 	}
-	for _, f := range c.fetches.all() {
+	for _, f := range c.unansweredFetches(origin) {
 		switch {
-		case !f.asked.Before(asked) || f.answered.Load() || originOf(f.route, &f.target) != origin:
+		case !f.asked.Before(asked):
 		case f.background && f.attempt.Seats() == 0:
 			f.attempt.Fail(errOvertaken)
 		default:
+			if lease := f.heldLease.Load(); lease != nil {
+				lease.Fail()
+			}
 			f.attempt.Relieve()
 		}
 	}

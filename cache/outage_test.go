@@ -136,7 +136,7 @@ func (x *troubledSite) visit(host, path string, patience time.Duration) {
 	served := err == nil && got.Code == http.StatusOK
 	fail(host == healthyHost && (hidesFailure || !served), "suffered from another host")
 	// Two probes may pass a visitor by, and the third takes a second.
-	fail(host == brokenHost && arrived > troubleEnds+5*time.Second && x.cache.outages.Failing(outage.Origin{Host: host}), "is still taken for failing")
+	fail(host == brokenHost && arrived > troubleEnds+5*time.Second && x.cache.outages.Failing(outage.Origin{Host: host}, 0) != outage.None, "is still taken for failing")
 	if !served {
 		return
 	}

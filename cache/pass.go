@@ -122,14 +122,18 @@ func (w *passWriter) askWithStandby() (err error) {
 	return err
 }
 
+func (w *passWriter) exchange(code int) *rules.Exchange {
+	x := &rules.Exchange{Status: code, Header: w.Header(), Received: time.Now()}
+	w.request.chain.Label(x)
+	return x
+}
+
 func (w *passWriter) detectFailure(code int) {
 	if !w.silence.Stop() {
 		w.failure = new(passFailure)
 		return
 	}
-	x := &rules.Exchange{Status: code, Header: w.Header(), Received: time.Now()}
-	w.request.chain.Label(x)
-	if retryAfter, failed := x.Failure(); failed && w.request.found.mayHideFailure() && !(w.headed && isError(w.request.found.object)) {
+	if retryAfter, failed := w.exchange(code).Failure(); failed && w.request.found.mayHideFailure() && !(w.headed && isError(w.request.found.object)) {
 		w.failure = &passFailure{code, retryAfter}
 	}
 }
@@ -147,8 +151,10 @@ func (w *passWriter) begin(code int) bool {
 			return false
 		}
 	}
-	if q := w.request; proxied(w.Header()) {
-		q.cache.noteAnswer(originOf(q.Route, &q.target), code, w.asked)
+	if q := w.request; q.cache.outages.AnyInDoubt() && proxied(w.Header()) {
+		if _, failed := w.exchange(code).Failure(); !failed {
+			q.cache.noteAnswer(q.Route, &q.target, code, w.asked)
+		}
 	}
 	if w.changed != changedNothing {
 		w.invalidate(code)

@@ -61,6 +61,7 @@ func (p *peer) run() (code int, err error) {
 		ending = err
 		return http.StatusBadGateway, p.unfinished(err)
 	}
+	f.heldLease.Store(cmp.Or(p.headLease, p.lease))
 	if f.published != nil {
 		// A 304 could not continue the body that another node began.
 		rules.DropConditions(f.asking)
@@ -146,6 +147,8 @@ func (p *peer) follow(stream *fleet.Stream, joined string) (variant string, err 
 		return variant, errOtherVariant
 	case head.Key != variant, stream.Late && !p.stillFresh(o):
 		return "", fleet.ErrLost
+	case p.isEnded(o):
+		return "", fleet.ErrAlone // the node that fetches it has yet to hear of an event
 	}
 	// A node of an earlier release may offer what is not for everyone.
 	if o.IsPart() && f.published != nil || o.Terms.ForGuests() {
@@ -187,15 +190,21 @@ func (p *peer) awaitHead(stream *fleet.Stream) (*record.Record, error) {
 // stillFresh reports whether a response from before this fetch began makes the fetch needless.
 func (p *peer) stillFresh(o *store.Object) bool {
 	f := p.fetch
-	now, lifetime, margin := time.Now(), o.Terms.Lifetime, time.Duration(0)
+	now, lifetime, window := time.Now(), o.Terms.Lifetime, time.Duration(0)
 	if f.request.Personal {
 		lifetime = o.Terms.Stated
 	}
 	if f.background {
-		margin = min(p.window, lifetime/2)
+		window = p.window
 	}
 	word := consult(f.channels, &f.route.Policy, o, now)
-	return !word.Marked && (o.TTL(lifetime, now) > margin || extends(word, now))
+	left, margin := word.left(o, lifetime, o.TTL(lifetime, now), window, now)
+	return !word.needsOrigin() && left > margin
+}
+
+func (p *peer) isEnded(o *store.Object) bool {
+	word := consult(p.fetch.channels, &p.fetch.route.Policy, o, time.Now())
+	return word.Marked() && !o.Terms.Channel.Relayed
 }
 
 // Header implements http.ResponseWriter.

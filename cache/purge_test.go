@@ -11,6 +11,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/corral/corral/channel"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/status"
 )
@@ -134,7 +135,7 @@ func BenchmarkExtendedHit(b *testing.B) {
 				}
 			}
 			c, request := newTestCache(b)
-			subscriber := newSubscriber(c, feed)
+			subscriber := newSubscriber(c, feed, func(*channel.Config) {})
 			defer subscriber.Close()
 			request.Channels = subscriber
 			get(c, request, func(w http.ResponseWriter, _ *http.Request, _ bool) error {

@@ -19,7 +19,7 @@ func refresh(q *request) {
 	if o.Refreshing() || !refreshDue(q, o) {
 		return
 	}
-	if q.originFailing() && tellsOfOrigin(o) {
+	if q.originFailing() && tellsOfOrigin(q.Route, o) {
 		probe(q)
 		return
 	}

@@ -33,10 +33,11 @@ type response struct {
 // setHit makes a servable copy the response.
 func (r *response) setHit(f *found) {
 	r.setStored(f.object, f.at)
-	r.report.Outcome, r.report.TTL = status.Hit, f.ttl
-	switch f.freshness {
-	case extended:
+	r.report.Outcome, r.report.TTL, r.report.Unfollowed = status.Hit, f.ttl, f.unfollowed
+	if !f.confirmed.IsZero() {
 		r.report.Reason = status.Channel
+	}
+	switch f.freshness {
 	case staleWhileRevalidate:
 		r.report.Outcome, r.report.Reason = status.Stale, status.StaleWhileRevalidate
 	case staleAllowedByClient:

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -147,7 +148,11 @@ func publish(publisher *channel.Publisher, w http.ResponseWriter, r *http.Reques
 	case err != nil:
 		return caddy.APIError{HTTPStatus: http.StatusServiceUnavailable, Err: fmt.Errorf("the event was not stored: %w", err)}
 	}
-	return writeJSON(w, report.Published{Published: len(events.URIs)})
+	result := report.Published{Published: len(events.URIs)}
+	if i := slices.IndexFunc(events.URIs, func(uri string) bool { return strings.HasSuffix(uri, "*") }); i >= 0 {
+		result.Warning = fmt.Sprintf("* is not a wildcard, so %.200q names one URL or group; put those pages in a group, and publish that", events.URIs[i])
+	}
+	return writeJSON(w, result)
 }
 
 func parseFeed(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {

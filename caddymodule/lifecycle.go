@@ -149,7 +149,8 @@ func (a *app) openFleet() error {
 
 func (a *app) openFeedLogs() error {
 	for name, publisher := range a.publishers {
-		if publisher.Stopping = a.stopping.Done(); a.fleet != nil {
+		publisher.Stopping, publisher.Subscribers = a.stopping.Done(), &a.shared.channels
+		if a.fleet != nil {
 			publisher.Log = a.fleet.FeedLog(name)
 			continue
 		}

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -12,6 +13,7 @@ import (
 	"github.com/corral/corral/channel"
 	"github.com/corral/corral/internal/fleet"
 	"github.com/corral/corral/internal/purge"
+	"github.com/corral/corral/internal/store/disk"
 	"github.com/corral/corral/internal/store/memfile"
 )
 
@@ -24,7 +26,8 @@ type shared struct {
 	cache         *cache.Cache
 	channels      channel.Hub
 	copies        *memfile.Shelf
-	feedTransport *http.Transport // for feeds elsewhere
+	feedTransport *http.Transport            // for feeds elsewhere
+	disk          atomic.Pointer[disk.Store] // that events reach
 
 	mu   sync.Mutex // guards apps
 	apps []*app     // started, oldest first; the first is active
@@ -36,9 +39,12 @@ func acquireShared(a *app) (*shared, error) {
 		if err != nil {
 			return nil, err
 		}
-		return &shared{cache: c, copies: c.TakeOverMemory(), feedTransport: &http.Transport{
+		s := &shared{cache: c, feedTransport: &http.Transport{
 			Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true, IdleConnTimeout: 2 * time.Minute, MaxResponseHeaderBytes: 128 << 10,
-		}}, nil
+		}}
+		c.CountFeeds(s.channels.Bytes)
+		s.copies = c.TakeOverMemory()
+		return s, nil
 	})
 	s, _ := value.(*shared)
 	if err != nil {
@@ -80,16 +86,33 @@ func (s *shared) applyConfig(a *app) {
 	if a.disk != nil {
 		a.disk.Configure(a.diskSize, log)
 	}
+	s.disk.Store(a.disk)
 	s.cache.SetDisk(a.disk)
 	s.cache.LimitOrigins(originLimits(a.caches))
 	s.startFleet(a)
+	var places channel.Places
+	if a.disk != nil {
+		places = diskPlaces{a.disk, s}
+	}
 	s.channels.Configure(channel.Config{
 		MaxChannels: a.maxChannels, Pinned: a.pinned, Transport: a.pollTransports.transport, InUse: s.cache.UsesFeed,
-		Shapes: a.shapes, OnState: a.emitChannelState, Log: a.log,
+		Shapes: a.shapes, OnState: a.emitChannelState, Log: a.log, Places: places, MaxBytes: a.limits.ForFeeds(),
 		OnEvents: func(feed string, locators, groups []string) {
 			s.cache.Invalidate(&purge.Selector{URLs: locators, Groups: groups, Feed: feed, Soft: true})
 		},
 	})
+}
+
+// diskPlaces keeps the places of cache channels in a disk tier, for as long as their events reach that tier.
+type diskPlaces struct {
+	*disk.Store
+	shared *shared
+}
+
+func (p diskPlaces) SetPlace(name string, record []byte) {
+	if p.shared.disk.Load() == p.Store {
+		p.Store.SetPlace(name, record)
+	}
 }
 
 func (s *shared) startFleet(a *app) {

@@ -74,6 +74,11 @@ func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.Route
 				h.values.channels.value.addTransports(v.app, v.web, server)
 				linter{v.log, server}.checkSettings(h, steps)
 			}
+		case *feed:
+			if !placed[h] {
+				placed[h] = true
+				linter{v.log, server}.checkFeed(s, steps[:i])
+			}
 		case *maphandler.Handler:
 			v.app.maps = append(v.app.maps, h)
 			v.app.mapOutputs = append(v.app.mapOutputs, h.Destinations...)
@@ -84,6 +89,7 @@ func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.Route
 func (v *surveyor) surveyCache(server *caddyhttp.Server, h *handler, at step, earlier, later []step) {
 	previous, next := before(earlier, at), after(at, later)
 	h.neighbours.analyze(at, previous, next)
+	h.resolved.route.Proxies = h.neighbours.proxies
 	inKey := slices.Concat(placeholdersIn(h.Key.Include), h.neighbours.keyPlaceholders)
 	h.keyedCookies = keyedCookies(inKey)
 	h.resolved.route.Policy.KeyCookies = keyedCookies(h.neighbours.withSources(inKey))

@@ -3,6 +3,7 @@ package caddymodule
 import (
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -137,4 +138,40 @@ func (l linter) checkSettings(s *settingsHandler, steps []step) {
 	}
 	l.warn(place, "no cache reads this refresh_stale_window, max_stale or cache_channel",
 		l.cureIfAlone(place, "add collapsed_forwarding to the block, or move the directive to one that has it"))
+}
+
+// checkFeed warns of a feed whose requests an earlier handler always answers.
+func (l linter) checkFeed(at step, earlier []step) {
+	if slices.ContainsFunc(earlier, func(other step) bool { return shadows(other, at) }) {
+		l.warn(at, "no request reaches this cache_channel_feed, as an earlier route answers first",
+			"in a Caddyfile, put it in a handle block of its own; in JSON, insert its route before that one, with PUT to routes/0 and not POST")
+	}
+}
+
+// shadows reports whether a step takes every request that is meant for a later one.
+func shadows(first, later step) bool {
+	shared, reached := first.reaches(later)
+	if shared == len(first.routes) || first.responses > later.responses {
+		return shared == len(first.routes) && alwaysResponds(first.handler)
+	}
+	// A terminal route ends the request, whatever is inside it. So does a handle block for its rivals.
+	deciding := first.routes[shared:]
+	if !reached {
+		deciding = deciding[:1]
+	} else if !alwaysResponds(first.handler) {
+		return false
+	}
+	own := later.conditions(shared)
+	// A route that is added after a Caddyfile's sites is meant for them, though it names no host.
+	forEverySite := shared == 0 && !later.routes[0].Terminal && !strings.Contains(own, "host [")
+	return !slices.ContainsFunc(deciding, func(route *caddyhttp.Route) bool {
+		sets := matcherSets(route)
+		return len(sets) > 0 && !slices.ContainsFunc(sets, func(set caddyhttp.MatcherSet) bool {
+			return !slices.ContainsFunc(set, func(matcher any) bool {
+				_, isHost := matcher.(*caddyhttp.MatchHost)
+				text := describeMatchers(caddyhttp.MatcherSet{matcher})
+				return (!isHost || !forEverySite) && !strings.Contains(own, text[1:len(text)-1])
+			})
+		})
+	})
 }

@@ -33,8 +33,8 @@ func parse(text, contentType string) (*document, error) {
 	return parseFeed([]byte(text), contentType, from)
 }
 
-// reading describes all that a poll takes from a document.
-func reading(text, contentType string) string {
+// gist describes all that a poll takes from a document.
+func gist(text, contentType string) string {
 	doc, err := parse(text, contentType)
 	if err != nil {
 		return err.Error()
@@ -87,7 +87,7 @@ func TestFeedsReadTheSameHoweverTheyAreSaved(t *testing.T) {
 	check := func(name, text, want string) {
 		for form, saved := range savedForms(t, text) {
 			for _, contentType := range []string{"application/atom+xml", "text/xml", "text/xml; charset=utf-8", "text/xml; charset=iso-8859-1", ""} {
-				if got := reading(saved, contentType); got != want {
+				if got := gist(saved, contentType); got != want {
 					t.Errorf("%s, %s, served as %q:\n%s\nwant:\n%s", name, form, contentType, got, want)
 				}
 			}
@@ -107,7 +107,7 @@ func TestUnreadableDateCountsAsNew(t *testing.T) {
 			t.Fatalf("%q: got %+v, %v", date, doc, err)
 		}
 		now := time.Now()
-		if at := (&page{dated: true}).localTime(doc.events[0], now); !at.Equal(now) {
+		if at := (clock{known: true}).localTime(doc.events[0], now); !at.Equal(now) {
 			t.Errorf("%q was dated %v", date, at)
 		}
 	}
@@ -163,7 +163,7 @@ func FuzzParseFeed(f *testing.F) {
 				t.Fatalf("the id of event %d is repeated, or changes between polls", i)
 			}
 			ids[e.id] = true
-			if _, groups := e.names(); len(groups) < len(e.uris) {
+			if _, groups := e.names(nil); len(groups) < len(e.uris) {
 				t.Fatalf("event %d has the links %q and the groups %q", i, e.uris, groups)
 			}
 		}

@@ -1,6 +1,8 @@
 package channel
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -9,6 +11,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/corral/corral/internal/rules"
@@ -17,7 +20,13 @@ import (
 // clockAllowance is added to the time of an event from the history, after correcting by the feed's Date.
 const clockAllowance = 5 * time.Second
 
-var errGone = errors.New("the feed answered 404 or 410")
+// smallDocument is the size up to which any number of documents are read at once.
+const smallDocument = 256 << 10
+
+var (
+	errGone     = errors.New("the feed answered 404 or 410")
+	errNoAnswer = errors.New("the feed did not answer in time")
+)
 
 // page is the reply to one request for a feed.
 type page struct {
@@ -28,53 +37,92 @@ type page struct {
 	digest             [sha256.Size]byte
 	size               int
 	age                time.Duration
-	behind             time.Duration // the publisher's clock, if dated
-	dated              bool
-	holds              bool // the publisher holds a poll until there is an event
+	answeredAt         time.Time
+	clock              clock
+	holds              bool   // the publisher holds a poll until there is an event
+	release            func() // must be called once the document's events are used
 }
 
-// localTime returns the latest that an event can have happened, by our clock.
-func (p *page) localTime(e event, now time.Time) time.Time {
-	if at := e.updated.Add(p.behind + clockAllowance); p.dated && !e.updated.IsZero() && at.Before(now) {
+// clock is the publisher's, as a page's Date shows it.
+type clock struct {
+	behind time.Duration
+	known  bool
+}
+
+// localTime returns the latest that an event can have happened by our clock, given a time by which it had.
+func (c clock) localTime(e event, by time.Time) time.Time {
+	if at := e.updated.Add(c.behind + clockAllowance); c.known && !e.updated.IsZero() && at.Before(by) {
 		return at
 	}
-	return now
+	return by
 }
 
+// isOwn leaves out the host, as a publisher behind a proxy may know itself by another.
 func (p *page) isOwn(feed string) bool {
-	self, _ := rules.ParseLocator(p.self)
-	asked, _ := rules.ParseLocator(feed)
-	reached, _ := rules.ParseLocator(p.url.String())
-	return p.self == "" || self == asked || self == reached
+	target := func(address string) string {
+		locator, _ := rules.ParseLocator(address)
+		return locator[len(rules.HostOf(locator)):]
+	}
+	return p.self == "" || target(p.self) == target(feed) || target(p.self) == target(p.url.String())
 }
 
 type fetcher struct {
-	client  *http.Client
-	timeout time.Duration // for one document, beyond any hold
+	client        *http.Client
+	timeout       time.Duration // for one document, beyond any hold
+	largeDocument *largeDocument
 }
 
-// current gets the feed's own document. With what is known of it, the request is conditional and may be held.
-func (f fetcher) current(ctx context.Context, feed string, known *page, hold time.Duration) (*page, error) {
-	hold = max(hold.Truncate(time.Second), time.Second)
-	header := http.Header{"Prefer": {fmt.Sprintf("wait=%d", hold/time.Second)}}
-	switch {
+// newFetcher returns a fetcher, with a context that also ends with the config.
+func (c *Channel) newFetcher(parent context.Context, era *era) (ctx context.Context, f fetcher, done func(), err error) {
+	transport := era.Transport(c.source)
+	if transport == nil {
+		return nil, f, nil, errors.New("the config no longer allows this feed")
+	}
+	ctx, cancel := context.WithCancel(parent)
+	stop := context.AfterFunc(era.ctx, cancel)
+	f = fetcher{&http.Client{Transport: transport}, min(max(c.Coverage().Precision, 2*time.Second), 15*time.Second), &c.hub.largeDocument}
+	return ctx, f, func() {
+		stop()
+		cancel()
+	}, nil
+}
+
+// poll is how the feed's own document is asked for.
+type poll struct {
+	known    *page // makes the request conditional, so that it may be held
+	hold     time.Duration
+	maxAge   time.Duration // of an answer from a cache on the way
+	patience time.Duration // for the header, if that is less than the fetcher's
+}
+
+func (f fetcher) current(ctx context.Context, feed string, ask poll) (*page, error) {
+	hold := max(ask.hold.Truncate(time.Second), time.Second)
+	header := http.Header{
+		"Prefer":        {fmt.Sprintf("wait=%d", hold/time.Second)},
+		"Cache-Control": {fmt.Sprintf("max-age=%d", ask.maxAge/time.Second)},
+	}
+	wait := f.timeout
+	switch known := ask.known; {
 	case known == nil:
 	case known.etag != "":
 		header.Set("If-None-Match", known.etag)
-		f.timeout += hold
+		wait += hold
 	case known.lastModified != "":
 		header.Set("If-Modified-Since", known.lastModified)
 	}
-	return f.get(ctx, feed, header, known)
+	return f.get(ctx, feed, header, ask.known, min(wait, cmp.Or(ask.patience, wait)))
 }
 
 func (f fetcher) archive(ctx context.Context, address string) (*page, error) {
-	return f.get(ctx, address, http.Header{}, nil)
+	return f.get(ctx, address, http.Header{}, nil, f.timeout)
 }
 
-func (f fetcher) get(ctx context.Context, address string, header http.Header, known *page) (*page, error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, f.timeout, fmt.Errorf("the feed did not answer within %v", f.timeout))
-	defer cancel()
+// get waits so long for the header, and then for the fetcher's timeout for the body.
+func (f fetcher) get(ctx context.Context, address string, header http.Header, known *page, wait time.Duration) (*page, error) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	overdue := time.AfterFunc(wait, func() { cancel(errNoAnswer) })
+	defer overdue.Stop()
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
 	if err != nil {
 		return nil, err
@@ -99,29 +147,65 @@ func (f fetcher) get(ctx context.Context, address string, header http.Header, kn
 	case response.ContentLength > maxFeedSize:
 		return nil, errTooLarge
 	}
-	data, err := io.ReadAll(io.LimitReader(response.Body, maxFeedSize+1))
+	data, err := f.readBody(ctx, p, response, overdue)
+	if err == nil {
+		err = p.parse(data, response.Header.Get("Content-Type"), known)
+	}
+	if p.document == nil {
+		p.release()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// readBody takes large documents one at a time, as each costs several times its size until it is applied.
+func (f fetcher) readBody(ctx context.Context, p *page, response *http.Response, overdue *time.Timer) ([]byte, error) {
+	var data bytes.Buffer
+	overdue.Reset(f.timeout)
+	_, err := data.ReadFrom(io.LimitReader(response.Body, smallDocument))
+	if err == nil && data.Len() == smallDocument {
+		overdue.Stop()
+		select {
+		case f.largeDocument.token <- struct{}{}:
+			p.release = sync.OnceFunc(f.largeDocument.release)
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		}
+		overdue.Reset(f.timeout)
+		data.Grow(max(int(response.ContentLength)-smallDocument, 0) + bytes.MinRead)
+		_, err = data.ReadFrom(io.LimitReader(response.Body, maxFeedSize+1-smallDocument))
+		f.largeDocument.bytes.Store(parsedFactor * int64(data.Len()))
+	}
 	if err != nil {
 		return nil, fmt.Errorf("the feed broke off: %w", err)
 	}
-	if len(data) > maxFeedSize {
+	if data.Len() > maxFeedSize {
 		return nil, errTooLarge
 	}
-	if p.size, p.digest = len(data), sha256.Sum256(data); known != nil && p.digest == known.digest {
+	return data.Bytes(), nil
+}
+
+// parse leaves the page without a document if that is the known one again.
+func (p *page) parse(data []byte, contentType string, known *page) (err error) {
+	p.size, p.digest = len(data), sha256.Sum256(data)
+	if known != nil && p.digest == known.digest {
 		known.etag, known.lastModified = p.etag, p.lastModified
-		return p, nil
+		return nil
 	}
-	p.document, err = parseFeed(data, response.Header.Get("Content-Type"), p.url)
-	return p, err
+	p.document, err = parseFeed(data, contentType, p.url)
+	return err
 }
 
 func newPage(response *http.Response) *page {
 	header, now := response.Header, time.Now()
-	p := &page{url: response.Request.URL, etag: header.Get("Etag"), age: rules.StatedAge(header)}
+	p := &page{url: response.Request.URL, etag: header.Get("Etag"), age: rules.StatedAge(header), answeredAt: now, release: func() {}}
 	p.holds = p.etag != "" && strings.Contains(header.Get("Preference-Applied"), "wait")
 	date, dated := rules.DateField(header, "Date", now)
-	if p.dated = dated; dated {
+	if dated {
 		// Age is left in: some caches send it beside a Date of their own, and too late is the safe side.
-		p.behind = now.Sub(date)
+		p.clock = clock{now.Sub(date), true}
 	}
 	// A feed can change again within the second that Last-Modified names.
 	if modified, known := rules.DateField(header, "Last-Modified", now); known && dated && date.Sub(modified) > time.Second {

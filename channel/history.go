@@ -1,73 +1,76 @@
 package channel
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"slices"
+	"hash/maphash"
 	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/corral/corral/internal/rules"
 )
 
-// A poll that would pass one of these leaves a gap.
+// The limits of one walk through a feed's archives.
 const (
 	maxArchives     = 1000
 	maxEvents       = 200_000
 	maxHistoryBytes = 128 << 20
+	// nearArchives is how many are read for the response that began a subscription. Fetching that again is cheaper
+	// than a walk through a week of empty pages.
+	nearArchives = 2
 )
 
-// history is the events of one poll, with the cause if some may be missing.
-type history struct {
-	events []event
-	gap    string
-	from   time.Time // if set, nothing is known before it, even if the feed's lifetime grows
+// errTrailEnds reports that the older archives will never be read.
+var errTrailEnds = errors.New("the feed's history cannot be read")
+
+// trail is a walk back through a feed's archives. After a failure it goes on where it was.
+type trail struct {
+	next          string // empty at the end
+	visited       map[uint64]bool
+	events, bytes int
 }
 
-// readHistory follows the feed's archives back to what is already known, or past the lifetime.
-func (p *poller) readHistory(ctx context.Context, fetcher fetcher, current *page) (history, error) {
-	h := history{events: current.events}
-	now := time.Now()
-	kept := min(current.lifetime, cmp.Or(p.last, current).lifetime)
-	afresh := p.last == nil || now.Sub(p.Coverage().AsOf) > kept
-	if afresh {
-		h.from = now.Add(-kept)
-	}
-	expired := func(e event) bool { return afresh && now.Sub(current.localTime(e, now)) > current.lifetime }
-	overlaps := slices.ContainsFunc(current.events, p.seen.has)
-	done := overlaps && !p.failing && current.archive == p.last.archive || slices.ContainsFunc(current.events, expired)
+func (t *trail) archives() int { return len(t.visited) }
 
-	visited, size := map[string]bool{p.source.URL: true}, current.size
-	for next := current.archive; next != "" && !done; {
-		if visited[next] {
-			return h, fmt.Errorf("the feed's archives run in a loop, at %.200q", next)
-		}
-		if visited[next] = true; len(visited) > maxArchives+1 || len(h.events) > maxEvents || size > maxHistoryBytes {
-			h.gap = "the feed's history is over the limit of 1,000 archives, 200,000 events or 128 MiB"
-			return h, nil
-		}
-		archive, err := fetcher.archive(ctx, next)
-		if errors.Is(err, errGone) {
-			if !overlaps {
-				h.gap = fmt.Sprintf("the archive %.200q is gone", next)
-			}
-			return h, nil
-		}
-		if err != nil {
-			return h, fmt.Errorf("reading the archive %.200q: %w", next, err)
-		}
-		h.events, size = append(h.events, archive.events...), size+archive.linkBytes()+archive.size
-		known := slices.ContainsFunc(archive.events, p.seen.has)
-		overlaps = overlaps || known
-		done = known || p.last != nil && next == p.last.archive || slices.ContainsFunc(archive.events, expired)
-		next = archive.archive
+// check returns why the next archive cannot be read.
+func (t *trail) check() error {
+	if t.archives() >= maxArchives || t.events > maxEvents || t.bytes > maxHistoryBytes {
+		return fmt.Errorf("%w: it is over the limit of 1,000 archives, 200,000 events or 128 MiB", errTrailEnds)
 	}
-	// A feed keeps each event for its lifetime. One that has lost the last we saw may have lost later ones too.
-	// Our time for an event can be late by the allowance, the rounding of Date and the feed's Age.
-	if !overlaps && !afresh && now.Sub(p.newest) < kept-2*clockAllowance-current.precision {
-		h.gap = "events that were in the feed have left it before their lifetime"
-		p.newest = time.Time{}
+	return t.loop()
+}
+
+func (t *trail) loop() error {
+	if t.visited[maphash.String(seed, t.next)] {
+		return fmt.Errorf("the feed's archives run in a loop, at %.200q", t.next)
 	}
-	return h, nil
+	return nil
+}
+
+// step gives the events of the next archive to use.
+func (t *trail) step(ctx context.Context, fetcher fetcher, use func([]event)) error {
+	if err := t.check(); err != nil {
+		return err
+	}
+	archive, err := fetcher.archive(ctx, t.next)
+	if errors.Is(err, errGone) {
+		return fmt.Errorf("%w: the archive %.200q is gone", errTrailEnds, t.next)
+	}
+	if err != nil {
+		return fmt.Errorf("reading the archive %.200q: %w", t.next, err)
+	}
+	defer archive.release()
+	use(archive.events)
+	if t.visited == nil {
+		t.visited = map[uint64]bool{}
+	}
+	t.visited[maphash.String(seed, t.next)] = true
+	t.next = archive.archive
+	t.events += len(archive.events)
+	t.bytes += archive.size + archive.linkBytes()
+	return nil
 }
 
 func (d *document) linkBytes() (size int) {
@@ -77,4 +80,103 @@ func (d *document) linkBytes() (size int) {
 		}
 	}
 	return size
+}
+
+// history is the part of a feed from before the subscription. It is read only as far back as a stored copy needs.
+type history struct {
+	*Channel
+	trail
+	clock    clock
+	ends     time.Time // all its events are earlier
+	from     time.Time // every event since is marked
+	earliest time.Time // what the feed still had at the subscription
+	partial  bool      // the end of its archives is not its beginning
+}
+
+// add marks a page's events by their dates.
+func (h *history) add(events []event) {
+	shapes := h.hub.config.Load().Shapes
+	for _, e := range events {
+		at := h.clock.localTime(e, h.ends)
+		if at.Before(h.from) {
+			h.from = at
+		}
+		locators, groups := e.names(shapes)
+		h.mark(locators, groups, at)
+	}
+	h.countEvents(len(events))
+}
+
+// reach returns the time since which every event is marked.
+func (h *history) reach() time.Time {
+	if h.next == "" && !h.partial || h.from.Before(h.earliest) {
+		return h.earliest
+	}
+	return h.from
+}
+
+func (h *history) isOver() bool { return h.next == "" || !h.from.After(h.earliest) }
+
+// isNeeded reports whether a copy needs the next archive, given how many may be read for any.
+func (h *history) isNeeded(most int) bool {
+	own, stored := h.neededByOwn.time(), h.neededByStored.time()
+	if h.isOver() || h.archives() >= most {
+		return false
+	}
+	justBefore := h.ends.Sub(own) < h.Coverage().Precision
+	return stored.Before(h.from) || own.Before(h.from) && (!justBefore || h.archives() < nearArchives)
+}
+
+// read reads what is needed, up to the given number of archives in all.
+func (h *history) read(ctx context.Context, fetcher fetcher, most int, progress func()) error {
+	for h.isNeeded(most) {
+		err := h.step(ctx, fetcher, h.add)
+		if errors.Is(err, errTrailEnds) {
+			h.giveUp(err)
+		} else if err != nil {
+			return err
+		}
+		progress()
+	}
+	return nil
+}
+
+func (h *history) giveUp(cause error) {
+	h.next, h.partial = "", true
+	h.hub.config.Load().Log.Warn("a channel's history cannot be read, so older copies are revalidated", zap.String("feed", h.source.URL), zap.Error(cause))
+}
+
+// follow reads on whenever an older copy is met, beside the polls.
+func (h *history) follow(ctx context.Context) {
+	for pause := firstRetry; !h.isOver(); {
+		var retry <-chan time.Time
+		needed, before := h.needed, h.archives()
+		if err := h.readWith(ctx, h.hub.config.Load()); err != nil && ctx.Err() == nil {
+			if h.archives() > before {
+				pause = firstRetry
+			}
+			if pause == firstRetry {
+				h.hub.config.Load().Log.Warn("a channel's archive cannot be read just now", zap.String("feed", h.source.URL), zap.Error(err))
+			}
+			retry, needed = time.After(pause), nil
+			pause = min(2*pause, maxInterval)
+		}
+		select {
+		case <-retry:
+		case <-needed:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func (h *history) readWith(ctx context.Context, era *era) error {
+	ctx, fetcher, done, err := h.newFetcher(ctx, era)
+	if err != nil {
+		return err
+	}
+	defer done()
+	return h.read(ctx, fetcher, maxArchives+1, func() {
+		h.updateCoverage(func(c *rules.Coverage) { c.From = h.reach() })
+	})
 }

@@ -1,9 +1,11 @@
 // Package channel follows and publishes cache channels: Atom feeds of invalidations
 // (draft-nottingham-http-cache-channels). It knows neither Caddy nor the store.
 //
-//   - A channel has one goroutine, which polls. Readers take no lock that a poll holds while it waits.
-//   - A poll counts only if it read everything since the one before. Its events are in place before it counts.
-//   - An event applies from when it was first seen. The publisher's clock dates only the history.
+//   - A channel has a goroutine that polls, and for a while one that reads its history. Readers take no lock that
+//     either holds while it waits.
+//   - A poll counts only if it has read everything since the last place. Its events are applied before it counts.
+//   - An event after the place applies from when it was first seen. The publisher's clock dates only the history.
+//   - History is read only as far back as a stored copy needs.
 //   - Where events may have been missed, coverage starts afresh.
 //   - Every request, redirects and archives too, goes through the transport that the config gives a source.
 package channel
@@ -43,15 +45,21 @@ type Config struct {
 	OnEvents func(feed string, locators, groups []string)
 	// OnState is told when a channel connects or drops.
 	OnState func(report.Channel)
-	Log     *zap.Logger
+	// Places is nil where no copy outlasts the process.
+	Places Places
+	// MaxBytes bounds what is kept of all feeds together. Zero stands for 32 MiB.
+	MaxBytes int64
+	Log      *zap.Logger
 }
 
 // Hub holds the channels being followed. The zero value follows none until it is configured.
 type Hub struct {
-	config   atomic.Pointer[era]
-	channels atomic.Pointer[map[Source]*Channel] // replaced, never changed
-	fullAt   atomic.Pointer[time.Time]
-	pollers  errgroup.Group
+	config        atomic.Pointer[era]
+	channels      atomic.Pointer[map[Source]*Channel] // replaced, never changed
+	fullAt        atomic.Pointer[time.Time]
+	pollers       errgroup.Group
+	trimming      sync.Mutex
+	largeDocument largeDocument
 
 	mu     sync.Mutex // guards closed, and orders the changes to config and channels
 	closed bool
@@ -77,7 +85,11 @@ func (h *Hub) Configure(config Config) {
 	defer h.mu.Unlock()
 	next := &era{Config: config}
 	next.ctx, next.end = context.WithCancel(context.Background())
-	if previous := h.config.Swap(next); previous != nil {
+	if h.largeDocument.token == nil {
+		h.largeDocument.token = make(chan struct{}, 1)
+	}
+	previous := h.config.Swap(next)
+	if previous != nil {
 		previous.end()
 	}
 	h.fullAt.Store(nil)
@@ -94,6 +106,26 @@ func (h *Hub) Configure(config Config) {
 	for source, c := range h.all() {
 		if len(h.all()) > config.MaxChannels && !slices.Contains(config.Pinned, source) {
 			h.remove(c)
+		}
+	}
+	if config.Places != nil && !h.closed && (previous == nil || previous.Places != config.Places) {
+		h.resume(next)
+	}
+}
+
+// resume subscribes again to the feeds that stored copies may belong to.
+func (h *Hub) resume(era *era) {
+	var sources []Source
+	era.Places.EachPlace(func(name string, record []byte) {
+		if stored := decodePlace(record); stored != nil {
+			sources = append(sources, Source{stored.URL, stored.Via})
+		} else {
+			era.Places.SetPlace(name, nil)
+		}
+	})
+	for _, source := range sources {
+		if h.all()[source] == nil && len(h.all()) < era.MaxChannels && era.Transport(source) != nil && era.Places.HoldsCopies() {
+			h.add(source)
 		}
 	}
 }
@@ -129,7 +161,9 @@ func (h *Hub) Follow(source Source) *Channel {
 			zap.Int("max_channels", config.MaxChannels), zap.String("cure", "raise max_channels"))
 		return nil
 	}
-	return h.add(source)
+	c := h.add(source)
+	c.wanted.Store(true)
+	return c
 }
 
 func (e *era) unused(c *Channel) bool {
@@ -137,13 +171,13 @@ func (e *era) unused(c *Channel) bool {
 }
 
 func (h *Hub) add(source Source) *Channel {
-	ctx, stop := context.WithCancel(context.Background())
-	c := newChannel(h, source, stop)
+	c := newChannel(h, source)
+	poller := newPoller(c, h.config.Load().Places)
 	channels := map[Source]*Channel{source: c}
 	maps.Copy(channels, h.all())
 	h.channels.Store(&channels)
 	h.pollers.Go(func() error {
-		(&poller{Channel: c}).run(ctx)
+		poller.run()
 		return nil
 	})
 	return c
@@ -158,14 +192,25 @@ func (h *Hub) remove(c *Channel) {
 }
 
 // dropIfIdle ends a channel that nothing stored belongs to, and that nobody has asked for since the last call.
+// The disk does not know its copies by feed, so there a channel is in use for as long as it could extend one.
 func (h *Hub) dropIfIdle(c *Channel) {
+	usedAt := c.lastUsed()
 	if c.wanted.Swap(false) {
 		return
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.config.Load().unused(c) {
+	era := h.config.Load()
+	onDisk := era.Places != nil && era.Places.HoldsCopies() && time.Since(usedAt) < c.Coverage().Lifetime
+	if era.unused(c) && !onDisk {
 		h.remove(c)
+	}
+}
+
+// awaitEvent returns once every channel that is connected to one of Corral's own logs has applied an event of it.
+func (h *Hub) awaitEvent(ctx context.Context, logID string, number uint64) {
+	for _, c := range h.all() {
+		c.awaitEvent(ctx, logID, number)
 	}
 }
 

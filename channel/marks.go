@@ -8,15 +8,15 @@ import (
 	"time"
 )
 
-// maxMarks bounds the names that a channel remembers. An event has two or three.
-const maxMarks = 1 << 19
-
 var groupSeed = maphash.MakeSeed()
 
 // marks holds the latest event on each locator and group. They are known by hash: a collision costs a
-// revalidation. Only the channel's poller writes.
+// revalidation.
 type marks struct {
 	zero time.Time // the times count from here
+
+	writing sync.Mutex // guards added, and lets a writer read without mu
+	added   int
 
 	mu        sync.RWMutex // guards all below
 	times     map[uint64]time.Duration
@@ -44,25 +44,39 @@ func each(locators, groups []string, visit func(name uint64)) {
 	}
 }
 
-func (m *marks) add(locators, groups []string, at time.Time) {
+// add reports whether it is time to look at the budget.
+func (m *marks) add(locators, groups []string, at time.Time) (grown bool) {
 	offset := at.Sub(m.zero)
+	m.writing.Lock()
+	defer m.writing.Unlock()
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.times == nil {
+		m.times = make(map[uint64]time.Duration)
+	}
 	each(locators, groups, func(name uint64) {
-		if len(m.times) >= maxMarks {
-			m.forgetOlderHalf()
-		}
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		if m.times == nil {
-			m.times = make(map[uint64]time.Duration)
-		}
-		if earlier, marked := m.times[name]; !marked || earlier < offset {
+		if earlier, marked := m.times[name]; (!marked || earlier < offset) && at.After(m.forgotten) {
 			m.times[name] = offset
 		}
 	})
+	m.added += len(locators) + len(groups)
+	grown = m.added >= trimInterval
+	if grown {
+		m.added = 0
+	}
+	return grown
+}
+
+func (m *marks) size() int {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return len(m.times)
 }
 
 // forgetOlderHalf works on a copy, so that hits do not wait for it.
 func (m *marks) forgetOlderHalf() {
+	m.writing.Lock()
+	defer m.writing.Unlock()
 	median := slices.Sorted(maps.Values(m.times))[len(m.times)/2]
 	kept := make(map[uint64]time.Duration)
 	for name, offset := range m.times {
@@ -75,16 +89,4 @@ func (m *marks) forgetOlderHalf() {
 	if m.times = kept; m.zero.Add(median).After(m.forgotten) {
 		m.forgotten = m.zero.Add(median)
 	}
-}
-
-// seenEvents remembers the ids of the last maxEvents events at least, and twice that at most.
-type seenEvents struct{ current, older map[uint64]bool }
-
-func (s *seenEvents) has(e event) bool { return s.current[e.id] || s.older[e.id] }
-
-func (s *seenEvents) add(e event) {
-	if s.current == nil || len(s.current) >= maxEvents {
-		s.older, s.current = s.current, make(map[uint64]bool)
-	}
-	s.current[e.id] = true
 }

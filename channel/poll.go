@@ -2,12 +2,8 @@ package channel
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"net/http"
 	"time"
-
-	"go.uber.org/zap"
 
 	"github.com/corral/corral/internal/rules"
 )
@@ -24,27 +20,54 @@ const (
 // poller is a channel's goroutine.
 type poller struct {
 	*Channel
-	last    *page // the feed as of the last good poll, without its events
-	failing bool  // polls have failed since
-	seen    seenEvents
-	newest  time.Time // of the events seen, by our clock
+	place   place
+	last    *page    // of that place, without its events; nil after a restart
+	reading *reading // nil unless a poll has failed among the archives
+	recent  recentIDs
+
+	failing bool
+	took    time.Duration // until the last good poll had its answer
+	holds   bool
 	backoff time.Duration
+
+	stopHistory func()
+	places      Places // where the place was last saved
+	savedAt     time.Time
 }
 
-func (p *poller) run(ctx context.Context) {
+// newPoller goes on from the source's stored place, if it has one.
+func newPoller(c *Channel, places Places) *poller {
+	p := &poller{Channel: c, stopHistory: func() {}, places: places}
+	if places == nil {
+		return p
+	}
+	if stored := decodePlace(places.Place(c.source.placeName())); stored != nil {
+		p.place = stored.place
+		c.usedAt = stored.Used
+		c.updateCoverage(func(c *rules.Coverage) {
+			c.AsOf, c.Precision, c.Lifetime = stored.AsOf, stored.Precision, stored.Lifetime
+			c.Gap, c.Applied, c.Resumed, c.Resuming = stored.Gap, stored.Applied, stored.At, true
+		})
+	}
+	return p
+}
+
+func (p *poller) run() {
+	ctx := p.ctx
 	lapse := time.AfterFunc(defaultPrecision, p.announce)
 	defer lapse.Stop()
 	for looked := time.Now(); ctx.Err() == nil; {
 		era, began := p.hub.config.Load(), time.Now()
-		got, err := p.poll(ctx, era, began)
+		got, err := p.poll(ctx, era)
 		if err != nil && (ctx.Err() != nil || era.ctx.Err() != nil) {
 			continue
 		}
-		if p.failing = err != nil; p.failing {
-			p.notePoll(0, err)
-		} else {
+		p.failing = err != nil
+		p.notePoll(err)
+		if err == nil {
 			coverage := p.Coverage()
 			lapse.Reset(time.Until(coverage.AsOf.Add(coverage.Precision)) + time.Millisecond)
+			p.save(era, got.document != nil)
 			p.announce()
 		}
 		pause := time.NewTimer(p.pause(got, time.Since(began)) - time.Since(began))
@@ -83,97 +106,90 @@ func (p *poller) pause(got *page, took time.Duration) time.Duration {
 	return p.backoff
 }
 
+// nextPoll says how to ask. A poll that follows a good one is given up while there is still time for another.
+func (p *poller) nextPoll() poll {
+	next := poll{hold: min(p.interval(0), maxHold)}
+	if p.failing || p.last == nil {
+		return next
+	}
+	precision := p.Coverage().Precision
+	next.known, next.maxAge, next.patience = p.last, precision/3, precision/3
+	if p.holds {
+		next.patience = next.hold + precision/6
+	}
+	next.patience = max(next.patience, p.took*3/2, firstRetry)
+	return next
+}
+
 // poll reads what is new in the feed, and if it has read all of that, moves the coverage on.
-func (p *poller) poll(ctx context.Context, era *era, began time.Time) (*page, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(era.ctx, cancel)()
-	transport := era.Transport(p.source)
-	if transport == nil {
-		return nil, errors.New("the config no longer allows this feed")
-	}
-	coverage := p.Coverage()
-	fetcher := fetcher{
-		client:  &http.Client{Transport: transport},
-		timeout: min(max(coverage.Precision, 2*time.Second), 15*time.Second),
-	}
-	known := p.last
-	if p.failing {
-		known = nil
-	}
-	got, err := fetcher.current(ctx, p.source.URL, known, min(p.interval(0), maxHold))
+func (p *poller) poll(ctx context.Context, era *era) (*page, error) {
+	ctx, fetcher, done, err := p.newFetcher(ctx, era)
 	if err != nil {
 		return nil, err
 	}
-	fresh := 0
-	if got.document != nil {
-		if !got.isOwn(p.source.URL) {
-			return nil, fmt.Errorf("the feed's self link names another feed, %.200q", got.self)
-		}
-		history, err := p.readHistory(ctx, fetcher, got)
-		if err != nil {
+	defer done()
+	if era.Places != p.places {
+		// The copies there have not had the events so far.
+		p.places = era.Places
+		p.updateCoverage(func(c *rules.Coverage) { c.Applied, c.Resumed = time.Now(), time.Time{} })
+	}
+	if p.reading != nil {
+		if err := p.finish(ctx, era, fetcher); err != nil {
 			return nil, err
 		}
-		fresh = p.apply(era, got, history.events)
-		if history.from.After(coverage.From) {
-			coverage.From = history.from
-		}
-		if history.gap != "" {
-			coverage.From = time.Now()
-			era.Log.Warn("a channel may have missed events, so it extends nothing fetched before now",
-				zap.String("feed", p.source.URL), zap.String("cause", history.gap))
-		}
-		coverage.Precision, coverage.Lifetime = got.precision, got.lifetime
-		p.last, got.events = got, nil
 	}
-	if asOf := began.Add(-got.age); asOf.After(coverage.AsOf) {
-		coverage.AsOf = asOf
-	}
-	if got.age >= coverage.Precision {
-		err = fmt.Errorf("the feed came from a cache, with an Age of %v, which is not within its precision", got.age)
-	}
-	p.coverage.Store(&coverage)
+	began := time.Now()
+	got, err := fetcher.current(ctx, p.source.URL, p.nextPoll())
 	if err != nil {
 		return nil, err
 	}
-	p.notePoll(fresh, nil)
+	p.took, p.holds = got.answeredAt.Sub(began), got.holds
+	asOf := began.Add(-got.age)
+	if got.document == nil {
+		p.place.At = time.Now()
+		p.updateCoverage(func(c *rules.Coverage) { c.AsOf = later(c.AsOf, asOf) })
+	} else {
+		if p.reading, err = p.begin(era, got, asOf); err != nil {
+			return nil, err
+		}
+		if err := p.finish(ctx, era, fetcher); err != nil {
+			return nil, err
+		}
+	}
+	if got.age >= p.Coverage().Precision {
+		return nil, fmt.Errorf("the feed came from a cache, with an Age of %v, which is not within its precision", got.age)
+	}
 	return got, nil
 }
 
-// apply marks what the events not seen before name, and returns how many those were.
-func (p *poller) apply(era *era, got *page, events []event) (fresh int) {
-	now, subscribing := time.Now(), p.last == nil
-	var allLocators, allGroups []string
-	for _, e := range events {
-		seen := p.seen.has(e)
-		if p.seen.add(e); seen {
-			continue
-		}
-		fresh++
-		at := got.localTime(e, now)
-		if at.After(p.newest) {
-			p.newest = at
-		}
-		locators, groups := e.names()
-		locators = rules.ShapedLocators(locators, era.Shapes)
-		// An event that may have only just happened must reach fetches in progress too.
-		if !subscribing || at.Equal(now) {
-			at, allLocators, allGroups = now, append(allLocators, locators...), append(allGroups, groups...)
-		}
-		p.marks.add(locators, groups, at)
+// save stores the place. A long one is stored less often while only its times change.
+func (p *poller) save(era *era, moved bool) {
+	// A newer config may have another disk, and this one would then miss events.
+	if era.Places == nil || era.ctx.Err() != nil || !moved && time.Since(p.savedAt) < time.Duration(p.place.Events.size())*time.Millisecond {
+		return
 	}
-	if len(allGroups) > 0 {
-		era.OnEvents(p.source.URL, allLocators, allGroups)
+	c := p.Coverage()
+	record := placeRecord{
+		URL: p.source.URL, Via: p.source.Via, place: p.place, Used: p.lastUsed(),
+		AsOf: c.AsOf, Gap: c.Gap, Applied: c.Applied, Precision: c.Precision, Lifetime: c.Lifetime,
 	}
-	return fresh
+	era.Places.SetPlace(p.source.placeName(), record.encode())
+	p.savedAt = time.Now()
 }
 
-// names returns what an event applies to. Any of its links may be a URL, a group or both.
-func (e event) names() (locators, groups []string) {
-	for _, uri := range e.uris {
-		if locator, err := rules.ParseLocator(uri); err == nil {
-			locators = append(locators, locator)
-		}
+func (p *poller) startHistory(h *history) {
+	if h.isOver() {
+		return
 	}
-	return locators, append(e.written, e.uris...)
+	ctx, cancel := context.WithCancel(p.ctx)
+	ended := make(chan struct{})
+	p.stopHistory = func() {
+		cancel()
+		<-ended
+	}
+	p.hub.pollers.Go(func() error {
+		defer close(ended)
+		h.follow(ctx)
+		return nil
+	})
 }

@@ -32,15 +32,21 @@ func (s served) RoundTrip(r *http.Request) (*http.Response, error) {
 	return response, nil
 }
 
-// subscribe returns the feed's channel after its first poll.
-func subscribe(t *testing.T, feed served) *Channel {
+func newHub(t *testing.T, feed served, change func(*Config)) *Hub {
 	hub := new(Hub)
 	t.Cleanup(hub.Close)
-	hub.Configure(Config{
+	config := Config{
 		MaxChannels: 1, Log: zap.NewNop(), Transport: func(Source) http.RoundTripper { return feed },
 		InUse: func(string) bool { return true }, OnEvents: func(string, []string, []string) {}, OnState: func(report.Channel) {},
-	})
-	c := hub.Follow(Source{URL: feedURL})
+	}
+	change(&config)
+	hub.Configure(config)
+	return hub
+}
+
+// subscribe returns the feed's channel after its first poll.
+func subscribe(t *testing.T, feed served) *Channel {
+	c := newHub(t, feed, func(*Config) {}).Follow(Source{URL: feedURL})
 	synctest.Wait()
 	return c
 }
@@ -50,7 +56,7 @@ func writeFeed(w http.ResponseWriter, elements string) {
 }
 
 func staleEntry(uri string, at time.Time) string {
-	return `<entry><updated>` + at.Format(time.RFC3339) + `</updated><link href="` + uri + `"/><cc:stale/></entry>`
+	return `<entry><updated>` + at.UTC().Format(time.RFC3339) + `</updated><link href="` + uri + `"/><cc:stale/></entry>`
 }
 
 func lastEvent(c *Channel, group string) time.Time { return c.LastEvent(nil, []string{group}) }
@@ -168,18 +174,28 @@ func TestEventIsPromptWhileOldOnesExpire(t *testing.T) {
 	})
 }
 
-func TestForgottenMarksStillCount(t *testing.T) {
-	m := marks{zero: time.Now()}
-	at := func(i int) time.Time { return m.zero.Add(time.Duration(i + 1)) }
-	for i := range maxMarks + 1 {
-		m.add(nil, []string{fmt.Sprint(i)}, at(i))
-	}
-	if len(m.times) > maxMarks {
-		t.Errorf("%d names are remembered", len(m.times))
-	}
-	for _, i := range []int{0, maxMarks / 2, maxMarks} {
-		if got := m.latest(nil, []string{fmt.Sprint(i)}); got.Before(at(i)) {
-			t.Errorf("mark %d went back to %v", i, got)
+func TestMarksOfAllChannelsStayWithinTheBudgetAndForgottenOnesStillCount(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const events, budget = 20_000, 1 << 20
+		hub := newHub(t, func(w http.ResponseWriter, _ *http.Request) { writeFeed(w, "") }, func(c *Config) { c.MaxChannels, c.MaxBytes = 4, budget })
+		start := time.Now()
+		at := func(i int) time.Time { return start.Add(time.Duration(i + 1)) }
+		var channels []*Channel
+		for n := range 4 {
+			channels = append(channels, hub.Follow(Source{URL: fmt.Sprint(feedURL, n)}))
+			for i := range events {
+				channels[n].mark(nil, []string{fmt.Sprint(i)}, at(i))
+			}
 		}
-	}
+		if got := hub.Bytes(); got > budget {
+			t.Errorf("the channels hold %d bytes", got)
+		}
+		for _, c := range channels {
+			for _, i := range []int{0, events / 2, events - 1} {
+				if got := lastEvent(c, fmt.Sprint(i)); got.Before(at(i)) {
+					t.Errorf("mark %d went back to %v", i, got)
+				}
+			}
+		}
+	})
 }

@@ -8,6 +8,7 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 	"unicode"
@@ -33,11 +34,17 @@ type Publisher struct {
 	Log                 feedlog.Log
 	Precision, Lifetime time.Duration
 	Stopping            <-chan struct{} // releases the polls being held
+	Subscribers         *Hub            // of this process; may be nil
 
 	held atomic.Int64
+
+	rendering   sync.Mutex // guards the two below
+	current     atomFeed   // as last rendered
+	currentETag string
 }
 
-// Publish marks the URIs stale. It returns once that is durable.
+// Publish marks the URIs stale. It returns once that is durable, and once the connected Subscribers have applied
+// it or the precision has passed.
 func (p *Publisher) Publish(ctx context.Context, uris []string) error {
 	if len(uris) == 0 || len(uris) > maxURIs {
 		return fmt.Errorf("%w: it has %d uris; accepted: 1 to %d", ErrBadEvent, len(uris), maxURIs)
@@ -52,7 +59,16 @@ func (p *Publisher) Publish(ctx context.Context, uris []string) error {
 	if _, err := p.extent(ctx); err != nil {
 		return err
 	}
-	return p.Log.Append(ctx, uris, time.Now())
+	if err := p.Log.Append(ctx, uris, time.Now()); err != nil || p.Subscribers == nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, p.Precision)
+	defer cancel()
+	// The events are stored, so nothing that goes wrong from here is an error.
+	if extent, err := p.Log.Extent(ctx); err == nil {
+		p.Subscribers.awaitEvent(ctx, extent.ID, extent.Last)
+	}
+	return nil
 }
 
 // extent first drops the events that have outlived the lifetime.
@@ -170,14 +186,35 @@ func withArchive(address url.URL, name string) string {
 	return address.String()
 }
 
-func (p *Publisher) page(ctx context.Context, address url.URL, extent feedlog.Extent, number uint64) (*atomFeed, error) {
+// render returns a page without its links. The current one is rendered once for all the polls that an event wakes.
+func (p *Publisher) render(ctx context.Context, extent feedlog.Extent, number uint64) (feed atomFeed, err error) {
+	if number == currentPage(extent) {
+		etag := p.etag(extent)
+		p.rendering.Lock()
+		defer p.rendering.Unlock()
+		if p.currentETag == etag {
+			return p.current, nil
+		}
+		defer func() {
+			if err == nil {
+				p.current, p.currentETag = feed, etag
+			}
+		}()
+	}
 	events, err := p.Log.Read(ctx, extent, number*pageSize+1, min((number+1)*pageSize, extent.Last))
+	if err != nil {
+		return feed, err
+	}
+	return p.newAtomFeed(extent.ID, events)
+}
+
+func (p *Publisher) page(ctx context.Context, address url.URL, extent feedlog.Extent, number uint64) (*atomFeed, error) {
+	feed, err := p.render(ctx, extent, number)
 	if err != nil {
 		return nil, err
 	}
-	feed := p.newAtomFeed(extent.ID, events)
 	if extent.First <= number*pageSize {
 		feed.link("prev-archive", withArchive(address, fmt.Sprintf("%s-%d", extent.ID, number-1)))
 	}
-	return feed, nil
+	return &feed, nil
 }

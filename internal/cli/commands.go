@@ -140,6 +140,11 @@ func staleCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return show(cmd, result, func(w io.Writer, r report.Published) { printf(w, "Published %d.\n", r.Published) })
+		return show(cmd, result, func(w io.Writer, r report.Published) {
+			printf(w, "Published %d.\n", r.Published)
+			if r.Warning != "" {
+				printf(w, "Warning: %s.\n", r.Warning)
+			}
+		})
 	})
 }

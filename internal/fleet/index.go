@@ -16,9 +16,9 @@ import (
 )
 
 const (
-	// maxPurgesInFetch is how many entries of the log a holder reads. With more it does not share its response.
-	maxPurgesInFetch = 2000
-	removalBatch     = 200
+	// purgesAtOnce is how many entries of the log a holder reads in one call.
+	purgesAtOnce = 2000
+	removalBatch = 200
 )
 
 var errPurged = errors.New("the response was purged while it was fetched")
@@ -85,15 +85,19 @@ func (x indexes) add(ctx context.Context, name string, head *record.Record, unti
 	if err != nil {
 		return err
 	}
-	messages, err := x.quick.XRangeN(ctx, x.purgeLogKey(), since.next().String(), "+", maxPurgesInFetch).Result()
-	for _, m := range messages {
-		since = since.next()
-		n, readable := parseNotice(m)
-		if !readable || parsePosition(m.ID) != since || len(messages) == maxPurgesInFetch || !n.Done && n.Matches(head.Locators, head.Groups) {
-			return errPurged
+	for {
+		messages, err := x.quick.XRangeN(ctx, x.purgeLogKey(), since.next().String(), "+", purgesAtOnce).Result()
+		for _, m := range messages {
+			since = since.next()
+			n, readable := parseNotice(m)
+			if !readable || parsePosition(m.ID) != since || !n.Done && n.Matches(head.Locators, head.Groups) {
+				return errPurged
+			}
+		}
+		if len(messages) < purgesAtOnce {
+			return err
 		}
 	}
-	return err
 }
 
 func (x indexes) contain(ctx context.Context, name string, head *record.Record) (bool, error) {

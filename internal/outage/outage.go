@@ -4,7 +4,8 @@
 //   - Only requests sent since an origin's last good answer count. It is failing once those of ten keys have failed or
 //     been silent, and a sixth of the timeout has passed since the tenth was sent.
 //   - A failure counts for the timeout. The outage ends with a good answer, or after that long without a failure.
-//   - A failing origin gets one probe in each delay. Its oldest probe and its newest eight stay.
+//   - A failing origin gets one probe in each delay. Nine stay, of all ages.
+//   - A section whose answer has ended an outage is no part of the next one, until it fails itself.
 //   - Only an origin with a request under way or a recent failure has a state, and their number is bounded.
 //
 // The table's lock is a leaf: it calls nothing while it holds that.
@@ -26,6 +27,7 @@ const (
 	// silenceShare is the part of the timeout, as its divisor, after which a request counts as silent.
 	silenceShare = 6
 
+	maxSound      = 8
 	maxOrigins    = 4096
 	maxHostLength = 255
 	stateBytes    = 1 << 10
@@ -38,12 +40,25 @@ var originSeed = maphash.MakeSeed()
 
 func (o Origin) hash() uint64 { return maphash.Comparable(originSeed, o) }
 
+// Key names a page, and the section of its site. One section may be broken while others work.
+type Key struct{ Page, Section uint64 }
+
 // Outage is an origin that is failing.
 type Outage struct {
 	Origin
 	Since  time.Time
 	Probes int // under way
 }
+
+// Trouble is how an origin fails, by its latest failure. The worse comes later.
+type Trouble int
+
+// The kinds of trouble.
+const (
+	None    Trouble = iota
+	Silence         // it may only be slow
+	Errors
+)
 
 // Change is a step in the course of an outage.
 type Change int
@@ -72,8 +87,9 @@ type state struct {
 	Outage   // Since is zero unless it is failing
 	hash     uint64
 	requests int
-	waiters  map[*func()]struct{}
+	waiters  map[*func()]Trouble // the least that wakes each
 
+	trouble    Trouble // None unless it is failing
 	answeredAt time.Time
 	tenthAt    time.Time // when the request that completed the failures was sent
 	failures   []failure // of different keys, oldest first
@@ -83,12 +99,13 @@ type state struct {
 	witnesses int
 	probes    []*Request // oldest first
 	probedAt  time.Time
-	turns     []turn // the latest, oldest first
+	turns     []Turn   // the latest, oldest first
+	sound     []uint64 // sections
 }
 
 type failure struct {
-	key uint64
-	at  time.Time
+	page uint64
+	at   time.Time
 }
 
 func (s *state) isFailing() bool { return !s.Since.IsZero() }
@@ -144,26 +161,27 @@ func (t *Table) evict() bool {
 }
 
 func (t *Table) dropIfUnused(s *state) {
-	if s.isIdle() && len(s.failures) == 0 && t.origins[s.hash] == s {
+	if s.isIdle() && len(s.failures)+len(s.sound) == 0 && t.origins[s.hash] == s {
 		delete(t.origins, s.hash)
 		t.size.Add(-1)
 	}
 }
 
-func (t *Table) fail(r *Request) {
+func (t *Table) fail(r *Request, trouble Trouble) {
 	s, timeout, now := r.state, r.timeout, time.Now()
 	if r.sentAt.IsZero() || r.sentAt.Before(s.answeredAt) {
 		return
 	}
+	s.sound = slices.DeleteFunc(s.sound, func(section uint64) bool { return section == r.key.Section })
 	s.failures = slices.DeleteFunc(s.failures, func(f failure) bool { return now.Sub(f.at) >= timeout })
 	if len(s.failures) < failedKeys {
 		s.tenthAt = r.sentAt
 	}
-	s.failures = slices.DeleteFunc(s.failures, func(f failure) bool { return f.key == r.key })
+	s.failures = slices.DeleteFunc(s.failures, func(f failure) bool { return f.page == r.key.Page })
 	if len(s.failures) == failedKeys {
 		s.failures = slices.Delete(s.failures, 0, 1)
 	}
-	s.failures = append(s.failures, failure{r.key, now})
+	s.failures = append(s.failures, failure{r.key.Page, now})
 
 	s.lapsesAt = now.Add(timeout)
 	if s.lapse == nil {
@@ -173,17 +191,24 @@ func (t *Table) fail(r *Request) {
 	}
 	// An overloaded origin refuses at once and answers slowly, so ten failures in a row alone prove little.
 	if !s.isFailing() && len(s.failures) == failedKeys && now.Sub(s.tenthAt) >= timeout/silenceShare {
-		t.begin(s, now)
+		s.Since = now
+		t.failing.Add(1)
+		t.announce(s, Began)
+	}
+	if s.isFailing() {
+		t.setTrouble(s, trouble)
 	}
 }
 
-func (t *Table) begin(s *state, now time.Time) {
-	s.Since = now
-	t.failing.Add(1)
-	t.announce(s, Began)
-	for wake := range s.waiters {
-		t.due = append(t.due, *wake)
+func (t *Table) setTrouble(s *state, trouble Trouble) {
+	if trouble > s.trouble {
+		for wake, least := range s.waiters {
+			if least <= trouble {
+				t.due = append(t.due, *wake)
+			}
+		}
 	}
+	s.trouble = trouble
 }
 
 func (t *Table) announce(s *state, change Change) {
@@ -205,19 +230,19 @@ func (t *Table) forgetFailures(s *state, change Change) {
 		t.announce(s, change)
 		t.failing.Add(-1)
 	}
-	if s.lapse != nil {
+	if change == Lapsed {
+		s.sound = nil
+	}
+	if s.lapse != nil && len(s.sound) == 0 {
 		s.lapse.Stop()
 	}
 	s.Since, s.probedAt = time.Time{}, time.Time{}
-	s.failures, s.turns = nil, nil
+	s.failures, s.turns, s.trouble = nil, nil, None
 	t.dropIfUnused(s)
 }
 
 // Answered notes a good answer, and reports whether that has ended an outage.
-func (t *Table) Answered(origin Origin) (recovered bool) {
-	if t.size.Load() == 0 {
-		return false
-	}
+func (t *Table) Answered(origin Origin, section uint64) (recovered bool) {
 	hash := origin.hash()
 	t.mu.Lock()
 	defer t.unlock()
@@ -227,37 +252,48 @@ func (t *Table) Answered(origin Origin) (recovered bool) {
 	}
 	s.answeredAt = time.Now()
 	recovered = s.isFailing()
+	if recovered && !slices.Contains(s.sound, section) {
+		s.sound = append(s.sound[max(len(s.sound)+1-maxSound, 0):], section)
+	}
 	t.forgetFailures(s, Recovered)
 	return recovered
 }
 
+// AnyInDoubt takes no lock. Without it, Answered has nothing to do.
+func (t *Table) AnyInDoubt() bool { return t.size.Load() > 0 }
+
 // AnyFailing takes no lock.
 func (t *Table) AnyFailing() bool { return t.failing.Load() > 0 }
 
-// Failing reports whether the origin is.
-func (t *Table) Failing(origin Origin) bool {
+// Failing returns None unless the origin is, and the section may be.
+func (t *Table) Failing(origin Origin, section uint64) Trouble {
 	hash := origin.hash()
 	t.mu.Lock()
 	defer t.unlock()
-	s := t.origins[hash]
-	return s != nil && s.isFailing()
+	if s := t.origins[hash]; s != nil && !slices.Contains(s.sound, section) {
+		return s.trouble
+	}
+	return None
 }
 
-// Notify calls wake if the origin is failing, and whenever it begins to. A call may still come just after stop.
-func (t *Table) Notify(origin Origin, wake func()) (stop func()) {
+// Notify calls wake once the origin is in at least that trouble. A call may still come just after stop.
+func (t *Table) Notify(origin Origin, section uint64, least Trouble, wake func()) (stop func()) {
 	t.mu.Lock()
 	defer t.unlock()
 	s := t.stateOf(origin)
 	if s == nil {
 		return func() {}
 	}
-	if s.isFailing() {
+	if slices.Contains(s.sound, section) {
+		return func() {}
+	}
+	if s.trouble >= least {
 		t.due = append(t.due, wake)
 	}
 	if s.waiters == nil {
-		s.waiters = map[*func()]struct{}{}
+		s.waiters = map[*func()]Trouble{}
 	}
-	s.waiters[&wake] = struct{}{}
+	s.waiters[&wake] = least
 	return func() {
 		t.mu.Lock()
 		defer t.unlock()

@@ -31,8 +31,19 @@ func onFakeClock(t *testing.T, test func(t *testing.T, table *Table, changes fun
 	})
 }
 
+const (
+	broken uint64 = iota
+	sound
+)
+
+func track(table *Table, origin Origin, page int) *Request {
+	return table.Track(origin, Key{Page: uint64(page), Section: broken}, timeout, 0)
+}
+
+func turnOf(n uint64) Turn { return Turn{Key: Key{n, n}, Client: n} }
+
 func send(table *Table, origin Origin, key int) *Request {
-	r := table.Track(origin, uint64(key), timeout)
+	r := track(table, origin, key)
 	r.Sent()
 	return r
 }
@@ -60,7 +71,7 @@ func TestOutageTakesTenKeysAndASixthOfTheTimeout(t *testing.T) {
 	onFakeClock(t, func(t *testing.T, table *Table, changes func() []Change) {
 		failKeys(table, site, 100)
 		wantChanges(t, changes())
-		table.Answered(site)
+		table.Answered(site, broken)
 
 		for range 100 {
 			failKeys(table, site, failedKeys-1)
@@ -73,11 +84,13 @@ func TestOutageTakesTenKeysAndASixthOfTheTimeout(t *testing.T) {
 		failKeys(table, site, 1)
 		wantChanges(t, changes(), Began)
 
-		table.Answered(Origin{"route", "other.test"})
-		table.Answered(Origin{"other route", site.Host})
+		table.Answered(Origin{"route", "other.test"}, broken)
+		table.Answered(Origin{"other route", site.Host}, broken)
 		wantChanges(t, changes())
-		table.Answered(site)
+		table.Answered(site, broken)
 		wantChanges(t, changes(), Recovered)
+		time.Sleep(timeout)
+		wantChanges(t, changes())
 		if table.Bytes() != 0 || table.AnyFailing() {
 			t.Error("a healthy origin still has a state")
 		}
@@ -103,16 +116,16 @@ func TestFailureCountsForTheTimeout(t *testing.T) {
 func TestSilenceCountsOnlyWithoutAGoodAnswerMeanwhile(t *testing.T) {
 	onFakeClock(t, func(t *testing.T, table *Table, changes func() []Change) {
 		woken := make(chan struct{})
-		defer table.Notify(site, func() { close(woken) })()
+		defer table.Notify(site, broken, Silence, func() { close(woken) })()
 		hang := func() {
 			for key := range failedKeys {
 				t.Cleanup(send(table, site, key).End)
-				t.Cleanup(table.Track(Origin{"route", "queued.test"}, uint64(key), timeout).End)
+				t.Cleanup(track(table, Origin{"route", "queued.test"}, key).End)
 			}
 		}
 		hang()
 		time.Sleep(time.Second)
-		table.Answered(site)
+		table.Answered(site, broken)
 		time.Sleep(timeout)
 		wantChanges(t, changes())
 
@@ -125,49 +138,93 @@ func TestSilenceCountsOnlyWithoutAGoodAnswerMeanwhile(t *testing.T) {
 	})
 }
 
-func TestOldestAndNewestEightProbesStay(t *testing.T) {
+func TestNineProbesStayAndSomeLiveToAnyAge(t *testing.T) {
 	onFakeClock(t, func(t *testing.T, table *Table, changes func() []Change) {
 		beginOutage(table)
-		const probes = 200 // they take several timeouts
+		const probes = 300 // they take several timeouts
 		var running []int
+		reached := map[int]int{} // by an age in delays, the newest probe that has lived so long
 		for i := range probes {
-			probe := table.Probe(site, uint64(i), uint64(i), timeout, delay)
+			probe := table.Probe(site, turnOf(uint64(i)), timeout, delay)
 			probe.Sent()
 			defer probe.End()
 			running = append(running, i)
 			probe.OnDisplace(func() { running = slices.DeleteFunc(running, func(n int) bool { return n == i }) })
-			if table.Probe(site, probes, probes, timeout, delay) != nil {
+			if table.Probe(site, turnOf(probes), timeout, delay) != nil {
 				t.Fatal("two probes in one delay")
+			}
+			for _, n := range running {
+				reached[i-n] = n
+			}
+			for _, age := range []int{1, 12, 40} {
+				if i-reached[age] > 4*age+4 {
+					t.Fatalf("at probe %d, none since number %d has lived for %d delays", i, reached[age], age)
+				}
 			}
 			time.Sleep(delay)
 		}
-		if want := []int{0, 192, 193, 194, 195, 196, 197, 198, 199}; !slices.Equal(running, want) {
-			t.Errorf("the probes %v run, want %v", running, want)
+		if len(running) != maxProbes || running[0] != 0 {
+			t.Errorf("the probes %v run", running)
 		}
 		wantChanges(t, changes(), Began)
 	})
 }
 
-func TestBusyKeyOrClientLeavesTurnsForOthers(t *testing.T) {
-	for name, busy := range map[string]func(i uint64) turn{
-		"key":    func(i uint64) turn { return turn{1, 100 + i} },
-		"client": func(i uint64) turn { return turn{100 + i, 1} },
+func TestWhatIsBusyLeavesTurnsForOthers(t *testing.T) {
+	for name, repeat := range map[string]func(*Turn){
+		"page":         func(turn *Turn) { turn.Page = 1 },
+		"section":      func(turn *Turn) { turn.Section = 1 },
+		"client":       func(turn *Turn) { turn.Client = 1 },
+		"failed pages": func(turn *Turn) { turn.Failed = true },
 	} {
 		t.Run(name, func(t *testing.T) {
 			onFakeClock(t, func(t *testing.T, table *Table, _ func() []Change) {
 				beginOutage(table)
-				for i := range uint64(500) {
-					table.Probe(site, busy(i).key, busy(i).client, timeout, delay).End()
-					time.Sleep(10 * time.Millisecond)
-					table.Probe(site, busy(i).key, busy(i).client, timeout, delay).End()
-					if i%70 == 69 && table.Probe(site, 2, 2, timeout, delay) != nil {
+				for i := range uint64(1000) {
+					busy := turnOf(100 + i)
+					repeat(&busy)
+					table.Probe(site, busy, timeout, delay).End()
+					if i%97 == 96 && table.Probe(site, turnOf(2), timeout, delay) != nil {
 						return
 					}
+					time.Sleep(10 * time.Millisecond)
 				}
 				t.Error("the rare visitor got no turn")
 			})
 		})
 	}
+}
+
+func TestSectionThatEndedAnOutageIsSparedUntilItFails(t *testing.T) {
+	onFakeClock(t, func(t *testing.T, table *Table, _ func() []Change) {
+		beginOutage(table)
+		table.Answered(site, sound)
+		beginOutage(table)
+		if table.Failing(site, broken) != Errors || table.Failing(site, sound) != None {
+			t.Error("the broken section is not failing alone")
+		}
+		r := table.Track(site, Key{Section: sound}, timeout, 0)
+		r.Sent()
+		r.Fail()
+		if table.Failing(site, sound) != Errors {
+			t.Error("the section is spared after its own failure")
+		}
+	})
+}
+
+func TestPageThatIsAlwaysSlowIsNotSilent(t *testing.T) {
+	onFakeClock(t, func(t *testing.T, table *Table, changes func() []Change) {
+		const took = 7 * time.Second
+		for page := range uint64(failedKeys) {
+			r := table.Track(site, Key{Page: page}, timeout, took)
+			r.Sent()
+			defer r.End()
+		}
+		time.Sleep(2*took - time.Second)
+		wantChanges(t, changes())
+		time.Sleep(time.Second)
+		wantChanges(t, changes(), Began)
+	})
 }
 
 func TestStateIsBoundedAmongAMillionHosts(t *testing.T) {
@@ -199,7 +256,7 @@ func TestWitnessesAreBounded(t *testing.T) {
 	onFakeClock(t, func(t *testing.T, table *Table, _ func() []Change) {
 		witnesses := func(origin Origin) (n int) {
 			for key := range 2 * failedKeys {
-				if table.Track(origin, uint64(key), timeout).Witness() {
+				if track(table, origin, key).Witness() {
 					n++
 				}
 			}

@@ -5,56 +5,87 @@ import (
 	"time"
 )
 
-// newestProbes is how many stay beside the oldest. They find an origin that is back, and that one a slow origin.
-const newestProbes = 8
+const (
+	// maxProbes is how many probes an origin has under way.
+	maxProbes = 9
+	// rememberedTurns is how many turns a key, a section or a client has to let pass to count as new again.
+	rememberedTurns = 8
+)
 
-// turn is who a probe was for.
-type turn struct{ key, client uint64 }
+// Turn is who asks for a probe.
+type Turn struct {
+	Key
+	Client uint64
+	Failed bool // the key has failed before
+}
 
-// Probe returns a request to send to a failing origin, or nil if it is not the turn of this key and client.
-func (t *Table) Probe(origin Origin, key, client uint64, timeout, delay time.Duration) *Request {
+// Probe returns a request to send to a failing origin, or nil if it is not this turn yet.
+func (t *Table) Probe(origin Origin, turn Turn, timeout, delay time.Duration) *Request {
 	hash := origin.hash()
 	t.mu.Lock()
 	defer t.unlock()
 	s := t.origins[hash]
-	if s == nil || !s.isFailing() || time.Since(s.probedAt) < s.pause(turn{key, client}, delay) {
+	if s == nil || !s.isFailing() || time.Since(s.probedAt) < s.pause(turn, delay) {
 		return nil
 	}
-	if len(s.probes) > newestProbes || t.spared >= maxSpared && len(s.probes) > 0 {
+	if len(s.probes) >= maxProbes || t.spared >= maxSpared && len(s.probes) > 0 {
 		if len(s.probes) == 1 {
 			return nil
 		}
-		t.displace(s.probes[1])
+		t.displace(s.leastTelling())
 	}
-	if len(s.turns) == newestProbes {
+	if len(s.turns) == rememberedTurns {
 		s.turns = slices.Delete(s.turns, 0, 1)
 	}
-	s.turns = append(s.turns, turn{key, client})
+	s.turns = append(s.turns, turn)
 	s.probedAt = time.Now()
-	probe := t.track(s, key, timeout)
+	probe := t.track(s, turn.Key, timeout, 0)
+	probe.probedAt = s.probedAt
 	s.probes = append(s.probes, probe)
 	t.spared++
 	return probe
 }
 
-// pause is longer for a key or a client that has just had a turn, so that a busy broken one leaves room for others.
-func (s *state) pause(next turn, delay time.Duration) time.Duration {
+// pause is up to twice the delay for those who have just had a turn, so that what is broken and busy leaves room
+// for what may be sound.
+func (s *state) pause(next Turn, delay time.Duration) time.Duration {
 	pause := delay
-	if slices.ContainsFunc(s.turns, func(past turn) bool { return past.key == next.key }) {
-		pause += delay / 2
-	}
-	if slices.ContainsFunc(s.turns, func(past turn) bool { return past.client == next.client }) {
-		pause += delay / 2
+	for _, repeats := range [...]func(Turn) bool{
+		func(past Turn) bool { return past.Page == next.Page || next.Failed },
+		func(past Turn) bool { return past.Section == next.Section },
+		func(past Turn) bool { return past.Client == next.Client },
+	} {
+		if slices.ContainsFunc(s.turns, repeats) {
+			pause += delay / 3
+		}
 	}
 	return pause
 }
 
-// displace counts the probe as failed, since under steady traffic none but the oldest lives to count as silent.
+// leastTelling returns the probe whose neighbours are nearest each other in age, and never the oldest. So ages stay
+// spread: whenever the origin comes back, and however slow it then is, some probe soon lives to be answered.
+func (s *state) leastTelling() (least *Request) {
+	now, narrowest := time.Now(), 0.0
+	age := func(i int) float64 {
+		if i == len(s.probes) {
+			return 0
+		}
+		return now.Sub(s.probes[i].probedAt).Seconds()
+	}
+	for i := 1; i < len(s.probes); i++ {
+		if ratio := age(i+1) / age(i-1); least == nil || ratio > narrowest {
+			least, narrowest = s.probes[i], ratio
+		}
+	}
+	return least
+}
+
+// displace counts the probe as failed, since under steady traffic few live to count as silent.
 func (t *Table) displace(probe *Request) {
 	if probe.cancel != nil {
 		t.due = append(t.due, probe.cancel)
 	}
-	t.fail(probe)
+	t.fail(probe, Silence)
 	probe.end()
 }
 

@@ -7,31 +7,36 @@ const maxSpared = 1024
 
 // Request is one that counts towards an outage should it fail or stay silent. A nil one counts for nothing.
 type Request struct {
-	table   *Table
-	state   *state
-	key     uint64
-	timeout time.Duration
+	table       *Table
+	state       *state
+	key         Key
+	timeout     time.Duration
+	silentAfter time.Duration
 
 	sentAt  time.Time
 	silence *time.Timer
 	witness bool
 	ended   bool
-	cancel  func() // of a probe
+
+	// Of a probe.
+	probedAt time.Time
+	cancel   func()
 }
 
-// Track returns nil if the table is full. The caller must End the request.
-func (t *Table) Track(origin Origin, key uint64, timeout time.Duration) *Request {
+// Track returns nil if the table is full. The caller must End the request. A page that took long last time
+// may take twice that before it counts as silent.
+func (t *Table) Track(origin Origin, key Key, timeout, took time.Duration) *Request {
 	t.mu.Lock()
 	defer t.unlock()
 	if s := t.stateOf(origin); s != nil {
-		return t.track(s, key, timeout)
+		return t.track(s, key, timeout, took)
 	}
 	return nil
 }
 
-func (t *Table) track(s *state, key uint64, timeout time.Duration) *Request {
+func (t *Table) track(s *state, key Key, timeout, took time.Duration) *Request {
 	s.requests++
-	return &Request{table: t, state: s, key: key, timeout: timeout}
+	return &Request{table: t, state: s, key: key, timeout: timeout, silentAfter: min(max(timeout/silenceShare, 2*took), timeout)}
 }
 
 // lock reports whether the request is still under way. If so, the caller must unlock its table.
@@ -52,14 +57,14 @@ func (r *Request) Sent() {
 	if r.lock() {
 		defer r.table.unlock()
 		r.sentAt = time.Now()
-		r.silence = time.AfterFunc(r.timeout/silenceShare, r.countSilence)
+		r.silence = time.AfterFunc(r.silentAfter, r.countSilence)
 	}
 }
 
 func (r *Request) countSilence() {
 	if r.lock() {
 		defer r.table.unlock()
-		r.table.fail(r)
+		r.table.fail(r, Silence)
 	}
 }
 
@@ -67,7 +72,7 @@ func (r *Request) countSilence() {
 func (r *Request) Fail() {
 	if r.lock() {
 		defer r.table.unlock()
-		r.table.fail(r)
+		r.table.fail(r, Errors)
 		r.end()
 	}
 }

@@ -165,7 +165,8 @@ type Events struct {
 
 // Published is the result of a publication.
 type Published struct {
-	Published int `json:"published"`
+	Published int    `json:"published"`
+	Warning   string `json:"warning,omitempty"` // of an event that may match nothing
 }
 
 // Entries is a page of GET /corral/entries.

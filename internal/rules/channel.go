@@ -46,38 +46,82 @@ func StatedAge(header http.Header) time.Duration {
 
 // Coverage is the time for which every event of a channel is known.
 type Coverage struct {
-	From                time.Time // the end of the last gap, if any
+	From                time.Time // as far as its history has been read
 	AsOf                time.Time // the start of the last good poll, less the feed's Age
+	Gap                 time.Time // events before this may have been missed for good
 	Precision, Lifetime time.Duration
+
+	// Every event since Applied has been applied to the copies on disk. For those up to Resumed, an earlier process did it.
+	Applied, Resumed time.Time
+	Resuming         bool // the events since then have yet to be read
 }
 
 // Connected reports whether the channel may extend anything now.
 func (c Coverage) Connected(now time.Time) bool { return now.Sub(c.AsOf) <= c.Precision }
 
-// ChannelWord is what a channel says of one stored reply.
-type ChannelWord struct {
-	Marked bool      // an event has ended its freshness
-	Until  time.Time // when its extension ends or ended; zero if it has none
-	AsOf   time.Time // when it was last known to be unchanged
+// Tier is where this process got a copy.
+type Tier uint8
+
+// The tiers.
+const (
+	FromOrigin Tier = iota
+	FromDisk
+	FromFleet
+)
+
+// ChannelCopy is what a channel needs to know of a stored reply, beside its terms.
+type ChannelCopy struct {
+	Asked   time.Time // when its fetch began
+	Event   time.Time // the latest on its URL or groups
+	MaxAge  time.Duration
+	Tier    Tier
+	Reached bool // by the channel's events, as it is stored under its feed
 }
 
-// Consult applies a channel to a reply whose fetch began at asked. The event is the latest on its URL or groups.
-func (t *Terms) Consult(c Coverage, asked, event, now time.Time, maxAge time.Duration) ChannelWord {
-	current := asked
+// ChannelWord is what a channel says of one stored reply.
+type ChannelWord struct {
+	EndedAt time.Time // by an event; zero unless one has ended its freshness
+	Doubted bool      // an event may have, so it is revalidated even while fresh
+	Unread  time.Time // since when it needs the channel's history; zero if it has that
+	Until   time.Time // when its extension ends or ended; zero if it has none
+	RunsOut time.Time // the same, while nothing but its age can end that
+	AsOf    time.Time // when it was last known to be unchanged
+}
+
+// Marked reports whether an event has ended the reply's freshness.
+func (w *ChannelWord) Marked() bool { return !w.EndedAt.IsZero() }
+
+// Consult applies a channel to a reply.
+func (t *Terms) Consult(c *Coverage, stored *ChannelCopy, now time.Time) (word ChannelWord) {
+	asked, event, current := stored.Asked, stored.Event, stored.Asked
 	if t.Channel.Relayed && t.Born.Before(asked) {
 		current = t.Born
 	}
-	word := ChannelWord{Marked: !event.IsZero() && !event.Before(current), AsOf: c.AsOf}
-	// The cache in between may itself not have heard of the event until its precision had passed.
-	if heard := event.Add(c.Precision); t.Channel.Relayed && !word.Marked && asked.Before(heard) && !now.Before(heard) {
-		word.Marked = true
+	onRecord := stored.Tier == FromDisk && stored.Reached && !t.Channel.Relayed && !c.Resumed.IsZero() && !asked.Before(c.Applied)
+	if onRecord && !event.After(c.Resumed) {
+		event = time.Time{} // the history dates it roughly, and the copy itself knows better
 	}
-	if maxAge == Unset || c.AsOf.IsZero() || current.Before(c.From) {
+	// The cache in between may itself not have heard of the event until its precision had passed.
+	heard := event.Add(c.Precision)
+	if !event.IsZero() && (!event.Before(current) || t.Channel.Relayed && asked.Before(heard) && !now.Before(heard)) {
+		word.EndedAt = event
+	}
+	covered := !c.AsOf.IsZero() && (onRecord || !current.Before(c.From)) && !current.Before(c.Gap)
+	if !covered && !current.Before(c.Gap) {
+		word.Unread = current
+	}
+	isOlder := stored.Tier != FromOrigin && current.Before(c.From)
+	word.Doubted = asked.Before(c.Gap) || isOlder && (!covered || c.Resuming && !c.Connected(now))
+	word.AsOf = c.AsOf
+	if stored.MaxAge == Unset || !covered {
 		return word
 	}
-	word.Until = earlier(c.AsOf.Add(c.Precision), earlier(t.Born, asked).Add(min(maxAge, c.Lifetime)))
-	if word.Marked {
+	runsOut := earlier(t.Born, asked).Add(min(stored.MaxAge, c.Lifetime))
+	word.Until = earlier(c.AsOf.Add(c.Precision), runsOut)
+	if word.Marked() {
 		word.Until = earlier(word.Until, event)
+	} else if c.Connected(now) {
+		word.RunsOut = runsOut
 	}
 	return word
 }

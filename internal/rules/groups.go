@@ -27,7 +27,7 @@ func Tags(line string) []string {
 }
 
 // replyGroups returns the groups that a reply puts itself in, in any spelling.
-func replyGroups(url string, header http.Header, d *Directives) []string {
+func replyGroups(r *Request, header http.Header, d *Directives) []string {
 	groups := GroupList(header["Cache-Groups"])
 	for _, line := range header["Surrogate-Key"] {
 		groups = append(groups, surrogateKeys(line)...)
@@ -43,8 +43,10 @@ func replyGroups(url string, header http.Header, d *Directives) []string {
 	// A relative URI is known both as written, for purges, and resolved, for feeds.
 	for _, reference := range append(invalidatingLinks(header["Link"]), d.Groups...) {
 		groups = append(groups, reference)
-		if uri, ok := Resolve(url, reference); ok {
-			groups = append(groups, uri)
+		for _, base := range [...]string{r.URL, r.PublicURL} {
+			if uri, ok := Resolve(base, reference); ok && base != "" {
+				groups = append(groups, uri)
+			}
 		}
 	}
 	// Copies, or a stored reply would keep alive the header's text and the room of every duplicate.

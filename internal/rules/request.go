@@ -10,14 +10,15 @@ import (
 
 // Request is what the rules know of a request.
 type Request struct {
-	URL      string // absolute, as the client asked for it
-	Header   http.Header
-	Hidden   http.Header     // credentials that a handler removed before the cache, or adds after it
-	Edits    map[string]Edit // by field
-	Identity string          // its client certificate and authenticated user; empty without both
-	ClientIP string
-	Personal bool
-	Post     bool // it may change something, unless the origin gives its reply a lifetime
+	URL       string // absolute, as the client asked for it
+	PublicURL string // as a trusted proxy in front was asked for it, if that differs
+	Header    http.Header
+	Hidden    http.Header     // credentials that a handler removed before the cache, or adds after it
+	Edits     map[string]Edit // by field
+	Identity  string          // its client certificate and authenticated user; empty without both
+	ClientIP  string
+	Personal  bool
+	Post      bool // it may change something, unless the origin gives its reply a lifetime
 }
 
 // Edit is what handlers after the cache do to one field of a request.

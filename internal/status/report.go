@@ -40,11 +40,23 @@ const (
 	ForwardRequest  Forward = "request"
 )
 
+// Unfollowed is why the channel that a response names is not followed. It is zero if it is, or if none is named.
+type Unfollowed uint8
+
+// The values of the parameter channel.
+const (
+	ChannelsOff Unfollowed = iota + 1
+	ChannelRefused
+)
+
+func (u Unfollowed) String() string { return [...]string{"", "off", "refused"}[u] }
+
 // Report is what the cache did with one request.
 type Report struct {
 	Outcome      Outcome
 	Reason       Reason
 	Stored       bool
+	Unfollowed   Unfollowed
 	Forward      Forward
 	OriginStatus int           // where it may differ from the status sent
 	TTL          time.Duration // of a copy served from the store; negative when stale
@@ -70,6 +82,9 @@ func (r *Report) Append(dst []byte) []byte {
 	}
 	if r.Reason != None {
 		dst = append(append(dst, "; detail="...), r.Reason.String()...)
+	}
+	if r.Unfollowed != 0 {
+		dst = append(append(dst, "; channel="...), r.Unfollowed.String()...)
 	}
 	return dst
 }

@@ -41,8 +41,9 @@ type Object struct {
 	NoSniff      bool // the origin asked for no Content-Type at all
 	Proxied      bool // it replaces this server's own Server field
 	Compressible bool
-	Reloaded     bool // a client's reload fetched it
-	onOffer      bool // to ristretto; guarded by the index
+	Reloaded     bool       // a client's reload fetched it
+	Tier         rules.Tier // where this process got it
+	onOffer      bool       // to ristretto; guarded by the index
 
 	key     string
 	content content // empty if the body is, or is only on disk

@@ -19,6 +19,7 @@ import (
 	"github.com/corral/corral/internal/heap"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/store/disk"
 	"github.com/corral/corral/internal/store/memfile"
 )
@@ -161,6 +162,7 @@ func (s *Store) load(tier *disk.Store, key Key) *Object {
 	}
 	loaded := func() *Object {
 		o := FromRecord(r)
+		o.Tier = rules.FromDisk
 		o.content, o.file = s.large.content(bytes, false), tier.BodyOf(r)
 		return o
 	}

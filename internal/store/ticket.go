@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 
 	"github.com/corral/corral/internal/purge"
+	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/store/record"
 )
 
@@ -57,7 +58,9 @@ func (t *Ticket) NewObject(variant string, header []string) *Object {
 // Import is NewObject for another node's record, whose key is the name of its variant.
 func (t *Ticket) Import(r record.Record) *Object {
 	r.Key, r.Locators, r.Feed = t.key+r.Key, t.locators, ""
-	return FromRecord(&r)
+	o := FromRecord(&r)
+	o.Tier = rules.FromFleet
+	return o
 }
 
 // SetGroups settles the invalidations that came while the ticket's groups were not known.

@@ -30,6 +30,7 @@ type Observation struct {
 	Reason                       status.Reason
 	Vary                         []string
 
+	channel      string // why the one that it names is not followed
 	cookie       string // that the response sets, and its page may depend on
 	code         int
 	ttl, age     int64
@@ -55,6 +56,9 @@ func Observe(response *http.Response) Observation {
 		detail, _ := item.Params.Get("detail")
 		word, _ := detail.(httpsfv.Token)
 		o.Reason = status.ParseReason(string(word))
+		channel, _ := item.Params.Get("channel")
+		why, _ := channel.(httpsfv.Token)
+		o.channel = string(why)
 		break
 	}
 	// A hit knows its length, unless something outside the cache codes it on the way.

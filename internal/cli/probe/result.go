@@ -17,6 +17,12 @@ var stillArriving = report.Explanation{
 	Cure: "fetch it whole, as caddy corral warm does, and probe again; a body over max_object_size needs a disk tier",
 }
 
+var unfollowed = map[string]string{
+	status.ChannelsOff.String(): "this route has no cache_channel, or has cache_channel off; add cache_channel",
+	status.ChannelRefused.String(): "its feed is on another host and not under allow in cache_channel, max_channels is reached, " +
+		"or the response does not name exactly one http URL; Caddy's log says which of the first two",
+}
+
 // Result is the outcome of a probe. Its field names are part of the public interface.
 type Result struct {
 	URL             string `json:"url"`
@@ -30,12 +36,14 @@ type Result struct {
 	LifetimeSeconds int64  `json:"lifetime_seconds,omitempty"`
 	TTLSeconds      int64  `json:"ttl_seconds,omitempty"`
 	report.Explanation
-	Advice string `json:"advice,omitempty"`
+	Advice  string `json:"advice,omitempty"`
+	Channel string `json:"channel,omitempty"` // why the channel that the response names is not followed
 }
 
 func summarize(request *http.Request, observations []Observation, cutShort bool) Result {
 	last := observations[len(observations)-1]
 	r := Result{URL: request.URL.Redacted(), Status: last.code, Requests: len(observations), Stored: last.Hit, Explanation: last.Explain()}
+	r.Channel = unfollowed[last.channel]
 	for _, o := range observations {
 		switch {
 		case o.Hit:
@@ -89,6 +97,9 @@ func (r Result) String() string {
 		fmt.Fprintf(&text, "Stored, and past its lifetime (%s): %s.\nTo change that: %s.\n", r.Reason, r.Meaning, r.Cure)
 	default:
 		fmt.Fprintf(&text, "Stored for %s, with %s left.\n", span(r.LifetimeSeconds), span(r.TTLSeconds))
+	}
+	if r.Channel != "" {
+		fmt.Fprintf(&text, "Its channel is not followed: %s.\n", r.Channel)
 	}
 	if r.Advice != "" {
 		fmt.Fprintf(&text, "Note: %s.\n", r.Advice)

@@ -29,12 +29,13 @@ type Feed struct {
 	Route *Route
 	URL   string
 
-	mu       sync.Mutex // guards all below
-	skew     time.Duration
-	events   int
-	current  string
-	archives []string
-	fault    *Reply
+	mu                                 sync.Mutex // guards all below
+	skew                               time.Duration
+	events                             int
+	current                            string
+	archives                           []string
+	fault                              *Reply
+	keeps, failsEvery, archiveRequests int
 }
 
 // Feed serves an empty channel at path.
@@ -52,6 +53,10 @@ func (f *Feed) answer(r *http.Request, _ int) Reply {
 	}
 	elements, number := f.current, len(f.archives)
 	if asked, err := strconv.Atoi(r.URL.Query().Get("page")); err == nil {
+		f.archiveRequests++
+		if f.failsEvery > 0 && f.archiveRequests%f.failsEvery == 0 {
+			return Reply{Status: http.StatusServiceUnavailable}
+		}
 		elements, number = f.archives[asked], asked
 	}
 	if number > 0 {
@@ -80,8 +85,17 @@ func (f *Feed) StaleSince(ago time.Duration, uri string) {
 		f.events++
 		f.current = fmt.Sprintf(`<entry><id>urn:event:%d</id><updated>%s</updated><link href="%s"/><cc:stale/></entry>%s`,
 			f.events, time.Now().Add(f.skew-ago).Format(time.RFC3339), html.EscapeString(uri), f.current)
+		if entries := strings.SplitAfter(f.current, "</entry>"); f.keeps > 0 && len(entries) > f.keeps {
+			f.current = strings.Join(entries[:f.keeps], "")
+		}
 	})
 }
+
+// KeepLast makes it a feed of its last n events.
+func (f *Feed) KeepLast(n int) { f.locked(func() { f.keeps = n }) }
+
+// FailEvery answers every nth request for an archive with a 503.
+func (f *Feed) FailEvery(n int) { f.locked(func() { f.failsEvery = n }) }
 
 // Archive moves every current event to a new archive.
 func (f *Feed) Archive() {

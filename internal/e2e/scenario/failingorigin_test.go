@@ -157,12 +157,14 @@ func TestWhichAnswersMakeAnOutage(t *testing.T) {
 
 func TestCaddysOwnFilesNeitherEndAnOutageNorGoStaleInIt(t *testing.T) {
 	rig.Slow(t)
-	site := rig.Run(t, rig.Config{Site: cacheWith("timeout 12s", "delay 1h", "force_ttl 1ns") + "root $DIR\nreverse_proxy /page/* $ORIGIN\nfile_server"})
+	site := rig.Run(t, rig.Config{Site: cacheWith("timeout 12s", "delay 1h", "force_ttl 1ns") + "root $DIR\nreverse_proxy /page/* $ORIGIN\nfile_server browse"})
 	site.WriteFile("style.css", "first")
 	site.Get("/style.css").Want(200, "first")
+	site.Get("/").WantStatus(200)
 	storeOld(site, failingKeys)
 	beginOutage(site)
 
+	site.Send(rig.Ask("/")).WantCache("fwd=stale", "!detail=stale-if-error")
 	site.WriteFile("style.css", "the second")
 	site.WriteFile("other.css", "other")
 	site.Send(rig.Ask("/style.css")).Want(200, "the second")
@@ -340,4 +342,51 @@ func TestFetchOutlastsEventsAndPurgesForOtherPages(t *testing.T) {
 	herd.Want(200, "page")
 	site.Get("/page").WantCache("hit")
 	origin.WantRequests(1)
+}
+
+func TestLostRequestsHoldUpNeitherTheFleetNorTheOriginLimit(t *testing.T) {
+	rig.Slow(t)
+	// Within this timeout only an outage that begins and ends lets the test go on.
+	cache := cacheWith("timeout 30s", fmt.Sprint("origin_limit ", failingKeys))
+	site := rig.Run(t, rig.Proxy(cache).WithCorral(redisOption(rig.StartRedis(t).URL(), patientRedis)))
+	storeOld(site, failingKeys+1)
+	beginOutage(site)
+	site.Origin.Serve("*", renewed)
+
+	rig.Await(t, "a probe to be answered", func() bool { return site.Send(rig.Ask(nth(failingKeys))).Wait().Body == "new" })
+
+	site.HerdEach(failingKeys, func(i int) rig.Request { return rig.Ask(nth(i)) })
+	for i := range failingKeys {
+		rig.Await(t, "a new page", func() bool { return site.Send(rig.Ask(nth(i))).Wait().Body == "new" })
+	}
+}
+
+func TestFailureThatAHandlerHidesEndsNoOutage(t *testing.T) {
+	rig.Slow(t)
+	site := rig.Run(t, rig.Config{Site: cacheWith("timeout 12s") + "reverse_proxy $ORIGIN {\n@failed status 5xx\nreplace_status @failed 200\n}"})
+	storeOld(site, failingKeys)
+	beginOutage(site)
+	site.Origin.Serve("*", rig.Reply{Status: 503})
+
+	site.Send(rig.Ask("POST /form")).WantStatus(200)
+
+	wantFailing(t, site, 1)
+}
+
+func TestSlowPrivateFailuresEndTheRetriesEarly(t *testing.T) {
+	rig.Slow(t)
+	site := rig.Start(t, cacheWith("delay 1ms"))
+	origin := site.Origin.Hold("/page", rig.Reply{Status: 503, CacheControl: "private"})
+	const clients = 10
+	herd := site.Follow(clients, "/page")
+	origin.Step(1)
+	origin.AwaitRequests(2)
+	site.AwaitClients(clients - 1)
+
+	<-time.After(2100 * time.Millisecond) // the length of the failure is what is tested
+	origin.Step(2)
+
+	origin.AwaitRequests(clients)
+	origin.Release()
+	herd.Want(503, "")
 }

@@ -59,8 +59,12 @@ func TestDashboardAndAlertsWorkInPrometheus(t *testing.T) {
 		site.Get(fmt.Sprint("/", i))
 		site.AwaitWritten()
 	}
-	storeOld(site, failingKeys)
-	beginOutage(site)
+	storeOld(site, 2*failingKeys)
+	site.Origin.Serve("*", rig.Reply{Status: 503})
+	rig.Await(t, "an outage", func() bool {
+		site.Flood(2*failingKeys, func(i int) (rig.Request, string) { return rig.Ask(nth(i)), "old" })
+		return len(site.Stats().FailingOrigins) > 0
+	})
 	rules, err := filepath.Abs("../../../monitoring/alerts.yml")
 	if err != nil {
 		t.Fatal(err)

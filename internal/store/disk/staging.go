@@ -61,11 +61,12 @@ type staging struct {
 	stagingLimit     int64
 	stagedNames      int
 	readyWeight      int64
-	pinned           map[string]int  // files that must stay, as a change has them or is about to
-	writing          []*change       // of the commit in progress; a later change may have replaced them in staged
-	condemned        map[string]bool // the files of purges in progress
-	orphans          []string        // files that may belong to no record
-	note             *string         // to be written
+	pinned           map[string]int    // files that must stay, as a change has them or is about to
+	writing          []*change         // of the commit in progress; a later change may have replaced them in staged
+	condemned        map[string]bool   // the files of purges in progress
+	orphans          []string          // files that may belong to no record
+	note             *string           // to be written
+	places           map[string][]byte // to be written
 	closed           bool
 }
 

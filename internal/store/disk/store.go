@@ -222,7 +222,7 @@ func (s *Store) Stats() *report.Disk {
 	space := s.space.Load()
 	evicted, age := s.evictions.Read()
 	return &report.Disk{
-		Entries: space.entries, Bytes: space.used(), MaxBytes: s.limit.Load(), PendingWrites: len(s.staged),
+		Entries: space.entries, Bytes: space.used(), MaxBytes: s.limit.Load(), PendingWrites: len(s.staged) + len(s.places),
 		Reads: s.reads.Load(), Evictions: evicted, EvictionAgeSeconds: age, Damaged: s.dropped.Load(), SkippedWrites: s.skipped.Load(),
 	}
 }

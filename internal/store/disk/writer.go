@@ -1,9 +1,11 @@
 package disk
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -163,7 +165,7 @@ func (w *writer) commit() error {
 	defer w.committing.Unlock()
 	budget := w.budget()
 	w.mu.Lock()
-	batch, note := oldest(&w.ready, budget), w.note
+	batch, note, places := oldest(&w.ready, budget), w.note, maps.Clone(w.places)
 	w.writing, w.note = batch, nil
 	w.mu.Unlock()
 	w.touching.Lock()
@@ -173,7 +175,7 @@ func (w *writer) commit() error {
 	var err error
 	var released []string
 	uses, changes := 0, 0
-	if len(batch)+len(touched) > 0 || note != nil {
+	if len(batch)+len(touched)+len(places) > 0 || note != nil {
 		err = w.update(func(x *index) error {
 			for ; uses < len(touched) && x.within(budget/2); uses++ {
 				x.touch(touched[uses])
@@ -184,6 +186,7 @@ func (w *writer) commit() error {
 			if note != nil {
 				x.put(boltfile.Meta, noteKey, []byte(*note))
 			}
+			x.putPlaces(places, w.limit.Load()/placesShare)
 			released = x.released
 			return nil
 		})
@@ -203,6 +206,10 @@ func (w *writer) commit() error {
 	w.mu.Lock()
 	released = append(released, w.orphans...)
 	w.writing, w.orphans = nil, nil
+	maps.DeleteFunc(w.places, func(name string, record []byte) bool {
+		written, taken := places[name]
+		return taken && bytes.Equal(record, written)
+	})
 	w.mu.Unlock()
 	w.removeUnused(released)
 	return err
