@@ -11,6 +11,9 @@ import (
 // handlerChain is a Site that knows what the handlers before and after the cache do to its request.
 type handlerChain interface {
 	labeler
+	// Strip takes from the request what the origin must not build a shared page on, and returns the request to go on
+	// with. It brings the OriginalURI and KeyExtra up to date.
+	Strip(settled *Request) *http.Request
 	// Address returns what the key needs beyond the request as the cache sees it.
 	Address() rules.Address
 	// Identify fills in the request's Identity, ClientIP and Hidden.
@@ -35,16 +38,20 @@ type labeler interface {
 	Label(x *rules.Exchange)
 }
 
-func chainOf(site Site) handlerChain {
+func chainOf(site Site, r *http.Request) handlerChain {
 	if chain, knows := site.(handlerChain); knows {
 		return chain
 	}
-	return bareSite{site}
+	return bareSite{site, r}
 }
 
-// bareSite is a Site with no other handlers to tell of.
-type bareSite struct{ Site }
+// bareSite adapts a Site that has only the exported methods, as other programs' do. Caddy's has them all.
+type bareSite struct {
+	Site
+	r *http.Request
+}
 
+func (s bareSite) Strip(*Request) *http.Request                                    { return s.r }
 func (s bareSite) Label(x *rules.Exchange)                                         { outerLabeler(s.Outer()).Label(x) }
 func (bareSite) Address() rules.Address                                            { return rules.Address{} }
 func (s bareSite) Identify(r *rules.Request)                                       { r.Identity, r.ClientIP = s.Sender() }

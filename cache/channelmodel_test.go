@@ -155,7 +155,7 @@ func (m *channelModel) visit(path string, takes time.Duration) {
 		m.extended++
 	}
 	if outcome.Outcome == status.Miss {
-		m.fetched[path] = began
+		m.fetched[path] = asked // it may have waited in the queue, where events reach it too
 		settled := m.disturbed.Add(2 * precision)
 		quiet := !m.faulty && lastFetch.After(settled) && (len(changes) == 0 || lastFetch.After(changes[len(changes)-1].Add(precision)))
 		if quiet && asked.Sub(known) <= precision {

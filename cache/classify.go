@@ -12,17 +12,24 @@ import (
 
 const maxKeySize = 16 << 10
 
-// classify passes on a request that the store has nothing to do with, and gives any other its key.
+// classify passes on a request that the store has nothing to do with, and strips any other and gives it its key.
 func classify(q *request) step {
 	reason := whyUncacheable(q)
+	// A POST may change something, and then needs all that its client sent.
+	if reason == status.None && q.Route.Strips && q.r.Method != http.MethodPost {
+		q.r = q.chain.Strip(&q.Request)
+	}
+	q.locate()
 	if reason == status.None {
-		if q.key = buildKey(q); len(q.key) <= maxKeySize {
+		q.key = buildKey(q)
+		if len(q.key) <= maxKeySize {
 			return stepLookup
 		}
 		reason = status.LongURL
 	}
 	report := &q.response.report
-	if report.Forward, report.Reason = status.ForwardBypass, reason; reason == status.Method {
+	report.Forward, report.Reason = status.ForwardBypass, reason
+	if reason == status.Method {
 		report.Forward = status.ForwardMethod
 	}
 	return stepPass
@@ -42,7 +49,8 @@ func whyUncacheable(q *request) status.Reason {
 	case q.Bypass:
 		return status.Bypass
 	}
-	switch rules.DropConnectionFields(header); {
+	rules.DropConnectionFields(header)
+	switch {
 	case len(header["If-Match"])+len(header["If-Unmodified-Since"]) > 0:
 		return status.Precondition
 	case rules.ForeignRange(header):

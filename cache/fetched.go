@@ -10,12 +10,12 @@ import (
 	"github.com/corral/corral/internal/store"
 )
 
-// source is where a fetched response came from.
-type source int
+// provenance is where a fetched response came from.
+type provenance int
 
 const (
-	fromOrigin source = iota
-	fromPeer          // another node's fetch in progress
+	fromOrigin provenance = iota
+	fromPeer              // another node's fetch in progress
 	fromSharedCopy
 )
 
@@ -24,7 +24,7 @@ type fetched struct {
 	rules.Verdict
 	fill       *fill
 	origin     Fetch
-	source     source
+	from       provenance
 	object     *store.Object // its body and trailer are set only when it is whole
 	leaderOnly http.Header
 	length     int64 // as announced, or -1
@@ -61,7 +61,7 @@ func (f *fetched) refuseStoring(reason status.Reason) {
 
 // reportFor returns the Cache-Status of the leader, or of a follower.
 func (f *fetched) reportFor(leader bool, forward status.Forward, now time.Time) status.Report {
-	if f.source == fromSharedCopy {
+	if f.from == fromSharedCopy {
 		report := status.Report{Outcome: status.Hit, TTL: f.object.TTL(f.Terms.Lifetime, now)}
 		if report.TTL <= 0 {
 			report.Reason = status.Channel
@@ -76,7 +76,7 @@ func (f *fetched) reportFor(leader bool, forward status.Forward, now time.Time) 
 		report.OriginStatus = f.originStatus()
 	}
 	switch {
-	case !leader, f.source == fromPeer:
+	case !leader, f.from == fromPeer:
 		report.Outcome = status.Collapsed
 	case f.revalidated:
 		report.Outcome, report.Stored = status.Revalidated, f.Store

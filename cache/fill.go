@@ -22,7 +22,7 @@ import (
 	"github.com/corral/corral/internal/traffic"
 )
 
-// fill judges an origin's response and commits it to the store. Its steps are judge, accept and commit.
+// fill judges an origin's response and commits it to the store. Its steps are open, judge, accept and commit.
 type fill struct {
 	cache     *Cache
 	route     *Route
@@ -40,7 +40,7 @@ type fill struct {
 	attempt   *collapse.Attempt[*fetched] // nil for a passed request
 	watched   *outage.Request             // nil unless it counts towards an outage
 	heldLease atomic.Pointer[fleet.Lease] // for which other nodes may wait
-	answered  atomic.Bool                 // its response is the flight's
+	progress  atomic.Uint32               // a fetchState, if it is a fetch's
 
 	document   graphql.Kind
 	background bool
@@ -53,8 +53,8 @@ type fill struct {
 	likenessText string
 }
 
-// begin takes the fill's ticket, which the caller must abort at the end. The old copy may be nil.
-func (f *fill) begin(q *request, sender senderKeys, old *store.Object) {
+// open takes the fill's ticket, which the caller must abort at the end. The old copy may be nil.
+func (f *fill) open(q *request, sender senderKeys, old *store.Object) {
 	f.cache, f.route, f.leniency, f.channels, f.labeler = q.cache, q.Route, q.Leniency, q.Channels, q.chain
 	f.target, f.locators, f.sender, f.asked = q.target, q.target.locators(q.Route.Query), sender, time.Now()
 	f.counted, f.reloads = q.counted, q.found.freshness == tooOldForClient
@@ -67,6 +67,10 @@ func (f *fill) begin(q *request, sender senderKeys, old *store.Object) {
 	f.document = q.documentKind()
 	f.ticket = q.cache.store.Begin(q.key, f.locators, old, f)
 }
+
+func (f *fill) state() fetchState { return fetchState(f.progress.Load()) }
+
+func (f *fill) moveTo(state fetchState) { f.progress.Store(uint32(state)) }
 
 // detachedHeader returns the request's header for the origin's handlers to own, without what belongs to the client's body.
 func (f *fill) detachedHeader() http.Header {

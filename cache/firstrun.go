@@ -49,7 +49,7 @@ func askForSlices(f *fetch, client *http.Request, w http.ResponseWriter) *firstR
 		// The response may well be private, and this way it answers the client.
 		field = fmt.Sprint("bytes=", r.start, "-")
 	}
-	f.asking["Range"] = []string{field}
+	f.origin.asking["Range"] = []string{field}
 	return r
 }
 
@@ -57,25 +57,25 @@ func askForSlices(f *fetch, client *http.Request, w http.ResponseWriter) *firstR
 func (r *firstRun) judge(code int) (got *fetched) {
 	f := r.fetch
 	// A handler may have given a part another status, as file_server does for an error page.
-	isPart := code == http.StatusPartialContent || len(f.header["Content-Range"]) > 0 && code != http.StatusRequestedRangeNotSatisfiable
-	part, known := rules.PartOf(http.StatusPartialContent, f.header)
+	isPart := code == http.StatusPartialContent || len(f.origin.header["Content-Range"]) > 0 && code != http.StatusRequestedRangeNotSatisfiable
+	part, known := rules.PartOf(http.StatusPartialContent, f.origin.header)
 	switch {
 	case code == http.StatusPartialContent && known:
 		got = r.judgePart(part)
 	case known && part.Whole():
-		header := f.header.Clone()
+		header := f.origin.header.Clone()
 		delete(header, "Content-Range")
 		got = f.judge(code, header)
 	case isPart, code == http.StatusRequestedRangeNotSatisfiable,
 		code == http.StatusBadRequest, code == http.StatusNotImplemented:
 		// These answer the range that was asked, which is not the client's.
-		got = f.judge(code, f.header)
+		got = f.judge(code, f.origin.header)
 		if got.keepToLeader(fromWhole); r.start != 0 && !isPart {
 			got.ranges = passed
 		}
 		got.aboutOneRange = !isPart
 	default:
-		got = f.judge(code, f.header)
+		got = f.judge(code, f.origin.header)
 	}
 	if slices.Contains(got.Vary, "Range") {
 		got.keepToLeader(passed)
@@ -85,7 +85,7 @@ func (r *firstRun) judge(code int) (got *fetched) {
 }
 
 func (r *firstRun) judgePart(part rules.Part) *fetched {
-	f, header := r.fetch, rules.AsWhole(r.fetch.header)
+	f, header := r.fetch, rules.AsWhole(r.fetch.origin.header)
 	if part.Whole() {
 		header.Set("Content-Length", strconv.FormatInt(part.Size, 10))
 		return f.judge(http.StatusOK, header)
@@ -128,7 +128,7 @@ func (f *fetched) keepToLeader(mode rangeMode) {
 
 // park offers the body to the clients of a head, before they learn of it. It waits as long as the leader is there.
 func (r *firstRun) park(got *fetched) {
-	if r.parked = got.object.IsPart() && got.ranges == inSlices && !got.revalidated && got.source == fromOrigin; !r.parked {
+	if r.parked = got.object.IsPart() && got.ranges == inSlices && !got.revalidated && got.from == fromOrigin; !r.parked {
 		return
 	}
 	f, object := r.fetch, slicesOf(got.object, r.fetch.route.Slice)

@@ -54,7 +54,7 @@ func obtainFromFlight(q *request) step {
 	q.response.report = status.Report{Forward: q.found.forward()}
 	switch {
 	case m.scope == shareNever && stale == nil && q.r.Method == http.MethodGet:
-		return stepPassAndStore
+		return stepPassAndKeep
 	case q.found.inBackoff(q.Route.Patience.Delay):
 		return m.useStale("", 0)
 	case q.originFailing() && q.ridesOutOutage():
@@ -73,7 +73,7 @@ func obtainFromFlight(q *request) step {
 			break
 		}
 		if q.response.report.Reason = reason; reason == status.Precondition && stale == nil {
-			return stepPassAndStore
+			return stepPassAndKeep
 		}
 		return stepPass
 	case m.flightKey == "":
@@ -323,10 +323,9 @@ func (m *miss) useStale(forward status.Forward, code int) step {
 func (m *miss) fail(err error) step {
 	m.debug("no response from the origin", err)
 	var fields http.Header
-	if m.own != nil && m.own.failed.Load() {
-		if m.own.origin.Adopt(); !m.own.headed {
-			fields = m.own.header
-		}
+	if m.own != nil && m.own.state() == failed {
+		m.own.origin.call.Adopt()
+		fields = m.own.origin.header
 	}
 	if m.found.mayHideFailure() {
 		return m.useStale(m.found.forward(), 0)

@@ -31,7 +31,7 @@ type nextRun struct {
 // startRun asks the origin for the slices from start to end.
 func startRun(q *request, object sliced, span rules.Span, flight *collapse.Attempt[*fetched]) *nextRun {
 	r := &nextRun{object: object, first: object.at(span.Start), header: http.Header{}, opened: make(chan error, 1)}
-	r.begin(q, senderKeys{}, nil)
+	r.open(q, senderKeys{}, nil)
 	r.ticket.SetGroups(object.head.Groups, "")
 	rules.DropConditions(r.request.Header)
 	asking := r.detachedHeader()

@@ -4,7 +4,6 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/corral/corral/internal/outage"
 	"github.com/corral/corral/internal/traffic"
 )
 
@@ -51,15 +50,4 @@ func (p passedCall) Run() (int, error) {
 		return p.request.chain.PassUntil(p.ctx, p.w)
 	}
 	return p.request.Site.Pass(p.w)
-}
-
-// watchedCall is one whose silence counts towards an outage.
-type watchedCall struct {
-	originCall
-	watched *outage.Request
-}
-
-func (c watchedCall) Run() (int, error) {
-	c.watched.Sent()
-	return c.originCall.Run()
 }

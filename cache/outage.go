@@ -112,11 +112,11 @@ func (c *Cache) freePlace(origin outage.Origin) {
 }
 
 func (c *Cache) unansweredFetches(origin outage.Origin) []*fill {
-	return slices.DeleteFunc(c.fetches.all(), func(f *fill) bool { return f.answered.Load() || originOf(f.route, &f.target) != origin })
+	return slices.DeleteFunc(c.fetches.all(), func(f *fill) bool { return f.state() != asking || originOf(f.route, &f.target) != origin })
 }
 
-// watch makes the fetch count towards an outage, if it renews a copy of the origin's.
-func (f *fetch) watch(plan *fetchPlan) {
+// watchForOutage makes the fetch count towards an outage, if it renews a copy of the origin's.
+func (f *fetch) watchForOutage(plan *fetchPlan) {
 	f.watched = plan.probe
 	if old := plan.old; f.watched == nil && tellsOfOrigin(f.route, old) {
 		f.watched = f.cache.outages.Track(originOf(f.route, &f.target), outageKey(&f.target, old), f.route.Patience.Timeout, old.Terms.Born.Sub(old.Asked))

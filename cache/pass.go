@@ -1,10 +1,7 @@
 package cache
 
 import (
-	"cmp"
-	"context"
 	"io"
-	"maps"
 	"net/http"
 	"time"
 
@@ -16,142 +13,96 @@ import (
 // passWriter takes the origin's response straight to the client.
 type passWriter struct {
 	http.ResponseWriter
-	request *request
+	request   *request
+	place     place
+	asked     time.Time
+	hasStatus bool // the origin has written a final one
+
 	changed change
-	headed  bool
-	place   place
-	asked   time.Time
 	answer  *graphql.Answer // set while it is open whether the request has changed its URL
-
-	silence *time.Timer  // set while a stale copy stands by
-	hangUp  func()       // on the origin, likewise
-	failure *passFailure // of the origin, whose response is then dropped
+	copy    *passCopy       // nil unless the response is kept
+	standby *standby        // nil unless a stale copy may hide a failure
 }
 
-type passFailure struct {
-	code       int // 0 without a response
-	retryAfter time.Duration
-}
-
-// pass forwards a request whose response will not be stored. It writes that response itself, unless the
-// origin fails and a stale copy takes its place.
-func pass(q *request) step {
+// pass sends the client's own request to the origin, on the client's goroutine, and writes the response itself.
+// With a copy it also keeps that response. If the origin fails, a stale copy may take its place.
+func pass(q *request, kept *passCopy) step {
+	w := &passWriter{ResponseWriter: q.w, request: q, asked: time.Now(), copy: kept}
+	report := status.Report{Outcome: status.Pass, Forward: q.response.report.Forward, Reason: q.response.report.Reason}
+	kind := passCall
+	if kept != nil {
+		defer kept.close()
+		report, kind = status.Report{Outcome: status.Miss, Forward: q.found.forward()}, fetchCall
+	} else {
+		w.changed = changeBy(q.r.Method, q.documentKind())
+	}
 	if q.failedPass != 0 {
 		return repeatFailure(q)
 	}
-	q.response = response{report: status.Report{Outcome: status.Pass, Forward: q.response.report.Forward, Reason: q.response.report.Reason}}
+	q.response = response{report: report}
 	q.setWaiting(true)
-	w := &passWriter{ResponseWriter: q.w, request: q, asked: time.Now(), changed: changeBy(q.r.Method, q.documentKind())}
 	defer func() {
 		w.settleAnswer(true) // one that broke off may have had data
-		if w.failure == nil {
+		if !w.standby.tookOver() {
 			q.recordOutcome() // also if the origin's handler panics
 		}
 	}()
 	var err error
-	if q.found.mayHideFailure() {
+	if kept == nil && q.found.mayHideFailure() {
 		err = w.askWithStandby()
 	} else {
 		w.place.claim(q.r.Context(), q, nil)
-		_, err = askOrigin(q.cache, passCall, passedCall{request: q, w: w}, &w.place, &q.counted)
+		_, err = askOrigin(q.cache, kind, passedCall{request: q, w: w}, &w.place, &q.counted)
 	}
-	switch {
-	case w.place.queued.Load() && w.failure != nil:
-		q.response.setStale(&q.found, "", 0)
-		q.response.report.Reason = status.OriginBusy
-		return stepDeliver
-	case w.failure != nil:
-		q.failedPass = uint16(cmp.Or(w.failure.code, http.StatusBadGateway))
-		q.cache.counters.failures.Add(1)
-		q.found.object.RecordFailure(time.Now(), w.failure.retryAfter)
-		q.response.setStale(&q.found, q.found.forward(), w.failure.code)
-		return stepDeliver
-	case w.headed:
-	case w.place.queued.Load():
-		q.response.report.Outcome, q.response.report.Reason = outcomeInQueue(err)
-		q.setCacheStatus()
-	case err != nil:
-		q.setCacheStatus()
-	default:
-		w.silence = nil
-		w.begin(http.StatusOK)
+	if w.standby.tookOver() {
+		return w.useStaleCopy()
 	}
-	q.response.err = err
+	w.finish(err)
 	return stepDone
 }
 
-// repeatFailure is for a request whose stale copy turns out to be of no use. It cannot be passed on again, as the
-// handlers after the cache have changed it.
-func repeatFailure(q *request) step {
-	q.response.setEmpty(int(q.failedPass), status.Report{Outcome: status.Error, Reason: status.OriginError, Forward: status.ForwardStale})
-	return stepDeliver
-}
-
-// askWithStandby leaves the client's header as it was if the origin fails or stays silent.
-func (w *passWriter) askWithStandby() (err error) {
-	q := w.request
-	ctx, cancel := context.WithCancel(q.r.Context())
-	defer cancel()
-	w.silence, w.hangUp = time.AfterFunc(q.Route.Patience.Timeout, cancel), cancel
-	silence := w.silence
-	defer silence.Stop()
-	defer q.onOutage(func() {
-		if silence.Stop() {
-			cancel()
+// finish completes the client's response once the origin's handlers have returned.
+func (w *passWriter) finish(err error) {
+	q, report := w.request, &w.request.response.report
+	q.response.err = err
+	switch {
+	case w.hasStatus && w.copy != nil:
+		writeTrailer(q.w, rules.Trailers(w.copy.header))
+		if err == nil && q.r.Context().Err() == nil {
+			w.copy.finish()
 		}
-	})()
-	before := w.Header().Clone()
-	defer func() {
-		if w.failure == nil {
-			return
-		}
-		// A proxy aborts when the body that is being dropped breaks off.
-		if cause := recover(); cause != nil && cause != any(http.ErrAbortHandler) {
-			panic(cause)
-		}
-		clear(w.Header())
-		maps.Copy(w.Header(), before)
-	}()
-	w.place.claim(ctx, q, nil)
-	code, err := askOrigin(q.cache, passCall, passedCall{q, w, ctx}, &w.place, &q.counted)
-	if !w.headed && err != nil {
-		if w.detectFailure(code); w.failure != nil {
-			w.failure.code = 0
-		}
-	}
-	return err
-}
-
-func (w *passWriter) exchange(code int) *rules.Exchange {
-	x := &rules.Exchange{Status: code, Header: w.Header(), Received: time.Now()}
-	w.request.chain.Label(x)
-	return x
-}
-
-func (w *passWriter) detectFailure(code int) {
-	if !w.silence.Stop() {
-		w.failure = new(passFailure)
+		return
+	case w.hasStatus:
+		return
+	case w.place.queued.Load():
+		report.Outcome, report.Reason = outcomeInQueue(err)
+	case err != nil && w.copy != nil:
+		report.Outcome, report.Reason = status.Error, status.OriginError
+	case err == nil && w.copy == nil:
+		w.standby = nil
+		w.begin(http.StatusOK)
 		return
 	}
-	if retryAfter, failed := w.exchange(code).Failure(); failed && w.request.found.mayHideFailure() && !(w.headed && isError(w.request.found.object)) {
-		w.failure = &passFailure{code, retryAfter}
-	}
+	w.completeHeader()
 }
 
 // begin reports whether the response goes on to the client. It invalidates before the client can see the
 // response, and so before it can ask again.
 func (w *passWriter) begin(code int) bool {
-	if w.headed {
-		return w.failure == nil
+	if w.hasStatus {
+		return !w.standby.tookOver()
 	}
+	w.hasStatus = true
 	w.place.leave()
-	if w.headed = true; w.silence != nil {
-		if w.detectFailure(code); w.failure != nil {
-			w.hangUp()
-			return false
-		}
+	if w.standby != nil && w.detectFailure(code) {
+		w.standby.hangUp()
+		return false
 	}
-	if q := w.request; q.cache.outages.AnyInDoubt() && proxied(w.Header()) {
+	q := w.request
+	if w.copy != nil {
+		got := w.copy.begin(code)
+		q.response.report.Stored, q.response.report.Reason = got.Store, got.Reason
+	} else if q.cache.outages.AnyInDoubt() && proxied(w.Header()) {
 		if _, failed := w.exchange(code).Failure(); !failed {
 			q.cache.noteAnswer(q.Route, &q.target, code, w.asked)
 		}
@@ -159,9 +110,25 @@ func (w *passWriter) begin(code int) bool {
 	if w.changed != changedNothing {
 		w.invalidate(code)
 	}
-	rules.DropTagFields(w.Header())
-	w.request.setCacheStatus()
+	w.completeHeader()
 	return true
+}
+
+func (w *passWriter) completeHeader() {
+	header := w.ResponseWriter.Header()
+	if w.copy != nil {
+		mergeHeader(header, w.copy.header)
+	}
+	if w.hasStatus {
+		rules.DropTagFields(header)
+	}
+	w.request.setCacheStatus()
+}
+
+func (w *passWriter) exchange(code int) *rules.Exchange {
+	x := &rules.Exchange{Status: code, Header: w.Header(), Received: time.Now()}
+	w.request.chain.Label(x)
+	return x
 }
 
 // invalidate leaves the URL of an unseen document for later, if the body may yet show that nothing was run.
@@ -183,8 +150,20 @@ func (w *passWriter) settleAnswer(ran bool) {
 	w.answer = nil
 }
 
+func (w *passWriter) Header() http.Header {
+	if w.copy != nil {
+		return w.copy.header
+	}
+	return w.ResponseWriter.Header()
+}
+
 func (w *passWriter) WriteHeader(code int) {
-	if code < http.StatusOK && code != http.StatusSwitchingProtocols || w.begin(code) {
+	interim := code < http.StatusOK && code != http.StatusSwitchingProtocols
+	switch {
+	case w.copy != nil && w.hasStatus:
+	case w.copy != nil && interim:
+		writeInterim(w.ResponseWriter, code, w.copy.header)
+	case interim, w.begin(code):
 		w.ResponseWriter.WriteHeader(code)
 	}
 }
@@ -200,11 +179,21 @@ func (w *passWriter) Write(p []byte) (int, error) {
 	}
 	n, err := w.ResponseWriter.Write(p)
 	w.request.sent += int64(n)
+	if w.copy != nil {
+		w.request.cache.counters.originBytes.Add(int64(n))
+		if err != nil {
+			w.copy.dropBody()
+		}
+		w.copy.write(p)
+	}
 	return n, err
 }
 
-// ReadFrom keeps sendfile within reach.
+// ReadFrom keeps sendfile within reach, where nothing has to see the bytes.
 func (w *passWriter) ReadFrom(r io.Reader) (int64, error) {
+	if w.copy != nil {
+		return io.Copy(struct{ io.Writer }{w}, r)
+	}
 	if !w.begin(http.StatusOK) {
 		return io.Copy(io.Discard, r)
 	}

@@ -48,12 +48,16 @@ type request struct {
 
 func newRequest(c *Cache, w http.ResponseWriter, r *http.Request, settled *Request) *request {
 	q := new(request)
-	q.Request, q.cache, q.chain, q.w, q.r = *settled, c, chainOf(settled.Site), w, r
+	q.Request, q.cache, q.chain, q.w, q.r = *settled, c, chainOf(settled.Site, r), w, r
 	q.facts.Header, q.epoch = r.Header, c.store.Epoch()
-	q.target.secure, q.target.host, q.target.uri = r.TLS != nil, r.Host, settled.OriginalURI
-	q.target.Address = q.chain.Address()
-	q.counted = c.traffic.URL(q.target.clientHost(), q.target.uri)
 	return q
+}
+
+// locate finds the URL that the request is for. It comes after any stripping.
+func (q *request) locate() {
+	q.target.secure, q.target.host, q.target.uri = q.r.TLS != nil, q.r.Host, q.OriginalURI
+	q.target.Address = q.chain.Address()
+	q.counted = q.cache.traffic.URL(q.target.clientHost(), q.target.uri)
 }
 
 // sender returns the request's facts with who sent it, which most hits never need.

@@ -72,7 +72,7 @@ func (r *response) setFetched(result collapse.Result[*fetched], forward status.F
 	if result.Own {
 		r.ownFields = got.leaderOnly
 	}
-	if age := now.Sub(got.Terms.Born); got.hasLifetime && age >= time.Second || got.source == fromSharedCopy {
+	if age := now.Sub(got.Terms.Born); got.hasLifetime && age >= time.Second || got.from == fromSharedCopy {
 		r.age = max(age, 0)
 	}
 	if r.err != nil {

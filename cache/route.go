@@ -23,6 +23,7 @@ type Route struct {
 	Policy      rules.Policy
 	Query       rules.QueryShape
 	HonorClient bool
+	Strips      bool  // cookies or query parameters, from requests that may share a response
 	Proxies     bool  // its origin is behind reverse_proxy
 	Slice       int64 // the unit in which ranges are fetched; with 0, objects are fetched whole
 	Queries     rules.Queries

@@ -14,16 +14,16 @@ const maxLookups = 32
 type step int
 
 const (
-	stepLookup       step = iota // look in the store
-	stepMiss                     // wait for a fetch, or lead one
-	stepPass                     // send the client's own request to the origin
-	stepPassAndStore             // the same, and keep the response should it be storable
-	stepDeliver                  // write the request's response
+	stepLookup      step = iota // look in the store
+	stepMiss                    // wait for a fetch, or lead one
+	stepPass                    // send the client's own request to the origin
+	stepPassAndKeep             // the same, and keep the response should it be storable
+	stepDeliver                 // write the request's response
 	stepDone
 )
 
 // Serve answers a request from the store, from a fetch that it shares, or by passing it on.
-// A miss goes on in miss.go. Its fetch runs beside it in fetch.go, and stores through fill.go.
+// A miss goes on in miss.go. Its fetch (fetch.go) runs beside it, reads a source (source.go) and stores through fill.go.
 func (c *Cache) Serve(w http.ResponseWriter, r *http.Request, request Request) error {
 	// HTTP/2 gives each request a new stack, and growing it past 8 KiB costs as much as the rest of a hit.
 	// So the functions from here to the write keep small frames, and large values live in the request.
@@ -36,9 +36,9 @@ func (c *Cache) Serve(w http.ResponseWriter, r *http.Request, request Request) e
 		case stepMiss:
 			next = obtainFromFlight(q)
 		case stepPass:
-			next = pass(q)
-		case stepPassAndStore:
-			next = passAndStore(q)
+			next = pass(q, nil)
+		case stepPassAndKeep:
+			next = pass(q, newPassCopy(q))
 		case stepDeliver:
 			next = deliver(q)
 		case stepDone:

@@ -116,7 +116,7 @@ func (f *sliceFill) receive(untie func() bool) error {
 	o.Status, o.Asked, o.Terms, o.Groups = http.StatusPartialContent, f.asked, head.Terms, head.Groups
 	got := &fetched{object: o, length: f.length()}
 	if got.Store = head.HeadFits() && got.length <= f.cache.store.LargestBody(); f.stream != nil {
-		got.source = fromPeer
+		got.from = fromPeer
 	}
 	body := f.newBody(got)
 	f.attempt.Publish(got, body)

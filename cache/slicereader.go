@@ -167,7 +167,7 @@ func (r *sliceReader) await(offset int64) error {
 			}
 			r.lead(offset)
 		case collapse.Answered:
-			if r.live, r.outcome = result.Body, status.Collapsed; result.Own && result.Reply.source == fromOrigin {
+			if r.live, r.outcome = result.Body, status.Collapsed; result.Own && result.Reply.from == fromOrigin {
 				r.outcome = status.Miss
 			}
 			// What the origin told another client may not hold for this one.

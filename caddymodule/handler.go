@@ -31,7 +31,6 @@ type handler struct {
 	resolved resolved
 	app      *app
 	bypass   caddyhttp.MatcherSets
-	strips   bool // cookies or query parameters
 
 	// Each of these is logged once for a config.
 	notices struct{ skippedType, plainBodies, brokenReach sync.Once }
@@ -55,7 +54,7 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 	if h.resolved.route.Encoders, err = loadEncoders(ctx, h.Compress); err != nil {
 		return err
 	}
-	h.strips = len(h.SessionCookies)+len(h.StripCookies)+len(h.Key.StripQuery) > 0
+	h.resolved.route.Strips = len(h.SessionCookies)+len(h.StripCookies)+len(h.Key.StripQuery) > 0
 	h.keyedCookies = keyedCookies(placeholdersIn(h.Key.Include))
 	h.resolved.route.Policy.KeyCookies = h.keyedCookies
 	// The survey replaces this, unless the handler sits inside a module that it cannot see into.
@@ -109,8 +108,8 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	}
 	arrived := h.sawArrival(s)
 	request.Bypass = request.Bypass || !arrived || h.needs&h.app.broken != 0
-	if h.strips && !request.Bypass && mayStrip(s) {
-		defer strip(s)()
+	if h.resolved.route.Strips {
+		defer s.unstrip()
 	}
 	request.OriginalURI, request.KeyExtra = originalURI(s.r), h.keyExtra(s)
 	// Fragments are asked for with the request as it arrived.

@@ -32,6 +32,7 @@ type site struct {
 	inside        *inside            // nil until the request is passed on
 	outcome       caddy.ReplacerFunc // the placeholders that Note has set
 	beforePass    func()             // may be nil
+	restore       func()             // undoes Strip; nil before that
 	reachedOrigin bool               // the placeholders of reverse_proxy are this request's own
 	authValues    map[string]any     // see authPlaceholders
 }

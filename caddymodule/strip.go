@@ -3,13 +3,12 @@ package caddymodule
 import (
 	"context"
 	"net/http"
-	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/corral/corral/cache"
 	"github.com/corral/corral/internal/rules"
-	"github.com/corral/corral/internal/status"
 )
 
 const (
@@ -28,20 +27,24 @@ func keyedCookies(placeholders []string) (keyed rules.KeyedCookies) {
 	return keyed
 }
 
-// mayStrip reports whether a request that is not bypassed is one that the cache will try to answer.
-func mayStrip(s *site) bool {
-	reads := rules.ReadsOnly(s.r.Method) || s.r.Method == methodQuery && slices.Contains(s.handler.resolved.route.Queries.Methods, methodQuery)
-	return reads && !rules.Upgrades(s.r.Header) &&
-		rules.OuterProhibition(s.w.Header()["Cache-Control"]) == status.None
+// Strip is called by the cache, once it knows that the request may share a response. It edits in place, so that
+// placeholders agree.
+func (s *site) Strip(settled *cache.Request) *http.Request {
+	if s.restore == nil {
+		restoreCookies, restoreQuery := stripCookies(s), stripQuery(s)
+		s.restore = func() {
+			restoreCookies()
+			restoreQuery()
+		}
+	}
+	settled.OriginalURI, settled.KeyExtra = originalURI(s.r), s.handler.keyExtra(s)
+	return s.r
 }
 
-// strip takes from the request what the origin must not build a page on. It edits in place, so that placeholders
-// agree. The function that it returns puts it back, for the handlers that run afterwards.
-func strip(s *site) (restore func()) {
-	restoreCookies, restoreQuery := stripCookies(s), stripQuery(s)
-	return func() {
-		restoreCookies()
-		restoreQuery()
+// unstrip puts back what Strip took, for the handlers that run afterwards.
+func (s *site) unstrip() {
+	if s.restore != nil {
+		s.restore()
 	}
 }
 

@@ -94,16 +94,6 @@ func (s *Store) NewDraft() (*disk.Draft, error) {
 	return tier.NewDraft()
 }
 
-// Move runs a function that copies a body of the given size into memory, once there is room for that.
-func (s *Store) Move(size int64, move func()) {
-	if size > maxSmallBody {
-		s.moving.enter(size, s.limits.Load().Moving)
-		defer s.moving.leave(size)
-		s.pacer.Load().MakeRoom(size)
-	}
-	move()
-}
-
 // Reader is an open body. It stays whole when its object is evicted or purged.
 type Reader struct {
 	// Bytes is the whole body, if that may be written from directly. Otherwise Send must be used.

@@ -16,6 +16,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/corral/corral/internal/heap"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/report"
@@ -68,7 +70,7 @@ type Store struct {
 	index  *index
 	disk   atomic.Pointer[disk.Store]
 	large  largeBodies
-	moving gate
+	moving moving
 	pacer  atomic.Pointer[heap.Pacer]
 
 	invalidations atomic.Int64 // in progress
@@ -77,7 +79,8 @@ type Store struct {
 // New returns an empty store.
 func New(limits Limits) (*Store, error) {
 	s := &Store{index: newIndex()}
-	s.large.limits, s.large.evicted, s.moving.changed.L = &s.limits, map[*largeBody]struct{}{}, &s.moving.mu
+	s.large.limits, s.large.evicted = &s.limits, map[*largeBody]struct{}{}
+	s.moving.shares = semaphore.NewWeighted(movingShares)
 	var err error
 	if s.memory, err = newMemory(limits.Memory, s.index); err != nil {
 		return nil, err
@@ -236,7 +239,7 @@ func (s *Store) UsesFeed(feed string) bool { return s.index.usesFeed(feed) }
 // Held returns the store's part of the account of memory.
 func (s *Store) Held() report.Held {
 	held := report.Held{
-		Stored: s.index.usage().Bytes, Moving: s.moving.bytes(), Sending: s.large.sending.Load(),
+		Stored: s.index.usage().Bytes, Moving: s.moving.bytes.Load(), Sending: s.large.sending.Load(),
 		Copies: s.Copies.Bytes(), Tables: s.memory.tableBytes + s.index.groupLogBytes(),
 	}
 	if tier := s.disk.Load(); tier != nil {

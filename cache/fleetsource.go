@@ -1,0 +1,106 @@
+package cache
+
+import (
+	"cmp"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/corral/corral/internal/fleet"
+	"github.com/corral/corral/internal/rules"
+)
+
+// maxJoins is how many streams a fetch tries before it asks the origin alone.
+const maxJoins = 5
+
+// fleetSource feeds a fetch from another node if it can, and otherwise from the origin. Joining a key in Redis gives
+// it either another node's stream to read, or the lease: the duty to ask the origin for all nodes.
+type fleetSource struct {
+	fetch     *fetch
+	fleet     *fleet.Fleet
+	key       string        // empty if the other nodes are unlikely to have or to want the response
+	window    time.Duration // the route's refresh window
+	guarded   bool
+	mayChange bool
+
+	leased    leasedSource
+	delivered delivered
+}
+
+func newFleetSource(q *request, f *fetch, nodes *fleet.Fleet, plan *fetchPlan) *fleetSource {
+	s := &fleetSource{fetch: f, fleet: nodes, window: q.RefreshWindow, guarded: plan.guarded, mayChange: plan.mayChange}
+	s.leased = leasedSource{fetch: f, fleet: nodes}
+	_, staysLocal := q.cache.predictor.get(plan.sender.noFleet(), q.now)
+	clientDecides := q.Route.HonorClient && q.hasCacheControl()
+	if plan.usesFleet && !staysLocal && !clientDecides && !nodes.Owes(f.locators) {
+		// The route's identity in the fleet takes the place of its own.
+		s.key = q.Route.FleetID + "\x00" + string(q.key.Rest())
+	}
+	return s
+}
+
+func (s *fleetSource) feed(to sink) (code int, err error) {
+	f, leased := s.fetch, &s.leased
+	defer leased.endLease(errPanic)
+	s.delivered = delivered{sink: to, fetch: f}
+	if supplied, err := s.askFleet(); supplied {
+		return http.StatusBadGateway, err
+	}
+	f.heldLease.Store(cmp.Or(leased.headLease, leased.lease))
+	if f.published == nil {
+		return leased.feed(to)
+	}
+	// A 304 could not continue the body that another node began.
+	rules.DropConditions(f.origin.asking)
+	return s.continueWith(leased)
+}
+
+// continueWith feeds the fetch from a source, which resumes the body if an earlier one has begun it.
+func (s *fleetSource) continueWith(next source) (code int, err error) {
+	if s.fetch.published != nil {
+		next = &resumedSource{source: next, delivered: &s.delivered}
+	}
+	return next.feed(&s.delivered)
+}
+
+// askFleet reports whether another node supplied the response, or failed for good. If not, this node may now hold the lease.
+func (s *fleetSource) askFleet() (supplied bool, err error) {
+	if s.key == "" {
+		return false, nil
+	}
+	if s.fetch.ranged {
+		// The heads of objects in slices have keys of their own, as nodes of earlier releases would take one for an object.
+		supplied, err = s.askAt("\x01" + s.key)
+		if supplied {
+			return true, err
+		}
+		s.leased.headLease, s.leased.lease = s.leased.lease, nil
+	}
+	return s.askAt(s.key)
+}
+
+// askAt starts at the key without a variant, as every node does, so that all agree on where each variant is.
+func (s *fleetSource) askAt(key string) (supplied bool, err error) {
+	variant := ""
+	var rejected *fleet.Stream
+	for range maxJoins {
+		lease, stream, err := s.fleet.Join(key+variant, rejected)
+		s.leased.lease = lease
+		if stream == nil || err != nil {
+			return false, nil
+		}
+		from := &streamSource{fleetSource: s, stream: stream, variant: variant}
+		_, err = s.continueWith(from)
+		switch {
+		case errors.Is(err, errOtherVariant):
+			variant, rejected = from.variant, nil
+		case errors.Is(err, fleet.ErrLost):
+			rejected = stream
+		case errors.Is(err, fleet.ErrAlone):
+			return false, nil
+		default:
+			return true, err
+		}
+	}
+	return false, nil
+}

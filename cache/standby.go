@@ -1,0 +1,94 @@
+package cache
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"net/http"
+	"time"
+
+	"github.com/corral/corral/internal/status"
+)
+
+// standby is a stale copy that waits to take the place of a passed request's response, should the origin fail.
+type standby struct {
+	silence *time.Timer
+	hangUp  func() // on the origin
+
+	failed     bool // the origin has, so its response is dropped
+	code       int  // of that response, or 0 without one
+	retryAfter time.Duration
+}
+
+// tookOver is false for a nil standby.
+func (s *standby) tookOver() bool { return s != nil && s.failed }
+
+// askWithStandby leaves the client's header as it was if the origin fails or stays silent.
+func (w *passWriter) askWithStandby() (err error) {
+	q := w.request
+	ctx, cancel := context.WithCancel(q.r.Context())
+	defer cancel()
+	standby := &standby{silence: time.AfterFunc(q.Route.Patience.Timeout, cancel), hangUp: cancel}
+	w.standby = standby
+	defer standby.silence.Stop()
+	stopWaking := q.onOutage(func() {
+		if standby.silence.Stop() {
+			cancel()
+		}
+	})
+	defer stopWaking()
+	before := w.Header().Clone()
+	defer func() {
+		if !standby.failed {
+			return
+		}
+		// A proxy aborts when the body that is being dropped breaks off.
+		if cause := recover(); cause != nil && cause != any(http.ErrAbortHandler) {
+			panic(cause)
+		}
+		clear(w.Header())
+		maps.Copy(w.Header(), before)
+	}()
+	w.place.claim(ctx, q, nil)
+	code, err := askOrigin(q.cache, passCall, passedCall{q, w, ctx}, &w.place, &q.counted)
+	if !w.hasStatus && err != nil && w.detectFailure(code) {
+		standby.code = 0
+	}
+	return err
+}
+
+// detectFailure reports whether the stale copy takes over.
+func (w *passWriter) detectFailure(code int) bool {
+	s, found := w.standby, &w.request.found
+	if !s.silence.Stop() {
+		s.failed = true
+		return true
+	}
+	retryAfter, failed := w.exchange(code).Failure()
+	hidesAnswer := w.hasStatus && isError(found.object)
+	if failed && found.mayHideFailure() && !hidesAnswer {
+		s.failed, s.code, s.retryAfter = true, code, retryAfter
+	}
+	return s.failed
+}
+
+func (w *passWriter) useStaleCopy() step {
+	q := w.request
+	if w.place.queued.Load() {
+		q.response.setStale(&q.found, "", 0)
+		q.response.report.Reason = status.OriginBusy
+		return stepDeliver
+	}
+	q.failedPass = uint16(cmp.Or(w.standby.code, http.StatusBadGateway))
+	q.cache.counters.failures.Add(1)
+	q.found.object.RecordFailure(time.Now(), w.standby.retryAfter)
+	q.response.setStale(&q.found, q.found.forward(), w.standby.code)
+	return stepDeliver
+}
+
+// repeatFailure is for a request whose stale copy turns out to be of no use. It cannot be passed on again, as the
+// handlers after the cache have changed it.
+func repeatFailure(q *request) step {
+	q.response.setEmpty(int(q.failedPass), status.Report{Outcome: status.Error, Reason: status.OriginError, Forward: status.ForwardStale})
+	return stepDeliver
+}
