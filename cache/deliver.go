@@ -21,7 +21,7 @@ type delivery struct {
 	body       []byte       // if it is at hand as a whole
 	reader     store.Reader // of a body that is large, or only on disk
 	slices     *sliceReader // of a body in slices
-	coded      *store.Coded // that body is from
+	coded      *store.Coded // the compressed copy that is sent, if any
 	negotiated bool         // another Accept-Encoding could get another body
 	whole      bool         // neither a range nor a 304 is cut from it
 	template   bool         // of ESI, whose bytes must go through the writer
@@ -32,7 +32,8 @@ func deliver(q *request) step {
 	r := &q.response
 	if r.object == nil {
 		mergeHeader(q.w.Header(), r.ownFields)
-		if q.setCacheStatus(); r.err == nil {
+		q.setCacheStatus()
+		if r.err == nil {
 			q.w.WriteHeader(r.code)
 		}
 		return stepDone
@@ -41,14 +42,16 @@ func deliver(q *request) step {
 		q.cache.store.NoteHit(r.object)
 	}
 	d := &q.delivery
-	if *d = (delivery{request: q}); r.live == nil {
+	*d = (delivery{request: q})
+	if r.live == nil {
 		d.body = r.object.SmallBody(nil)
 	}
 	if r.object.IsPart() {
 		return deliverSlices(d)
 	}
 	// A body that is lost before anything is written leaves the request as it was.
-	if r.err = d.send(); errors.Is(r.err, store.ErrLost) && !errors.Is(r.err, ErrBroken) {
+	r.err = d.send()
+	if errors.Is(r.err, store.ErrLost) && !errors.Is(r.err, ErrBroken) {
 		r.err, q.lostBody = nil, true
 		return stepLookup
 	}
@@ -91,7 +94,8 @@ func (d *delivery) send() error {
 	d.whole = rules.HasConditions(d.r.Header) && sentWhole(d.request, o, d.body)
 	if page, assembles := d.w.(*esi.Writer); assembles {
 		defer page.Expect(esi.Unknown)
-		if d.template = expectTemplate(page, d); d.template && !d.response.isPart {
+		d.template = expectTemplate(page, d)
+		if d.template && !d.response.isPart {
 			return sendTemplate(page, d)
 		}
 	}

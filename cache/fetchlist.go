@@ -25,7 +25,8 @@ func (l *fetchList) add(f *fill, flightKey, credential string) {
 	if l.fetches == nil {
 		l.fetches, l.withCredential = map[*fill]struct{}{}, map[string]credentialed{}
 	}
-	if l.fetches[f] = struct{}{}; credential != "" && flightKey != "" {
+	l.fetches[f] = struct{}{}
+	if credential != "" && flightKey != "" {
 		l.withCredential[flightKey] = credentialed{f, credential}
 	}
 }
@@ -33,7 +34,8 @@ func (l *fetchList) add(f *fill, flightKey, credential string) {
 func (l *fetchList) remove(f *fill, flightKey string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if delete(l.fetches, f); l.withCredential[flightKey].fill == f {
+	delete(l.fetches, f)
+	if l.withCredential[flightKey].fill == f {
 		delete(l.withCredential, flightKey)
 	}
 }

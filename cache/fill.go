@@ -55,11 +55,18 @@ type fill struct {
 
 // open takes the fill's ticket, which the caller must abort at the end. The old copy may be nil.
 func (f *fill) open(q *request, sender senderKeys, old *store.Object) {
-	f.cache, f.route, f.leniency, f.channels, f.labeler = q.cache, q.Route, q.Leniency, q.Channels, q.chain
-	f.target, f.locators, f.sender, f.asked = q.target, q.target.locators(q.Route.Query), sender, time.Now()
-	f.counted, f.reloads = q.counted, q.found.freshness == tooOldForClient
+	f.cache = q.cache
+	f.route, f.leniency, f.channels = q.Route, q.Leniency, q.Channels
+	f.labeler = q.chain
+	f.target, f.locators = q.target, q.target.locators(q.Route.Query)
+	f.counted = q.counted
+	f.sender = sender
+	f.asked = time.Now()
+	f.reloads = q.found.freshness == tooOldForClient
 	f.request = *q.sender()
-	f.request.URL, f.request.Header, f.request.Edits = q.target.url(), q.r.Header.Clone(), q.chain.Edits(nil)
+	f.request.URL = q.target.url()
+	f.request.Header = q.r.Header.Clone()
+	f.request.Edits = q.chain.Edits(nil)
 	if public := q.target.Address; public.ForwardedHost != "" || public.ForwardedProto != "" {
 		f.request.PublicURL = q.target.publicURL()
 	}
@@ -132,7 +139,7 @@ func (f *fill) renewal(notModified http.Header) *rules.Exchange {
 	return x
 }
 
-// judge applies the rules to the head of the origin's response. It has no effect, and neither keeps nor changes the header.
+// judge applies the rules to the status and header of the origin's response. It has no effect, and neither keeps nor changes the header.
 func (f *fill) judge(code int, header http.Header) *fetched {
 	x := f.exchange(code, header)
 	got := &fetched{fill: f, length: rules.ContentLength(header)}
@@ -182,9 +189,11 @@ func (f *fill) makeObject(got *fetched, x *rules.Exchange) {
 	o.NoSniff = named && len(contentType) == 0
 	o.Proxied = len(header["Via"])+len(header["Server"]) > 0
 	o.Compressible = got.Store && x.Status == http.StatusOK && !o.Terms.NoTransform && rules.Compressible(header)
-	if got.object = o; got.revalidated {
+	got.object = o
+	if got.revalidated {
 		old := f.ticket.Old()
-		if o.ShareBody(old); old.IsPart() {
+		o.ShareBody(old)
+		if old.IsPart() {
 			o.Status, o.Compressible = old.Status, false
 		}
 	}
@@ -223,7 +232,8 @@ func (f *fill) accept(got *fetched) {
 			// This also has the channel read what history the copy will need.
 			got.unfollowed = consult(f.channels, &f.route.Policy, o, now).unfollowed
 		}
-		switch f.ticket.SetGroups(o.Groups, o.Feed); {
+		f.ticket.SetGroups(o.Groups, o.Feed)
+		switch {
 		case !f.ticket.Valid():
 			got.refuseStoring(status.Invalidated)
 		case got.length > f.cache.store.LargestBody(), !o.HeadFits():
@@ -231,7 +241,8 @@ func (f *fill) accept(got *fetched) {
 		}
 	}
 	// A refusal, or a private response where others get a shared one, is about one user.
-	if got.concerns = f.sender.kind; rules.Refusal(got.Status) || old != nil && !old.Terms.AlwaysRevalidate {
+	got.concerns = f.sender.kind
+	if rules.Refusal(got.Status) || old != nil && !old.Terms.AlwaysRevalidate {
 		got.concerns = f.sender.own
 	}
 	if old != nil {

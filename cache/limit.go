@@ -122,7 +122,8 @@ func (p *place) take() error {
 	}
 	began := time.Now()
 	p.turn = p.queue.Enter(p.work)
-	if p.arrive(); p.flight != nil && p.turn.Waits() {
+	p.arrive()
+	if p.flight != nil && p.turn.Waits() {
 		defer p.flight.Pause()()
 	}
 	err := p.turn.Wait(p.ctx)
@@ -142,7 +143,8 @@ func (p *place) arrive() {
 // leave is for when the response's header has come, or none will.
 func (p *place) leave() {
 	p.stopwatch.Stop()
-	if p.arrive(); p.turn != nil {
+	p.arrive()
+	if p.turn != nil {
 		p.turn.Leave()
 	}
 }

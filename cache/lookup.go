@@ -50,7 +50,8 @@ func lookup(q *request) (f found) {
 	if o == nil && vary != nil {
 		o = borrowCoded(q, vary)
 	}
-	if f.vary, f.at = vary, q.now; o == nil || o.IsPart() && q.Route.Slice == 0 {
+	f.vary, f.at = vary, q.now
+	if o == nil || o.IsPart() && q.Route.Slice == 0 {
 		return f
 	}
 	lifetime := lifetimeFor(q, o)

@@ -69,10 +69,12 @@ func obtainFromFlight(q *request) step {
 
 	switch reason := m.whyNotLead(); {
 	case reason != status.None:
-		if m.seat = q.cache.flights.Follow(m.flightKey); m.seat != nil {
+		m.seat = q.cache.flights.Follow(m.flightKey)
+		if m.seat != nil {
 			break
 		}
-		if q.response.report.Reason = reason; reason == status.Precondition && stale == nil {
+		q.response.report.Reason = reason
+		if reason == status.Precondition && stale == nil {
 			return stepPassAndKeep
 		}
 		return stepPass
@@ -104,7 +106,8 @@ func (m *miss) rest(backoff *store.Backoff) time.Duration {
 // hold lets go of the last stale copy, and takes the given one, which may be nil.
 func (m *miss) hold(stale *store.Object) {
 	last := m.held
-	if m.held = nil; stale != nil && stale.Hold() {
+	m.held = nil
+	if stale != nil && stale.Hold() {
 		m.held = stale
 	}
 	if last != nil {
@@ -182,7 +185,8 @@ func (m *miss) nextOutcome(client context.Context) (result collapse.Result[*fetc
 	for {
 		ctx, cancel := context.WithTimeout(client, maxWaitOnStranger)
 		result = m.seat.Wait(ctx)
-		if cancel(); result.Outcome != collapse.Gone || client.Err() != nil {
+		cancel()
+		if result.Outcome != collapse.Gone || client.Err() != nil {
 			return result, false
 		}
 		if m.cache.fetches.credentialOn(m.flightKey) != m.credential {
@@ -229,7 +233,8 @@ func (m *miss) answered(result collapse.Result[*fetched]) (next step, settled bo
 		// The origin turns out to depend on what the fetch left out.
 		m.learnVary(m.request, got.Vary)
 	case got.ranges != inSlices && (result.Own && !holdsRange(m.request, got) || !result.Own && got.narrowed):
-		if m.unusable++; result.Own {
+		m.unusable++
+		if result.Own {
 			m.ranges = got.ranges
 		}
 	case result.Own || m.mayHave(got, result.Late):
@@ -297,7 +302,8 @@ func (m *miss) mayHave(got *fetched, late bool) bool {
 func (m *miss) use(result collapse.Result[*fetched]) step {
 	m.now = time.Now()
 	got, response := result.Reply, &m.response
-	if response.setFetched(result, m.found.forward(), m.now); !result.Own {
+	response.setFetched(result, m.found.forward(), m.now)
+	if !result.Own {
 		m.cache.counters.followerWaits.count(m.now.Sub(m.arrived))
 		if m.own != nil {
 			m.own.attempt.Fail(errLostRace)

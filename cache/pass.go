@@ -135,7 +135,8 @@ func (w *passWriter) exchange(code int) *rules.Exchange {
 func (w *passWriter) invalidate(code int) {
 	q, header := w.request, w.Header()
 	if w.changed == changedURLIfRun {
-		if w.answer = graphql.Watch(code, header); w.answer == nil {
+		w.answer = graphql.Watch(code, header)
+		if w.answer == nil {
 			w.changed = changedURL
 		}
 	}

@@ -107,7 +107,8 @@ type predictor struct {
 func (p *predictor) predict(keys senderKeys, now time.Time) (known prediction, vary []string) {
 	p.mu.RLock()
 	defer p.mu.RUnlock()
-	if known = p.getLocked(keys.kind, now); keys.own != keys.kind {
+	known = p.getLocked(keys.kind, now)
+	if keys.own != keys.kind {
 		known.scope = max(known.scope, p.getLocked(keys.own, now).scope)
 	}
 	return known, p.getLocked(keys.vary(), now).vary
@@ -179,7 +180,8 @@ func (p *predictor) record(keys senderKeys, got *fetched, now time.Time) {
 			p.set(keys.kind, prediction{scope: shareAlike}, now)
 		}
 	case rules.Anonymous, rules.Matching:
-		if p.clear(keys.vary(), keys.kind, keys.own); len(got.Vary) > 0 {
+		p.clear(keys.vary(), keys.kind, keys.own)
+		if len(got.Vary) > 0 {
 			p.set(keys.vary(), prediction{vary: got.Vary}, now)
 		}
 		if keys.kind.topic == credentialScope || got.fill.request.Post {

@@ -86,13 +86,15 @@ func awaitLength(m *miss, mayStream bool) (streams bool, err error) {
 	}
 	ctx, cancel := context.WithTimeout(client, maxWaitForLength)
 	defer cancel()
-	if response.size, err = response.live.AwaitLength(ctx, maxRangeLead); response.size >= 0 || err != nil && !errors.Is(err, ctx.Err()) {
+	response.size, err = response.live.AwaitLength(ctx, maxRangeLead)
+	if response.size >= 0 || err != nil && !errors.Is(err, ctx.Err()) {
 		return false, err
 	}
 	if spans[0].End > maxRangeLead {
 		return true, nil
 	}
-	if response.size, err = response.live.AwaitLength(client, spans[0].End-1); response.size >= 0 || err != nil {
+	response.size, err = response.live.AwaitLength(client, spans[0].End-1)
+	if response.size >= 0 || err != nil {
 		return false, err
 	}
 	response.arrived, _ = response.live.Filled()

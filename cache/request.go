@@ -25,7 +25,7 @@ type request struct {
 
 	target     target
 	counted    traffic.URL
-	sent       int64 // of its body
+	sent       int64 // bytes of the response's body
 	key        store.Key
 	facts      rules.Request // see sender
 	identified bool
@@ -48,8 +48,12 @@ type request struct {
 
 func newRequest(c *Cache, w http.ResponseWriter, r *http.Request, settled *Request) *request {
 	q := new(request)
-	q.Request, q.cache, q.chain, q.w, q.r = *settled, c, chainOf(settled.Site, r), w, r
-	q.facts.Header, q.epoch = r.Header, c.store.Epoch()
+	q.Request = *settled
+	q.cache = c
+	q.chain = chainOf(settled.Site, r)
+	q.w, q.r = w, r
+	q.facts.Header = r.Header
+	q.epoch = c.store.Epoch()
 	return q
 }
 
@@ -115,10 +119,12 @@ func (q *request) leaveFlight() {
 
 // end gives up what a miss has held, and counts what was sent.
 func (q *request) end() {
-	if q.leaveFlight(); q.miss != nil {
+	q.leaveFlight()
+	if q.miss != nil {
 		q.miss.hold(nil)
 	}
-	if q.setWaiting(false); q.sent > 0 {
+	q.setWaiting(false)
+	if q.sent > 0 {
 		q.counted.Sent(q.sent)
 	}
 }
@@ -137,7 +143,8 @@ func (q *request) setWaiting(waiting bool) {
 
 // countSent counts body bytes, which are saved unless the request's own fetch brought them.
 func (q *request) countSent(outcome status.Outcome, bytes int64) {
-	if q.sent += bytes; outcome != status.Miss {
+	q.sent += bytes
+	if outcome != status.Miss {
 		q.cache.counters.savedBytes.Add(bytes)
 	}
 }

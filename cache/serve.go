@@ -54,8 +54,10 @@ func obtainFromStore(q *request) step {
 	if q.failedPass != 0 {
 		return repeatFailure(q)
 	}
-	if q.lookups++; q.lookups > maxLookups && !q.onlyIfCached() {
-		q.found, q.response.report = found{}, status.Report{Forward: q.found.forward()}
+	q.lookups++
+	if q.lookups > maxLookups && !q.onlyIfCached() {
+		q.response.report = status.Report{Forward: q.found.forward()}
+		q.found = found{}
 		return stepPass
 	}
 	q.now = time.Now()

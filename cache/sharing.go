@@ -52,7 +52,8 @@ func (s *sharing) chooseFlight(q *request) {
 	if s.scope == shareNever || s.mayChange || !q.Route.Collapse || s.unusable >= maxUnusable || asksAlone {
 		return
 	}
-	if s.flightKey = string(q.withVariant(q.key, s.vary)) + s.apart; s.scope == shareAlike {
+	s.flightKey = string(q.withVariant(q.key, s.vary)) + s.apart
+	if s.scope == shareAlike {
 		s.flightKey += q.likeness()
 	}
 }
@@ -82,7 +83,8 @@ func (s *sharing) regroup(q *request, got *fetched, late bool, arrived time.Time
 	if late && got.hasLifetime && got.object.TTL(got.Terms.Lifetime, arrived) <= 0 {
 		got.fill.attempt.Close()
 	}
-	if s.unusable++; !got.fill.ticket.Valid() {
+	s.unusable++
+	if !got.fill.ticket.Valid() {
 		return
 	}
 	s.learnVary(q, got.Vary)

@@ -45,7 +45,8 @@ func sendTemplate(page *esi.Writer, d *delivery) error {
 	defer d.reader.Close()
 	code := d.response.object.WholeStatus()
 	d.writeHeader(code, noLength)
-	switch page.WriteHeader(code); {
+	page.WriteHeader(code)
+	switch {
 	case d.r.Method == http.MethodHead:
 		return nil
 	case parsed == nil:
@@ -72,7 +73,8 @@ func openParsed(d *delivery) []byte {
 		return nil
 	}
 	// A failure leaves the zero Reader, and the body itself may still be there.
-	if d.reader, _ = d.cache.store.Open(o, coded, 0, coded.Size()); d.reader.Bytes == nil {
+	d.reader, _ = d.cache.store.Open(o, coded, 0, coded.Size())
+	if d.reader.Bytes == nil {
 		d.reader.Close()
 	}
 	return d.reader.Bytes

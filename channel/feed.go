@@ -179,7 +179,8 @@ func decodeFeed(decoder *xml.Decoder, use func(*xmlEntry)) (feed xmlFeed, err er
 		switch child.Name {
 		case xml.Name{Space: atomNamespace, Local: "entry"}:
 			var entry xmlEntry
-			if err = decoder.DecodeElement(&entry, &child); err == nil && entry.Stale != nil {
+			err = decoder.DecodeElement(&entry, &child)
+			if err == nil && entry.Stale != nil {
 				use(&entry)
 			}
 		case xml.Name{Space: atomNamespace, Local: "link"}:
@@ -235,7 +236,8 @@ func (s *shallowTokens) Token() (xml.Token, error) {
 	token, err := s.source.Token()
 	switch token.(type) {
 	case xml.StartElement:
-		if s.depth++; s.depth > maxDepth {
+		s.depth++
+		if s.depth > maxDepth {
 			return nil, fmt.Errorf("elements nest more than %d deep", maxDepth)
 		}
 	case xml.EndElement:
@@ -253,7 +255,8 @@ func unreadable(text []byte, cause error) error {
 }
 
 func seconds(name, text string, otherwise time.Duration) (time.Duration, error) {
-	if text = strings.TrimSpace(text); text == "" {
+	text = strings.TrimSpace(text)
+	if text == "" {
 		return otherwise, nil
 	}
 	value, err := strconv.ParseFloat(text, 64)
@@ -278,7 +281,8 @@ func (entry *xmlEntry) event(links *resolver, base *url.URL) event {
 		}
 		hrefs = append(hrefs, href)
 		uri := links.resolve(base, link)
-		if e.uris = append(e.uris, uri); uri != href {
+		e.uris = append(e.uris, uri)
+		if uri != href {
 			e.written = append(e.written, href)
 		}
 	}

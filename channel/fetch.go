@@ -28,7 +28,7 @@ var (
 	errNoAnswer = errors.New("the feed did not answer in time")
 )
 
-// page is the reply to one request for a feed.
+// page is the response to one request for a feed.
 type page struct {
 	*document // nil if it has not changed
 

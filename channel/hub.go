@@ -37,7 +37,7 @@ type Config struct {
 	Pinned []Source
 	// Transport returns nil for a source that may not be followed.
 	Transport func(Source) http.RoundTripper
-	// InUse reports whether a stored reply belongs to the feed.
+	// InUse reports whether a stored response belongs to the feed.
 	InUse func(feed string) bool
 	// Shapes are the forms in which routes key a query. An event on a URL applies to each.
 	Shapes []rules.QueryShape

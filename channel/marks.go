@@ -86,7 +86,8 @@ func (m *marks) forgetOlderHalf() {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.times = kept; m.zero.Add(median).After(m.forgotten) {
+	m.times = kept
+	if m.zero.Add(median).After(m.forgotten) {
 		m.forgotten = m.zero.Add(median)
 	}
 }

@@ -179,7 +179,8 @@ func (p *Publisher) serveArchive(w http.ResponseWriter, r *http.Request, address
 
 func withArchive(address url.URL, name string) string {
 	query := address.Query()
-	if query.Del(archiveParam); name != "" {
+	query.Del(archiveParam)
+	if name != "" {
 		query.Set(archiveParam, name)
 	}
 	address.RawQuery = query.Encode()

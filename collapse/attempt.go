@@ -35,7 +35,8 @@ type Attempt[R any] struct {
 func (a *Attempt[R]) lock() *flight[R] {
 	for {
 		f := a.flight.Load()
-		if f.mu.Lock(); f == a.flight.Load() {
+		f.mu.Lock()
+		if f == a.flight.Load() {
 			return f
 		}
 		f.mu.Unlock()
@@ -60,7 +61,8 @@ func (a *Attempt[R]) Pause() (resume func()) {
 	return func() {
 		f := a.lock()
 		defer f.mu.Unlock()
-		if a.paused = false; f.newest() == a {
+		a.paused = false
+		if f.newest() == a {
 			f.arm(f.patience.Timeout, f.headersOverdue)
 		}
 	}
@@ -140,16 +142,16 @@ func (a *Attempt[R]) Claim() bool {
 		case rival.seat.left:
 			rival.stop(errUnwanted)
 		default:
-			rival.secede(f)
+			rival.leaveFlight(f)
 		}
 	}
 	f.attempts = nil
 	return true
 }
 
-// secede moves an attempt that lost the race to a flight of its own. Its leader may be unable to use the
+// leaveFlight moves an attempt that lost the race to a flight of its own. Its leader may be unable to use the
 // winner's reply, and would otherwise have to ask the origin a second time.
-func (a *Attempt[R]) secede(from *flight[R]) {
+func (a *Attempt[R]) leaveFlight(from *flight[R]) {
 	own := &flight[R]{group: from.group, patience: from.patience, closed: true, attempts: []*Attempt[R]{a}, setbacks: from.setbacks}
 	own.mu.Lock()
 	defer own.mu.Unlock()
@@ -243,7 +245,8 @@ func (a *Attempt[R]) Move(key string) {
 func (a *Attempt[R]) abort(err error) {
 	a.stop(err)
 	f := a.flight.Load()
-	if f.disarm(); f.body != nil {
+	f.disarm()
+	if f.body != nil {
 		f.body.end(err)
 	}
 }

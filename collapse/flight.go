@@ -56,7 +56,8 @@ func (f *flight[R]) board(mayLead bool) *Seat[R] {
 	}
 	var reader *Reader
 	if f.body != nil {
-		if reader = f.body.open(); reader == nil {
+		reader = f.body.open()
+		if reader == nil {
 			f.close()
 			return nil
 		}

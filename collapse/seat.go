@@ -151,7 +151,8 @@ func (s *Seat[R]) Leave() {
 
 func (s *Seat[R]) leave() {
 	f := s.flight
-	if s.left = true; !f.seats.remove(s) {
+	s.left = true
+	if !f.seats.remove(s) {
 		return
 	}
 	if s.mayLead {

@@ -144,7 +144,8 @@ func (f *spoolFile) grow(n int64) bool {
 			return true
 		}
 		if s.yielding == 0 || !patient {
-			if f.yields = f.reserved > 0; f.yields {
+			f.yields = f.reserved > 0
+			if f.yields {
 				s.yielding++
 			}
 			s.mu.Unlock()
@@ -175,7 +176,8 @@ func (f *spoolFile) close() {
 	s := f.space
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.spool.Add(-f.reserved); f.yields {
+	s.spool.Add(-f.reserved)
+	if f.yields {
 		s.yielding--
 	}
 	s.freed.fire()

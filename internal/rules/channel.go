@@ -7,10 +7,10 @@ import (
 	"time"
 )
 
-// maxChannelURL bounds the feed URL that a reply may name.
+// maxChannelURL bounds the feed URL that a response may name.
 const maxChannelURL = 2 << 10
 
-// ChannelTerms is what a reply says about a cache channel.
+// ChannelTerms is what a response says about a cache channel.
 type ChannelTerms struct {
 	Named   bool          // it has a channel directive, usable or not
 	Feed    string        // absolute; empty unless it names exactly one
@@ -35,7 +35,7 @@ func channelTerms(x *Exchange, d *Directives) ChannelTerms {
 	return t
 }
 
-// StatedAge returns a reply's Age, or 0.
+// StatedAge returns a response's Age, or 0.
 func StatedAge(header http.Header) time.Duration {
 	for member := range Members(header["Age"]) {
 		age, _ := deltaSeconds(member)
@@ -69,7 +69,7 @@ const (
 	FromFleet
 )
 
-// ChannelCopy is what a channel needs to know of a stored reply, beside its terms.
+// ChannelCopy is what a channel needs to know of a stored response, beside its terms.
 type ChannelCopy struct {
 	Asked   time.Time // when its fetch began
 	Event   time.Time // the latest on its URL or groups
@@ -78,7 +78,7 @@ type ChannelCopy struct {
 	Reached bool // by the channel's events, as it is stored under its feed
 }
 
-// ChannelWord is what a channel says of one stored reply.
+// ChannelWord is what a channel says of one stored response.
 type ChannelWord struct {
 	EndedAt time.Time // by an event; zero unless one has ended its freshness
 	Doubted bool      // an event may have, so it is revalidated even while fresh
@@ -88,10 +88,10 @@ type ChannelWord struct {
 	AsOf    time.Time // when it was last known to be unchanged
 }
 
-// Marked reports whether an event has ended the reply's freshness.
+// Marked reports whether an event has ended the response's freshness.
 func (w *ChannelWord) Marked() bool { return !w.EndedAt.IsZero() }
 
-// Consult applies a channel to a reply.
+// Consult applies a channel to a response.
 func (t *Terms) Consult(c *Coverage, stored *ChannelCopy, now time.Time) (word ChannelWord) {
 	asked, event, current := stored.Asked, stored.Event, stored.Asked
 	if t.Channel.Relayed && t.Born.Before(asked) {

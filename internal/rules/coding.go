@@ -54,7 +54,7 @@ func (c Codings) String() string {
 	return [...]string{"identity", "gzip", "br", "gzip, br", "zstd", "gzip, zstd", "br, zstd", "gzip, br, zstd"}[c]
 }
 
-// Covers reports whether every coding in a reply's Content-Encoding is in the set.
+// Covers reports whether every coding in a response's Content-Encoding is in the set.
 func (c Codings) Covers(contentEncoding []string) bool {
 	for name := range Members(contentEncoding) {
 		if c&CodingNamed(name) == 0 && !strings.EqualFold(name, "identity") {
@@ -64,7 +64,7 @@ func (c Codings) Covers(contentEncoding []string) bool {
 	return true
 }
 
-// Compressible reports whether a reply's type gains from a coding, and no field of it would become untrue.
+// Compressible reports whether a response's type gains from a coding, and no field of it would become untrue.
 func Compressible(header http.Header) bool {
 	for _, name := range []string{"Content-Encoding", "Content-Digest", "Repr-Digest", "Digest", "Content-Md5", "Signature", "Trailer"} {
 		if len(header[name]) > 0 {
@@ -105,7 +105,7 @@ func StrippedETag(etag string, accepted Codings) string {
 	return etag
 }
 
-// VariesByCoding reports whether a reply's Vary names Accept-Encoding.
+// VariesByCoding reports whether a response's Vary names Accept-Encoding.
 func VariesByCoding(header http.Header) bool {
 	return httpguts.HeaderValuesContainsToken(header["Vary"], "Accept-Encoding")
 }

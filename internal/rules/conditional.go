@@ -7,13 +7,13 @@ import (
 	"time"
 )
 
-// maxRanges bounds the parts of one reply. A request for more gets the whole body.
+// maxRanges bounds the parts of one response. A request for more gets the whole body.
 const maxRanges = 256
 
 // Unbounded stands for the size of a body that is not known yet.
 const Unbounded = math.MaxInt64 / 2
 
-// Validators are the fields of a reply that conditions are tested against.
+// Validators are the fields of a response that conditions are tested against.
 type Validators struct{ ETag, LastModified, Date string }
 
 // NotModified reports whether a request's conditions call for a 304 (RFC 9111 §4.3.2).

@@ -8,7 +8,7 @@ import (
 	"unicode"
 )
 
-// lastDate spares most parses, as every reply within a second has the same Date.
+// lastDate spares most parses, as every response within a second has the same Date.
 var lastDate atomic.Pointer[parsedDate]
 
 type parsedDate struct {
@@ -64,12 +64,12 @@ func DateField(header http.Header, name string, now time.Time) (time.Time, bool)
 	return time.Time{}, false
 }
 
-// initialAge is how old a reply was on arrival (RFC 9111 §4.2.3).
+// initialAge is how old a response was on arrival (RFC 9111 §4.2.3).
 func initialAge(header http.Header, date, asked, received time.Time) time.Duration {
 	var age time.Duration
 	for member := range Members(header["Age"]) {
 		if stated, valid := deltaSeconds(member); valid {
-			// Only a reply that came through a cache can have aged on the way; an origin's
+			// Only a response that came through a cache can have aged on the way; an origin's
 			// slowness is spent making it.
 			age = stated + received.Sub(asked).Truncate(time.Second)
 		}

@@ -21,7 +21,7 @@ const (
 // maxWithheld bounds the fields that private and no-cache may name. With more, they cover the whole response.
 const maxWithheld = 64
 
-// Directives is a parsed Cache-Control field, of a request or a reply.
+// Directives is a parsed Cache-Control field, of a request or a response.
 type Directives struct {
 	Public, Private, NoStore, NoCache, NoTransform bool
 	MustRevalidate, ProxyRevalidate                bool
@@ -73,7 +73,7 @@ func (d *Directives) set(name, value string, hasValue bool) {
 	case "no-transform":
 		d.NoTransform = true
 	case "must-revalidate":
-		// Only the well-formed directive permits sharing a reply to an authorized request.
+		// Only the well-formed directive permits sharing a response to an authorized request.
 		d.MustRevalidate = d.MustRevalidate || !hasValue
 		d.ProxyRevalidate = d.ProxyRevalidate || hasValue
 	case "proxy-revalidate":
@@ -121,7 +121,7 @@ func (d *Directives) salvage(member string) {
 			d.set(name, "", false)
 		}
 	}
-	// must-revalidate would also permit sharing a reply to an authorized request.
+	// must-revalidate would also permit sharing a response to an authorized request.
 	d.ProxyRevalidate = d.ProxyRevalidate || strings.Contains(member, "must-revalidate")
 }
 
@@ -133,7 +133,7 @@ func (d *Directives) withhold(fields string) bool {
 			return false
 		}
 		field = http.CanonicalHeaderKey(field)
-		// A copy without one of these would be misread, so such a reply counts as unqualified.
+		// A copy without one of these would be misread, so such a response counts as unqualified.
 		if field == "Content-Encoding" || field == "Cache-Control" || field == "Vary" {
 			return false
 		}

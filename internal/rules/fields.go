@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// LeaderFields returns the fields of a reply that concern one client or one hop, and so are never
+// LeaderFields returns the fields of a response that concern one client or one hop, and so are never
 // stored or shared (RFC 9111 §3.1).
 func LeaderFields(header http.Header, withheld []string) http.Header {
 	var own http.Header
@@ -31,7 +31,7 @@ func leaderField(name string) bool {
 	return false
 }
 
-// HopByHop reports whether a field of a reply describes its connection.
+// HopByHop reports whether a field of a response describes its connection.
 func HopByHop(header http.Header, name string) bool {
 	switch name {
 	case "Connection", "Keep-Alive", "Proxy-Connection", "Te", "Transfer-Encoding", "Upgrade":
@@ -65,7 +65,7 @@ func MediaType(contentType string) string {
 	return strings.ToLower(trim(mediaType))
 }
 
-// ContentLength returns the length that a reply announces, or -1.
+// ContentLength returns the length that a response announces, or -1.
 func ContentLength(header http.Header) int64 {
 	length, err := strconv.ParseUint(trim(first(header, "Content-Length")), 10, 63)
 	if err != nil {

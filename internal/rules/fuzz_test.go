@@ -223,7 +223,7 @@ func FuzzNames(f *testing.F) {
 			x.Header.Add(name, s)
 		}
 		d := ParseDirectives([]string{s})
-		if groups := replyGroups(x.Request, x.Header, &d); !slices.Contains(groups, "kept") {
+		if groups := responseGroups(x.Request, x.Header, &d); !slices.Contains(groups, "kept") {
 			t.Errorf("%q hides a group: %q", s, groups)
 		}
 		locator, err := ParseLocator(s)

@@ -26,8 +26,8 @@ func Tags(line string) []string {
 	return strings.FieldsFunc(line, func(r rune) bool { return r == ',' || r == ' ' || r == '\t' })
 }
 
-// replyGroups returns the groups that a reply puts itself in, in any spelling.
-func replyGroups(r *Request, header http.Header, d *Directives) []string {
+// responseGroups returns the groups that a response puts itself in, in any spelling.
+func responseGroups(r *Request, header http.Header, d *Directives) []string {
 	groups := GroupList(header["Cache-Groups"])
 	for _, line := range header["Surrogate-Key"] {
 		groups = append(groups, surrogateKeys(line)...)
@@ -49,7 +49,7 @@ func replyGroups(r *Request, header http.Header, d *Directives) []string {
 			}
 		}
 	}
-	// Copies, or a stored reply would keep alive the header's text and the room of every duplicate.
+	// Copies, or a stored response would keep alive the header's text and the room of every duplicate.
 	var own []string
 	for _, group := range sortedSet(groups) {
 		own = append(own, strings.Clone(group))
@@ -69,7 +69,7 @@ func surrogateKeys(line string) (keys []string) {
 	return keys
 }
 
-// GroupsComplete reports whether a purge can reach a stored reply by every name in one of its fields. Records
+// GroupsComplete reports whether a purge can reach a stored response by every name in one of its fields. Records
 // of earlier releases hold a Surrogate-Key of "a,b" as one name only, and nothing from the tag fields.
 func GroupsComplete(field, value string, groups []string) bool {
 	var keys []string

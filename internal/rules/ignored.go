@@ -15,7 +15,7 @@ type Ignored struct {
 	Statuses   []int // or none, for any
 }
 
-// mayIgnore reports whether nothing in an exchange suggests that its reply is one user's.
+// mayIgnore reports whether nothing in an exchange suggests that its response is one user's.
 func (x *Exchange) mayIgnore() bool {
 	setsCookie := func(head Head) bool { return len(head.Header["Set-Cookie"]) > 0 }
 	return !x.Request.Personal && !setsCookie(Head{Header: x.Header}) && !slices.ContainsFunc(x.Replaced, setsCookie)

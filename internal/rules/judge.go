@@ -9,7 +9,7 @@ import (
 	"github.com/corral/corral/internal/status"
 )
 
-// Exchange is a request with the head of its reply.
+// Exchange is a request with the head of its response.
 type Exchange struct {
 	Request         *Request
 	Status          int
@@ -28,10 +28,10 @@ type Follower interface {
 	Follows(terms ChannelTerms) bool
 }
 
-// Audience is who may have a reply besides the client whose request fetched it.
+// Audience is who may have a response besides the client whose request fetched it.
 type Audience uint8
 
-// The audiences. All but Everyone must also match the reply's Vary.
+// The audiences. All but Everyone must also match the response's Vary.
 const (
 	LeaderOnly Audience = iota
 	Alike               // requests that look like the leader's
@@ -40,7 +40,7 @@ const (
 	Everyone
 )
 
-// Verdict is what may be done with a reply.
+// Verdict is what may be done with a response.
 type Verdict struct {
 	Audience Audience
 	Store    bool
@@ -52,7 +52,7 @@ type Verdict struct {
 	Groups   []string
 }
 
-// Judge applies the sharing and storing rules to a reply.
+// Judge applies the sharing and storing rules to a response.
 func (p *Policy) Judge(x *Exchange) Verdict {
 	l := x.labels(p)
 	code := l.origin.Status
@@ -129,7 +129,7 @@ func (x *Exchange) followsNamedChannel(terms ChannelTerms) bool {
 	return terms.Named && x.Channels != nil && x.Channels.Follows(terms)
 }
 
-// answersQuery reports whether the origin itself, with no help from the config, says that a reply may be used again.
+// answersQuery reports whether the origin itself, with no help from the config, says that a response may be used again.
 func (x *Exchange) answersQuery(l *labels) bool {
 	own := x.labelsOf(new(Policy), Head{l.origin.Status, l.origin.Header}, nil, nil)
 	return own.stated > 0 && l.stated > 0 && !own.NoCache && !l.NoCache &&
@@ -140,7 +140,7 @@ func gatewayFailure(code int) bool {
 	return code >= http.StatusBadGateway && code <= http.StatusGatewayTimeout
 }
 
-// prohibition returns why a reply may be neither stored nor shared, if anything forbids it.
+// prohibition returns why a response may be neither stored nor shared, if anything forbids it.
 func (p *Policy) prohibition(x *Exchange, l *labels) status.Reason {
 	switch {
 	case l.Private:
@@ -166,7 +166,7 @@ func (p *Policy) prohibition(x *Exchange, l *labels) status.Reason {
 	return status.None
 }
 
-// revalidateAlways keeps a guest's reply only to save its transfer: every later use asks the origin first.
+// revalidateAlways keeps a guest's response only to save its transfer: every later use asks the origin first.
 func (v *Verdict) revalidateAlways(x *Exchange, l *labels, reason status.Reason) {
 	v.Audience, v.Reason = LeaderOnly, reason
 	v.Terms = Terms{Born: v.Terms.Born, AlwaysRevalidate: true, NoTransform: l.NoTransform, Channel: ChannelTerms{MaxAge: Unset}}
@@ -211,7 +211,7 @@ func retryAfter(header http.Header, now time.Time) time.Duration {
 	return min(max(pause, 0), time.Minute)
 }
 
-// OuterProhibition returns why Cache-Control set outside the cache rules out any stored reply, if it does.
+// OuterProhibition returns why Cache-Control set outside the cache rules out any stored response, if it does.
 func OuterProhibition(lines []string) status.Reason {
 	if len(lines) == 0 {
 		return status.None

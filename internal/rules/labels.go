@@ -94,7 +94,7 @@ func (x *Exchange) labelsOf(p *Policy, head Head, outer, outerVary []string) lab
 		outerVary = append(slices.Clip(outerVary), CapabilityField)
 	}
 	l.vary, l.varyReadable = VaryFields(head.Header, outerVary...)
-	l.groups = replyGroups(x.Request, head.Header, &l.Directives)
+	l.groups = responseGroups(x.Request, head.Header, &l.Directives)
 	return l
 }
 

@@ -1,6 +1,6 @@
 // Package rules holds the HTTP caching rules (RFC 9111, 5861, 9213 and 9875) as pure functions.
 //
-// A header that cannot be read never makes a reply more cacheable than it would be without it.
+// A header that cannot be read never makes a response more cacheable than it would be without it.
 package rules
 
 import (

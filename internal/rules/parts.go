@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// Part is the bytes that a reply holds of a body, with that body's size.
+// Part is the bytes that a response holds of a body, with that body's size.
 type Part struct {
 	Span
 	Size int64
@@ -63,7 +63,7 @@ func AsWhole(header http.Header) http.Header {
 	return whole
 }
 
-// Version names the very bytes of a body, or is "" if the reply has no strong validator (RFC 9110 §8.8.1).
+// Version names the very bytes of a body, or is "" if the response has no strong validator (RFC 9110 §8.8.1).
 func Version(v Validators, coding string, size int64, now time.Time) string {
 	if !strings.HasPrefix(v.ETag, `"`) {
 		modified, known := ParseDate(v.LastModified, now)

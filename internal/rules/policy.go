@@ -15,7 +15,7 @@ type Policy struct {
 	RefuseSetCookie  bool
 	StripSetCookie   bool // even where the page shows signs of depending on it
 	KeyCookies       KeyedCookies
-	PassUnmarked     bool // look-alikes do not share a reply without a lifetime
+	PassUnmarked     bool // look-alikes do not share a response without a lifetime
 	Patterns         []Pattern
 	DefaultTTL       time.Duration
 	MaxTTL           time.Duration
@@ -33,7 +33,7 @@ type Queries struct {
 	MaxBody int64
 }
 
-// Pattern is a refresh_pattern: a lifetime for replies that state none, by Squid's algorithm.
+// Pattern is a refresh_pattern: a lifetime for responses that state none, by Squid's algorithm.
 type Pattern struct {
 	Match    *regexp.Regexp
 	Min, Max time.Duration
@@ -53,7 +53,7 @@ func contentStatus(code int) bool {
 	return slices.Contains(heuristicStatuses, code) && code < http.StatusBadRequest && code != http.StatusNoContent
 }
 
-// Guesses reports whether a stored reply's lifetime comes from nothing but the built-in Last-Modified rule.
+// Guesses reports whether a stored response's lifetime comes from nothing but the built-in Last-Modified rule.
 func (p *Policy) Guesses(t *Terms, code int, url string) bool {
 	if t.Stated != Unset || (p.ForceTTL > 0 || p.DefaultTTL > 0) && contentStatus(code) ||
 		p.NegativeTTL > 0 && slices.Contains(p.NegativeStatuses, code) {
@@ -63,7 +63,7 @@ func (p *Policy) Guesses(t *Terms, code int, url string) bool {
 	return !configured
 }
 
-// assignedLifetime returns the lifetime that the config gives a reply, or Unset.
+// assignedLifetime returns the lifetime that the config gives a response, or Unset.
 func (p *Policy) assignedLifetime(x *Exchange, l *labels) time.Duration {
 	code, date := l.origin.Status, l.date
 	content := contentStatus(code)
@@ -131,7 +131,7 @@ func (p *Policy) personalCookie(name string) bool {
 	return !p.IgnoreCookies.Match(name)
 }
 
-// Ignores reports whether the route ignores one of the origin's directives in a reply with this status.
+// Ignores reports whether the route ignores one of the origin's directives in a response with this status.
 func (p *Policy) Ignores(directive string, code int) bool {
 	return slices.ContainsFunc(p.Ignored, func(i Ignored) bool {
 		return slices.Contains(i.Directives, directive) && (len(i.Statuses) == 0 || slices.Contains(i.Statuses, code))

@@ -18,7 +18,7 @@ type Request struct {
 	Identity  string          // its client certificate and authenticated user; empty without both
 	ClientIP  string
 	Personal  bool
-	Post      bool // it may change something, unless the origin gives its reply a lifetime
+	Post      bool // it may change something, unless the origin gives its response a lifetime
 }
 
 // Edit is what handlers after the cache do to one field of a request.

@@ -11,7 +11,7 @@ import (
 // SurrogateName is the token by which Surrogate-Control can address Corral alone.
 const SurrogateName = "corral"
 
-// replyDirectives returns the directives that govern a reply, and whether they come from a field for shared caches,
+// replyDirectives returns the directives that govern a response, and whether they come from a field for shared caches,
 // which replaces both Cache-Control and Expires. By rank: CDN-Cache-Control (RFC 9213), Surrogate-Control,
 // X-Accel-Expires.
 func replyDirectives(header http.Header, date time.Time) (d Directives, targeted bool) {

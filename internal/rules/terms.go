@@ -8,7 +8,7 @@ import (
 // DefaultMaxStale is how long a stale copy hides a failing origin when nobody names a limit.
 const DefaultMaxStale = time.Hour
 
-// Terms are the conditions on which a stored reply may be used again. Durations may be Unset.
+// Terms are the conditions on which a stored response may be used again. Durations may be Unset.
 type Terms struct {
 	Born     time.Time     // when its age was zero
 	Lifetime time.Duration // for requests that are not personal

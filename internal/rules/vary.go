@@ -18,7 +18,7 @@ const (
 	maxVaryName   = 128
 )
 
-// VaryFields returns the sorted request fields that select a reply, and false if none can.
+// VaryFields returns the sorted request fields that select a response, and false if none can.
 func VaryFields(header http.Header, further ...string) ([]string, bool) {
 	var fields []string
 	for field := range Members(append(slices.Clip(header["Vary"]), further...)) {
@@ -55,7 +55,7 @@ func AppendVariant(dst []byte, fields []string, r *Request) []byte {
 	return AppendVariantFor(dst, fields, r, AcceptedCodings(r.Header))
 }
 
-// MayBorrow reports whether a request may have a coded reply that was asked for with another Accept-Encoding.
+// MayBorrow reports whether a request may have a coded response that was asked for with another Accept-Encoding.
 func MayBorrow(r *Request, contentEncoding string) bool {
 	_, edited := r.Edits["Accept-Encoding"]
 	return !edited && AcceptedCodings(r.Header)&CodingNamed(contentEncoding) != 0

@@ -80,7 +80,7 @@ func (o *Object) Coded(coding rules.Codings) *Coded {
 func (s *Store) AddCoded(o *Object, coding rules.Codings, etag string, body []byte) *Coded {
 	coded := &Coded{Coding: coding, ETag: etag, content: s.large.content(body, true)}
 	s.memory.amend(o, func(next *Object) { next.coded = append(slices.Clip(next.coded), coded) })
-	coded.content.born()
+	coded.content.endDraft()
 	s.large.spool()
 	return coded
 }
@@ -113,7 +113,8 @@ func (s *Store) Open(o *Object, coded *Coded, start, end int64) (r Reader, err e
 			s.memory.remove(o)
 			return Reader{}, ErrLost
 		}
-		if r.content, r.Bytes = c, c.small; c.large != nil {
+		r.content, r.Bytes = c, c.small
+		if c.large != nil {
 			r.Bytes = c.pin()
 		}
 		return r, nil
@@ -137,7 +138,7 @@ func (s *Store) promote(o *Object, body []byte) {
 		}
 		c := s.large.content(body, true)
 		s.memory.amend(o, func(next *Object) { next.content = c })
-		c.born()
+		c.endDraft()
 		s.large.spool()
 	})
 }

@@ -41,7 +41,8 @@ type link struct {
 
 func (c chains) add(l *link) {
 	chain := chainOf(l.name)
-	if l.next = c[chain]; l.next != nil {
+	l.next = c[chain]
+	if l.next != nil {
 		l.next.prev = l
 	}
 	c[chain] = l
@@ -141,7 +142,8 @@ func (x *index) count(o *Object, sign int64) {
 		x.objects += sign
 	}
 	if o.Feed != "" {
-		if x.byFeed[o.Feed] += sign; x.byFeed[o.Feed] == 0 {
+		x.byFeed[o.Feed] += sign
+		if x.byFeed[o.Feed] == 0 {
 			delete(x.byFeed, o.Feed)
 		}
 	}
@@ -185,7 +187,8 @@ func (x *index) scan(visit func(chain *link) bool) {
 		if !visit(chain) {
 			return
 		}
-		if visited++; visited%batch == 0 {
+		visited++
+		if visited%batch == 0 {
 			x.mu.Unlock()
 			x.mu.Lock()
 		}

@@ -10,7 +10,8 @@ func (x *index) addTicket(t *Ticket) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.tickets[t] = struct{}{}
-	if t.order = x.orders[t.key]; t.order == nil {
+	t.order = x.orders[t.key]
+	if t.order == nil {
 		t.order = new(writeOrder)
 		x.orders[t.key] = t.order
 	}
@@ -29,7 +30,8 @@ func (x *index) removeTicket(t *Ticket) {
 	if len(x.tickets) == 0 {
 		x.groupLog = groupLog{}
 	}
-	if t.order.tickets--; t.order.tickets == 0 {
+	t.order.tickets--
+	if t.order.tickets == 0 {
 		delete(x.orders, t.key)
 	}
 }

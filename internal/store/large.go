@@ -49,7 +49,7 @@ type largeBody struct {
 	stored  int       // objects in the index that have it
 	readers int       // who may yet read it
 	pins    int       // readers that write straight from its bytes, which so cannot be taken away
-	unborn  bool      // its maker has yet to offer it to the store
+	isDraft bool      // its maker has yet to offer it to the store
 	moving  bool      // to its file
 	counted bool      // as being sent
 }
@@ -85,12 +85,12 @@ type largeBodies struct {
 	evicted map[*largeBody]struct{} // those that could move to a file
 }
 
-// content wraps a body. If it is unborn, its maker must call born.
-func (l *largeBodies) content(body []byte, unborn bool) content {
+// content wraps a body. If it is a draft, its maker must call endDraft.
+func (l *largeBodies) content(body []byte, isDraft bool) content {
 	if len(body) <= maxSmallBody {
 		return content{small: body}
 	}
-	b := &largeBody{owner: l, size: int64(len(body)), unborn: unborn}
+	b := &largeBody{owner: l, size: int64(len(body)), isDraft: isDraft}
 	b.bytes.Store(&body)
 	return content{large: b}
 }
@@ -110,14 +110,15 @@ func (c content) change(alter func(*largeBody)) {
 	}
 }
 
-func (c content) born()             { c.change(func(b *largeBody) { b.unborn = false }) }
+func (c content) endDraft()         { c.change(func(b *largeBody) { b.isDraft = false }) }
 func (c content) countStored(n int) { c.change(func(b *largeBody) { b.stored += n }) }
 
 // keep counts a body as stored until countStored(-1), unless it has left memory or is leaving.
 func (c content) keep() bool {
 	kept := true
 	c.change(func(b *largeBody) {
-		if kept = b.bytes.Load() != nil && !b.moving; kept {
+		kept = b.bytes.Load() != nil && !b.moving
+		if kept {
 			b.stored++
 		}
 	})
@@ -128,7 +129,8 @@ func (c content) keep() bool {
 func (c content) hold() bool {
 	held := true
 	c.change(func(b *largeBody) {
-		if held = b.bytes.Load() != nil || b.file != nil; held {
+		held = b.bytes.Load() != nil || b.file != nil
+		if held {
 			b.readers++
 		}
 	})
@@ -141,7 +143,8 @@ func (c content) release() { c.change(func(b *largeBody) { b.readers-- }) }
 func (c content) pin() (bytes []byte) {
 	c.change(func(b *largeBody) {
 		if b.stored > 0 && !b.moving && (b.counted || b.owner.sending.Load()+b.size <= b.owner.limits.Load().Sending) {
-			if bytes = b.resident(); bytes != nil {
+			bytes = b.resident()
+			if bytes != nil {
 				b.pins++
 			}
 		}
@@ -153,17 +156,18 @@ func (c content) unpin() { c.change(func(b *largeBody) { b.pins-- }) }
 
 // settle returns the body's file if nobody needs that any more.
 func (l *largeBodies) settle(b *largeBody) (unused SpoolFile) {
-	if b.stored == 0 && b.readers == 0 && !b.unborn {
+	if b.stored == 0 && b.readers == 0 && !b.isDraft {
 		b.bytes.Store(nil)
 		unused, b.file = b.file, nil
 	}
-	counted := b.bytes.Load() != nil && (b.pins > 0 || b.stored == 0 && !b.unborn)
+	counted := b.bytes.Load() != nil && (b.pins > 0 || b.stored == 0 && !b.isDraft)
 	if counted && !b.counted {
 		l.sending.Add(b.size)
 	} else if b.counted && !counted {
 		l.sending.Add(-b.size)
 	}
-	if b.counted = counted; counted && b.pins == 0 && !b.moving {
+	b.counted = counted
+	if counted && b.pins == 0 && !b.moving {
 		l.evicted[b] = struct{}{}
 	} else {
 		delete(l.evicted, b)

@@ -99,7 +99,8 @@ func (m *memory) noteHit(o *Object) {
 	if o.hits.Load() >= counted {
 		return
 	}
-	if o.hits.Add(1); o.content.size() >= large {
+	o.hits.Add(1)
+	if o.content.size() >= large {
 		for range lookupBatch - 1 {
 			m.at(0)
 		}
@@ -146,7 +147,8 @@ func (m *memory) put(o *Object, terms admission) (stored bool) {
 	hash := m.hash(o.key)
 	m.write(hash, func() {
 		if terms.ifAbsent {
-			if _, stored = m.cache.Get(hash); stored {
+			_, stored = m.cache.Get(hash)
+			if stored {
 				return
 			}
 		}

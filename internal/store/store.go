@@ -130,7 +130,8 @@ func (s *Store) LargestBody() int64 {
 // Lookup returns the object under a key, or nil. If the key's responses vary, it returns the fields too, and
 // has withVariant add to the key the name of the variant that they select.
 func (s *Store) Lookup(key Key, now time.Time, withVariant func(key Key, vary []string) Key) (o *Object, vary []string) {
-	if o = s.Find(key, now); o != nil && o.isMarker() {
+	o = s.Find(key, now)
+	if o != nil && o.isMarker() {
 		return s.Find(withVariant(key, o.Vary), now), o.Vary
 	}
 	return o, nil
@@ -143,7 +144,8 @@ func (s *Store) Find(key Key, now time.Time) *Object {
 		return o
 	}
 	if o == nil {
-		if o = s.load(tier, key); o == nil {
+		o = s.load(tier, key)
+		if o == nil {
 			return nil
 		}
 	}
@@ -184,7 +186,8 @@ func (s *Store) load(tier *disk.Store, key Key) *Object {
 // Begin must come before the origin is asked. The old object is the copy being renewed, or nil.
 func (s *Store) Begin(key Key, locators []string, old *Object, watcher Watcher) *Ticket {
 	t := &Ticket{store: s, key: string(key), locators: locators, old: old, watcher: watcher}
-	if s.index.addTicket(t); t.old != nil && !t.old.Hold() {
+	s.index.addTicket(t)
+	if t.old != nil && !t.old.Hold() {
 		t.old = nil
 	}
 	return t

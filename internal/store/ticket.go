@@ -103,7 +103,7 @@ func (t *Ticket) Commit(o *Object, popular bool) bool {
 		marker.Vary = o.Vary
 	}
 	defer s.large.spool()
-	defer o.content.born()
+	defer o.content.endDraft()
 	onDisk := t.putOnDisk(o, valid) && (marker == nil || t.putOnDisk(marker, valid))
 	if o.OnlyOnDisk() && !onDisk {
 		return false
@@ -138,7 +138,8 @@ func (t *Ticket) putOnDisk(o *Object, valid func() bool) bool {
 
 // Abort ends the ticket. What it has committed stays.
 func (t *Ticket) Abort() {
-	if t.store.index.removeTicket(t); t.old != nil {
+	t.store.index.removeTicket(t)
+	if t.old != nil {
 		t.old.Release()
 	}
 }

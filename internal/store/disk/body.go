@@ -102,7 +102,8 @@ func (b *Body) open() (*File, error) {
 		return nil, b.damage(err)
 	}
 	f := &File{body: b, file: file}
-	if f.stamp, err = file.Stat(); err == nil && (f.stamp.Size() != b.size || int64(len(b.sums)) != (b.size+blockSize-1)/blockSize*crc32.Size) {
+	f.stamp, err = file.Stat()
+	if err == nil && (f.stamp.Size() != b.size || int64(len(b.sums)) != (b.size+blockSize-1)/blockSize*crc32.Size) {
 		err = fmt.Errorf("it has %d bytes, not %d", f.stamp.Size(), b.size)
 	}
 	if err != nil {

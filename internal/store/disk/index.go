@@ -201,7 +201,8 @@ func (x *index) link(id ID, r *record.Record) {
 
 // unlink undoes link, and returns the record if there was one.
 func (x *index) unlink(id ID) (r *record.Record, encoded []byte) {
-	if r = x.record(id); r == nil {
+	r = x.record(id)
+	if r == nil {
 		return nil, nil
 	}
 	encoded = x.get(recordsBucket, id[:])

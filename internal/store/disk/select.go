@@ -110,7 +110,8 @@ func (s *Store) invalidateBatch(ids []ID, selector *purge.Selector, now time.Tim
 	for memory := int64(0); len(ids) > rest && len(purged) < batchSize && memory < maxCommit; ids = ids[1:] {
 		r, p := s.invalidate(ids[0], selector, now)
 		if p != nil {
-			if purged = append(purged, *p); p.written != nil {
+			purged = append(purged, *p)
+			if p.written != nil {
 				memory += p.written.memory
 			}
 		}
@@ -154,7 +155,8 @@ func (s *Store) invalidate(id ID, selector *purge.Selector, now time.Time) (*rec
 	case matched && r.Status != 0 && r.ExpiredAt.IsZero():
 		expired := *r
 		expired.ExpiredAt = now
-		if next = newChange(id, &expired, nil); staged != nil {
+		next = newChange(id, &expired, nil)
+		if staged != nil {
 			next = newChange(id, &expired, staged.bytes)
 			next.ready = staged.ready
 		}
@@ -163,7 +165,8 @@ func (s *Store) invalidate(id ID, selector *purge.Selector, now time.Time) (*rec
 	default:
 		return r, nil
 	}
-	if s.stage(next); next.ready {
+	s.stage(next)
+	if next.ready {
 		return r, &purgedRecord{id, next}
 	}
 	return r, &purgedRecord{id: id}

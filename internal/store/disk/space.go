@@ -86,7 +86,8 @@ func (w *writer) shrink(ctx context.Context, incoming int64) error {
 	if err := w.evict(ctx, excess); err != nil || !mayCopy {
 		return err
 	}
-	if s = w.space.Load(); overCopy(s) > 0 && overEased(s) <= 0 {
+	s = w.space.Load()
+	if overCopy(s) > 0 && overEased(s) <= 0 {
 		return nil
 	}
 	w.committing.Lock()

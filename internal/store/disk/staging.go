@@ -133,7 +133,8 @@ func (s *staging) count(c *change, sign int) {
 }
 
 func (s *staging) pin(file string, by int) {
-	if s.pinned[file] += by; s.pinned[file] == 0 {
+	s.pinned[file] += by
+	if s.pinned[file] == 0 {
 		delete(s.pinned, file)
 	}
 }

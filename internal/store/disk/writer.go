@@ -266,7 +266,8 @@ func (w *writer) settle(c *change, commitErr error) {
 	remains := false
 	if commitErr != nil {
 		old := w.indexed(c.id)
-		if remains = old != nil; remains && old.File != "" {
+		remains = old != nil
+		if remains && old.File != "" {
 			_ = os.Remove(w.path(old.File))
 		}
 		if c.record != nil && c.record.File != "" {
@@ -276,7 +277,8 @@ func (w *writer) settle(c *change, commitErr error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.staged[c.id] == c {
-		if w.unstage(c); remains {
+		w.unstage(c)
+		if remains {
 			w.add(removal(c.id))
 		}
 	}

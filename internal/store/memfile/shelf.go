@@ -107,7 +107,8 @@ func (s *Shelf) lend(id identity, body []byte) (loan Loan, crowded bool) {
 	slot.mu.Lock()
 	defer slot.mu.Unlock()
 	if slot.body != id {
-		if s.age(slot); slot.votes > 0 {
+		s.age(slot)
+		if slot.votes > 0 {
 			return Loan{}, false
 		}
 		slot.body = id
@@ -171,7 +172,8 @@ func (s *Shelf) ageNext() {
 }
 
 func (s *Shelf) age(slot *slot) {
-	if slot.votes--; slot.votes <= 0 {
+	slot.votes--
+	if slot.votes <= 0 {
 		s.vacate(slot)
 	}
 }

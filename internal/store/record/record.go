@@ -101,7 +101,8 @@ func number[T ~int | ~int64](c *codec, n *T) {
 
 // length reads as 0 if it could not fit in what is left.
 func (c *codec) length(n int) int {
-	if number(c, &n); c.reading && (n < 0 || n > len(c.data)) {
+	number(c, &n)
+	if c.reading && (n < 0 || n > len(c.data)) {
 		c.short = true
 		return 0
 	}
@@ -130,7 +131,8 @@ func (c *codec) time(moment *time.Time) {
 	if !moment.IsZero() {
 		micros = moment.UnixMicro()
 	}
-	if number(c, &micros); c.reading && micros != 0 {
+	number(c, &micros)
+	if c.reading && micros != 0 {
 		*moment = time.UnixMicro(micros)
 	}
 }
@@ -142,7 +144,8 @@ func (c *codec) flags(flags ...*bool) {
 			bits |= 1 << i
 		}
 	}
-	if number(c, &bits); c.reading {
+	number(c, &bits)
+	if c.reading {
 		for i, flag := range flags {
 			*flag = bits&(1<<i) != 0
 		}
