@@ -56,6 +56,7 @@ func consultChannel(word *channelWord, channels Channels, policy *rules.Policy, 
 	}
 	coverage := channel.Coverage()
 	stored := rules.ChannelCopy{Asked: o.Asked, Event: channel.LastEvent(o.Locators, o.Groups), MaxAge: maxAge, Tier: o.Tier, Reached: o.Feed == feed}
+	stored.Took = time.Duration(o.TookSeconds) * time.Second
 	word.ChannelWord = o.Terms.Consult(&coverage, &stored, now)
 	if !word.Unread.IsZero() {
 		if archived, reads := channel.(archivedChannel); reads {

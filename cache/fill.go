@@ -2,6 +2,7 @@ package cache
 
 import (
 	"fmt"
+	"math"
 	"net/http"
 	"slices"
 	"strings"
@@ -185,6 +186,7 @@ func (f *fill) makeObject(got *fetched, x *rules.Exchange) {
 	}
 	o := f.ticket.NewObject(got.variant, pairs)
 	o.Status, o.Asked, o.Terms, o.Vary, o.Groups, o.Reloaded = x.Status, f.asked, got.Terms, got.Vary, got.Groups, f.reloads
+	o.TookSeconds = uint16(min(x.Received.Sub(f.asked)/time.Second+2, math.MaxUint16))
 	contentType, named := header["Content-Type"]
 	o.NoSniff = named && len(contentType) == 0
 	o.Proxied = len(header["Via"])+len(header["Server"]) > 0

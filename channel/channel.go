@@ -31,6 +31,8 @@ type Channel struct {
 	neededByOwn, neededByStored earliest
 	needed                      chan struct{}
 
+	awaited chan struct{} // tells the poller not to pause, as a publisher waits for it
+
 	hosts atomic.Pointer[[]string] // replaced, never changed; nil once there is nothing to warn of
 
 	mu        sync.Mutex // guards all below, and orders the changes to coverage
@@ -49,9 +51,10 @@ type Channel struct {
 func newChannel(hub *Hub, source Source) *Channel {
 	now := time.Now()
 	c := &Channel{hub: hub, source: source, marks: marks{zero: now}, needed: make(chan struct{}, 1), usedAt: now}
+	c.awaited = make(chan struct{}, 1)
 	c.ctx, c.stop = context.WithCancel(context.Background())
 	c.hosts.Store(new([]string))
-	c.coverage.Store(&rules.Coverage{From: now, Precision: defaultPrecision, Lifetime: defaultLifetime})
+	c.coverage.Store(&rules.Coverage{Since: now, From: now, Precision: defaultPrecision, Lifetime: defaultLifetime})
 	return c
 }
 
@@ -83,10 +86,14 @@ func (c *Channel) NeedHistory(since time.Time, stored bool) {
 		need = &c.neededByStored
 	}
 	if time.Since(since) < c.coverage.Load().Lifetime && need.lower(since) {
-		select {
-		case c.needed <- struct{}{}:
-		default:
-		}
+		signal(c.needed)
+	}
+}
+
+func signal(to chan<- struct{}) {
+	select {
+	case to <- struct{}{}:
+	default:
 	}
 }
 
@@ -152,6 +159,7 @@ func (c *Channel) awaitEvent(ctx context.Context, logID string, number uint64) {
 		if !awaited {
 			return
 		}
+		signal(c.awaited)
 		select {
 		case <-moved:
 		case <-time.After(time.Until(coverage.AsOf.Add(coverage.Precision)) + time.Millisecond):

@@ -207,9 +207,12 @@ func newPage(response *http.Response) *page {
 		// Age is left in: some caches send it beside a Date of their own, and too late is the safe side.
 		p.clock = clock{now.Sub(date), true}
 	}
-	// A feed can change again within the second that Last-Modified names.
-	if modified, known := rules.DateField(header, "Last-Modified", now); known && dated && date.Sub(modified) > time.Second {
+	// A feed can change again within the second that Last-Modified names. A file's ETag is made from that and its size.
+	modified, known := rules.DateField(header, "Last-Modified", now)
+	if known && dated && date.Sub(modified) > time.Second {
 		p.lastModified = header.Get("Last-Modified")
+	} else if known && !p.holds {
+		p.etag = ""
 	}
 	return p
 }

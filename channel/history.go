@@ -151,12 +151,17 @@ func (h *history) follow(ctx context.Context) {
 	for pause := firstRetry; !h.isOver(); {
 		var retry <-chan time.Time
 		needed, before := h.needed, h.archives()
-		if err := h.readWith(ctx, h.hub.config.Load()); err != nil && ctx.Err() == nil {
+		era := h.hub.config.Load()
+		err := h.readWith(ctx, era)
+		if err != nil && ctx.Err() == nil && era.ctx.Err() != nil {
+			continue
+		}
+		if err != nil && ctx.Err() == nil {
 			if h.archives() > before {
 				pause = firstRetry
 			}
 			if pause == firstRetry {
-				h.hub.config.Load().Log.Warn("a channel's archive cannot be read just now", zap.String("feed", h.source.URL), zap.Error(err))
+				era.Log.Warn("a channel's archive cannot be read just now", zap.String("feed", h.source.URL), zap.Error(err))
 			}
 			retry, needed = time.After(pause), nil
 			pause = min(2*pause, maxInterval)

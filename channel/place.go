@@ -41,6 +41,7 @@ type placeRecord struct {
 	Version int    `json:"version"`
 	URL     string `json:"url"`
 	Via     string `json:"via"`
+	Log     string `json:"log,omitempty"`
 	place
 	AsOf      time.Time     `json:"as_of"`
 	Gap       time.Time     `json:"gap,omitzero"`

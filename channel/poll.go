@@ -43,7 +43,7 @@ func newPoller(c *Channel, places Places) *poller {
 	}
 	if stored := decodePlace(places.Place(c.source.placeName())); stored != nil {
 		p.place = stored.place
-		c.usedAt = stored.Used
+		c.usedAt, c.logID = stored.Used, stored.Log
 		c.updateCoverage(func(c *rules.Coverage) {
 			c.AsOf, c.Precision, c.Lifetime = stored.AsOf, stored.Precision, stored.Lifetime
 			c.Gap, c.Applied, c.Resumed, c.Resuming = stored.Gap, stored.Applied, stored.At, true
@@ -73,6 +73,7 @@ func (p *poller) run() {
 		pause := time.NewTimer(p.pause(got, time.Since(began)) - time.Since(began))
 		select {
 		case <-pause.C:
+		case <-p.awaited:
 		case <-era.ctx.Done():
 		case <-ctx.Done():
 		}
@@ -170,7 +171,7 @@ func (p *poller) save(era *era, moved bool) {
 	}
 	c := p.Coverage()
 	record := placeRecord{
-		URL: p.source.URL, Via: p.source.Via, place: p.place, Used: p.lastUsed(),
+		URL: p.source.URL, Via: p.source.Via, Log: p.logID, place: p.place, Used: p.lastUsed(),
 		AsOf: c.AsOf, Gap: c.Gap, Applied: c.Applied, Precision: c.Precision, Lifetime: c.Lifetime,
 	}
 	era.Places.SetPlace(p.source.placeName(), record.encode())

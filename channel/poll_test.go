@@ -6,6 +6,7 @@ import (
 	"net/http/httptest"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -196,6 +197,52 @@ func TestMarksOfAllChannelsStayWithinTheBudgetAndForgottenOnesStillCount(t *test
 					t.Errorf("mark %d went back to %v", i, got)
 				}
 			}
+		}
+	})
+}
+
+func TestFileThatChangesTwiceInASecondIsReadAgain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		start := time.Now()
+		c := subscribe(t, func(w http.ResponseWriter, r *http.Request) {
+			uri := "urn:1"
+			if time.Since(start) > 0 {
+				uri = "urn:2"
+			}
+			w.Header().Set("Etag", `"its time and size"`)
+			http.ServeContent(w, r, "", start, strings.NewReader(feedStart+staleEntry(uri, start)+"</feed>"))
+		})
+		time.Sleep(defaultPrecision)
+		if lastEvent(c, "urn:2").IsZero() {
+			t.Error("the second event was missed")
+		}
+	})
+}
+
+func TestOutageLongerThanTheLifetimeIsAGap(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		start := time.Now()
+		c := subscribe(t, func(w http.ResponseWriter, _ *http.Request) {
+			if down := time.Since(start); down > 0 && down < time.Hour {
+				w.WriteHeader(http.StatusServiceUnavailable)
+			}
+			writeFeed(w, "<cc:lifetime>600</cc:lifetime>")
+		})
+		time.Sleep(2 * time.Hour)
+		if got := c.Coverage(); got.Gap.Before(start.Add(50 * time.Minute)) {
+			t.Errorf("got %+v", got)
+		}
+	})
+}
+
+func TestFullPageWithoutArchivesCoversOnlyItsOwnTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		oldest := time.Now().Add(-time.Hour)
+		c := subscribe(t, func(w http.ResponseWriter, _ *http.Request) {
+			writeFeed(w, strings.Repeat(staleEntry("urn:a", oldest), fullPage))
+		})
+		if got := c.Coverage(); got.From.Before(oldest) {
+			t.Errorf("got %+v", got)
 		}
 	})
 }

@@ -118,7 +118,7 @@ func (p *Publisher) ServeFeed(w http.ResponseWriter, r *http.Request, address ur
 
 func (p *Publisher) describeCurrent(header http.Header, extent feedlog.Extent) {
 	header.Set("Etag", p.etag(extent))
-	header.Set("Cache-Control", fmt.Sprintf("max-age=%d", max(p.Precision/3/time.Second, 1)))
+	header.Set("Cache-Control", fmt.Sprintf("max-age=%d", p.Precision/3/time.Second))
 }
 
 // etag ignores the trimming of archives, or no poll would be held while old events expire.

@@ -19,6 +19,8 @@ const (
 	eventBatch = 4096
 	// stuckAfter is how long an archive may keep failing before it is taken for a gap.
 	stuckAfter = time.Minute
+	// fullPage is how many events make it likely that a feed without archives holds only its latest.
+	fullPage = 10
 )
 
 // reading is a new current page on its way to becoming the place. It outlasts a poll that fails among its archives.
@@ -62,6 +64,8 @@ func (p *poller) begin(era *era, got *page, asOf time.Time) (*reading, error) {
 	if p.place.At.IsZero() || now.Sub(coverage.AsOf) > kept {
 		p.stopHistory()
 		past.next, past.ends, past.from = got.archive, now, now
+		past.partial = p.place.Sliding || got.archive == "" && got.logID == "" && len(got.events) >= fullPage
+		r.place.Sliding = past.partial
 		past.add(got.events)
 		// An event that may have only just happened must reach fetches in progress too.
 		p.invalidate(era, slices.DeleteFunc(got.events, func(e event) bool { return got.clock.localTime(e, now).Before(now) }))
@@ -190,6 +194,10 @@ func (p *poller) finish(ctx context.Context, era *era, fetcher fetcher) error {
 		}
 		if r.afresh {
 			c.Applied, c.Resumed = r.place.At, time.Time{}
+		}
+		if r.afresh && !p.place.At.IsZero() {
+			// The feed was out of reach for longer than it keeps its events.
+			c.Gap = later(c.Gap, r.history.earliest)
 		}
 		p.logID, p.position = r.page.logID, r.page.position
 	})

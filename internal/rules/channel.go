@@ -46,6 +46,7 @@ func StatedAge(header http.Header) time.Duration {
 
 // Coverage is the time for which every event of a channel is known.
 type Coverage struct {
+	Since               time.Time // the start of the subscription
 	From                time.Time // as far as its history has been read
 	AsOf                time.Time // the start of the last good poll, less the feed's Age
 	Gap                 time.Time // events before this may have been missed for good
@@ -71,8 +72,9 @@ const (
 
 // ChannelCopy is what a channel needs to know of a stored response, beside its terms.
 type ChannelCopy struct {
-	Asked   time.Time // when its fetch began
-	Event   time.Time // the latest on its URL or groups
+	Asked   time.Time     // when its fetch began
+	Took    time.Duration // from then until its header came, at most
+	Event   time.Time     // the latest on its URL or groups
 	MaxAge  time.Duration
 	Tier    Tier
 	Reached bool // by the channel's events, as it is stored under its feed
@@ -110,7 +112,8 @@ func (t *Terms) Consult(c *Coverage, stored *ChannelCopy, now time.Time) (word C
 	if !covered && !current.Before(c.Gap) {
 		word.Unread = current
 	}
-	isOlder := stored.Tier != FromOrigin && current.Before(c.From)
+	// The response that begins a subscription is a little older than that, and cannot have missed much.
+	isOlder := current.Before(c.From) && (stored.Tier != FromOrigin || asked.Add(stored.Took).Before(c.Since))
 	word.Doubted = asked.Before(c.Gap) || isOlder && (!covered || c.Resuming && !c.Connected(now))
 	word.AsOf = c.AsOf
 	if stored.MaxAge == Unset || !covered {

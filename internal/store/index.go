@@ -227,5 +227,13 @@ func (x *index) eachAtURL(s *purge.Selector, visit func(*Object)) {
 func (x *index) usesFeed(feed string) bool {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	return x.byFeed[feed] > 0
+	if x.byFeed[feed] > 0 {
+		return true
+	}
+	for t := range x.tickets {
+		if t.feed == feed {
+			return true
+		}
+	}
+	return false
 }

@@ -43,6 +43,7 @@ type Object struct {
 	Compressible bool
 	Reloaded     bool       // a client's reload fetched it
 	Tier         rules.Tier // where this process got it
+	TookSeconds  uint16     // from Asked until its header came, and a second or two; 0 if it is from another tier
 	onOffer      bool       // to ristretto; guarded by the index
 
 	key     string

@@ -236,7 +236,7 @@ func (s *Store) Invalidate(selector *purge.Selector) int {
 	return count
 }
 
-// UsesFeed reports whether an object in memory belongs to the feed.
+// UsesFeed reports whether an object in memory, or on its way there, belongs to the feed.
 func (s *Store) UsesFeed(feed string) bool { return s.index.usesFeed(feed) }
 
 // Held returns the store's part of the account of memory.
