@@ -1,4 +1,4 @@
-package fleet
+package conn
 
 import (
 	"context"
@@ -15,43 +15,45 @@ import (
 // pingGap is the pause between checks that Redis still answers, made only while a fetch waits on it.
 const pingGap = 15 * time.Millisecond
 
-// watch pings a stream's server until done, since a blocked read cannot tell a frozen Redis from a slow origin.
-func (c *conn) watch(stream string) (done func()) {
+// Watch pings a stream's server until done, since a blocked read cannot tell a frozen Redis from a slow origin.
+func (c *Conn) Watch(stream string) (done func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.awaited[stream]++; !c.watching {
-		c.watching = true
-		go c.pingWhileAwaited()
+	c.watched[stream]++
+	if !c.pinging {
+		c.pinging = true
+		go c.pingWhileWatched()
 	}
 	return func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		if c.awaited[stream]--; c.awaited[stream] == 0 {
-			delete(c.awaited, stream)
+		c.watched[stream]--
+		if c.watched[stream] == 0 {
+			delete(c.watched, stream)
 		}
 	}
 }
 
-func (c *conn) pingWhileAwaited() {
+func (c *Conn) pingWhileWatched() {
 	for {
 		time.Sleep(pingGap)
 		c.mu.Lock()
-		streams := slices.Collect(maps.Keys(c.awaited))
-		c.watching = len(streams) > 0
+		streams := slices.Collect(maps.Keys(c.watched))
+		c.pinging = len(streams) > 0
 		c.mu.Unlock()
 		if len(streams) == 0 {
 			return
 		}
 		// A failure ends the session, and with it the waits.
-		_, _ = promptly(c, func(ctx context.Context) (struct{}, error) { return struct{}{}, c.pingHolders(ctx, streams) })
+		_ = c.Promptly(func(ctx context.Context) error { return c.pingServersOf(ctx, streams) })
 	}
 }
 
-// pingHolders pings the servers of some keys. It does without ForEachMaster, which first reloads the cluster's layout.
-func (c *conn) pingHolders(ctx context.Context, keys []string) error {
-	cluster, ok := c.quick.(*redis.ClusterClient)
+// pingServersOf pings the servers of some keys. It does without ForEachMaster, which first reloads the cluster's layout.
+func (c *Conn) pingServersOf(ctx context.Context, keys []string) error {
+	cluster, ok := c.Client.(*redis.ClusterClient)
 	if !ok {
-		return ping(ctx, c.quick)
+		return ping(ctx, c.Client)
 	}
 	var pings errgroup.Group
 	pinged := map[*redis.Client]bool{}
@@ -70,28 +72,29 @@ func (c *conn) pingHolders(ctx context.Context, keys []string) error {
 
 func ping(ctx context.Context, server redis.Cmdable) error { return server.Ping(ctx).Err() }
 
-// reach makes sure that every server answers, and has both clients learn where the slots of a cluster now are.
-func (c *conn) reach(ctx context.Context) error {
-	if cluster, ok := c.waiting.(*redis.ClusterClient); ok {
+// Reach makes sure that every server answers, and has both clients learn where the slots of a cluster now are.
+func (c *Conn) Reach(ctx context.Context) error {
+	if cluster, ok := c.blockingClient.(*redis.ClusterClient); ok {
 		if err := eachMaster(ctx, cluster, ping); err != nil {
 			return err
 		}
 	}
-	return c.eachServer(ctx, ping)
+	return c.EachServer(ctx, ping)
 }
 
-// eachServer visits the masters of a cluster side by side, or the one server.
-func (c *conn) eachServer(ctx context.Context, visit func(context.Context, redis.Cmdable) error) error {
-	if cluster, ok := c.quick.(*redis.ClusterClient); ok {
+// EachServer visits the masters of a cluster side by side, or the one server.
+func (c *Conn) EachServer(ctx context.Context, visit func(context.Context, redis.Cmdable) error) error {
+	if cluster, ok := c.Client.(*redis.ClusterClient); ok {
 		return eachMaster(ctx, cluster, visit)
 	}
-	return visit(ctx, c.quick)
+	return visit(ctx, c.Client)
 }
 
 // eachMaster leaves out masters without slots. A cluster lists a dead one as such for good after a failover.
 func eachMaster(ctx context.Context, cluster *redis.ClusterClient, visit func(context.Context, redis.Cmdable) error) error {
 	idle := map[string]bool{}
-	for _, shard := range cluster.ClusterShards(ctx).Val() { // before Redis 7 there are none, and no such masters are listed
+	// Before Redis 7 this command fails, but no such masters are listed either.
+	for _, shard := range cluster.ClusterShards(ctx).Val() {
 		for _, node := range shard.Nodes {
 			for _, port := range []int64{node.Port, node.TLSPort} {
 				idle[net.JoinHostPort(node.Endpoint, strconv.FormatInt(port, 10))] = len(shard.Slots) == 0 && node.Health != "online"
