@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/corral/corral/internal/fleet/conn"
 	"github.com/corral/corral/internal/fleet/purgelog"
 	"github.com/corral/corral/internal/fleet/redistest"
@@ -212,43 +214,47 @@ func TestDamagedCopyIsNotUsed(t *testing.T) {
 	}
 }
 
-func TestPurgeDuringAFetch(t *testing.T) {
+func TestPurgeDuringAFetchStopsItsSharing(t *testing.T) {
+	_, a, b := twoNodes(t)
+	for _, own := range []*purge.Selector{{URLs: []string{locator}}, {Groups: []string{"news"}}} {
+		l := a.lead(nil)
+		s := b.follow()
+		b.purge(own)
+		share(l, "body")
+		b.reads(s, "", conn.ErrLost)
+	}
+	// Those purges came before this fetch, so they do not count.
+	share(a.lead(nil), "body")
+	b.reads(b.follow(), "body", io.EOF)
+}
+
+func TestHolderSharesAfterThousandsOfOtherPurges(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this takes thousands of calls")
+	}
+	_, a, b := twoNodes(t)
+	spared := a.lead(nil)
+	purged, _, err := a.Join("another variant", nil)
+	redistest.Must(t, err)
+	_, purgedStream, err := b.Join("another variant", nil)
+	redistest.Must(t, err)
+	defer purgedStream.Close()
+
 	// Each purge writes two entries, so a holder needs several calls to read these.
-	const thousands = 3000
-	own := &purge.Selector{URLs: []string{locator}}
-	for _, test := range []struct {
-		name   string
-		others int
-		last   *purge.Selector
-	}{
-		{"of its URL", 0, own},
-		{"of its group", 0, &purge.Selector{Groups: []string{"news"}}},
-		{"of something else", 1, nil},
-		{"thousands of other things", thousands, nil},
-		{"thousands of other things and then its URL", thousands, own},
-	} {
-		t.Run(test.name, func(t *testing.T) {
-			if test.others == thousands && testing.Short() {
-				t.Skip("this takes thousands of calls")
-			}
-			t.Parallel()
-			_, a, b := twoNodes(t)
-			b.purge(own) // A purge before the fetch does not count.
-			l := a.lead(nil)
-			s := b.follow()
-			for i := range test.others {
-				b.purge(&purge.Selector{URLs: []string{"a.test/other/" + strconv.Itoa(i)}})
-			}
-			if test.last == nil {
-				share(l, "body")
-				b.reads(s, "body", io.EOF)
-				b.reads(b.follow(), "body", io.EOF)
-				return
-			}
-			b.purge(test.last)
-			share(l, "body")
-			b.reads(s, "", conn.ErrLost)
-			b.lead(nil)
+	var others errgroup.Group
+	others.SetLimit(16)
+	for i := range 3000 {
+		others.Go(func() error {
+			_, err := b.purges.Purge(&purge.Selector{URLs: []string{"a.test/other/" + strconv.Itoa(i)}}, func() {})
+			return err
 		})
 	}
+	redistest.Must(t, others.Wait())
+	share(spared, "body")
+	b.reads(b.follow(), "body", io.EOF)
+
+	// The second holder finds its own purge behind all the others.
+	b.purge(&purge.Selector{URLs: []string{locator}})
+	share(purged, "body")
+	b.reads(purgedStream, "", conn.ErrLost)
 }
