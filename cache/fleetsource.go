@@ -32,7 +32,7 @@ func newFleetSource(q *request, f *fetch, nodes *fleet.Fleet, plan *fetchPlan) *
 	s.leased = leasedSource{fetch: f, fleet: nodes}
 	_, staysLocal := q.cache.predictor.get(plan.sender.noFleet(), q.now)
 	clientDecides := q.Route.HonorClient && q.hasCacheControl()
-	if plan.usesFleet && !staysLocal && !clientDecides && !nodes.Owes(f.locators) {
+	if plan.usesFleet && !staysLocal && !clientDecides && !nodes.MayBeOutdated(f.locators) {
 		// The route's identity in the fleet takes the place of its own.
 		s.key = q.Route.FleetID + "\x00" + string(q.key.Rest())
 	}

@@ -126,8 +126,8 @@ func (f *Fleet) PurgeSoon(selector *purge.Selector, local func() (reached int)) 
 	f.purges.PurgeSoon(selector, local)
 }
 
-// Owes reports whether Redis may still hold a copy of one of the locators that this node has purged.
-func (f *Fleet) Owes(locators []string) bool { return f.purges.MayBeOutdated(locators) }
+// MayBeOutdated reports whether Redis may still hold a copy of one of the locators that this node has purged.
+func (f *Fleet) MayBeOutdated(locators []string) bool { return f.purges.MayBeOutdated(locators) }
 
 // FeedLog returns the log of the feed with that name.
 func (f *Fleet) FeedLog(name string) *FeedLog {

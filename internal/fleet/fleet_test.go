@@ -47,7 +47,7 @@ func TestRefusedNodeWorksAlone(t *testing.T) {
 		t.Errorf("Join: %v", err)
 	}
 	urls := []string{"a.test/page"}
-	if _, err := f.Purge(&purge.Selector{URLs: urls}, func() {}); !errors.Is(err, ErrAlone) || !f.Owes(urls) {
+	if _, err := f.Purge(&purge.Selector{URLs: urls}, func() {}); !errors.Is(err, ErrAlone) || !f.MayBeOutdated(urls) {
 		t.Errorf("Purge: %v", err)
 	}
 	if got := f.Stats(); got.Connected || got.UnsentPurges != 1 || !strings.Contains(got.LastError, "NOPERM") {
