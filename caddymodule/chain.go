@@ -1,7 +1,6 @@
 package caddymodule
 
 import (
-	"bytes"
 	"context"
 	"encoding/binary"
 	"net/http"
@@ -36,8 +35,8 @@ func (s *site) Address() (address rules.Address) {
 	if sent, recorded := s.vars[originalHeadersVar].(*originalHeaders); recorded && !strings.EqualFold(sent.host, s.r.Host) {
 		address.Host = sent.host
 	}
-	choices := s.values(n.keyPlaceholders)
-	if n.personalHeaders != nil {
+	choices := s.values(n.KeyPlaceholders)
+	if n.PersonalHeaders != nil {
 		choices = s.appendOuterHeaders(choices)
 	}
 	if len(s.r.Header["X-Forwarded-Proto"])+len(s.r.Header["X-Forwarded-Host"]) > 0 {
@@ -54,7 +53,7 @@ func (s *site) appendOuterHeaders(choices []byte) []byte {
 			choices = appendValue(appendValue(choices, field), line)
 		}
 	}
-	reach.EachDeferred(s.w, func(d reach.Deferred) { choices = append(choices, s.handler.neighbours.personalHeaders[d.Ops]...) })
+	reach.EachDeferred(s.w, func(d reach.Deferred) { choices = append(choices, s.handler.neighbours.PersonalHeaders[d.Ops]...) })
 	return choices
 }
 
@@ -63,7 +62,7 @@ func (s *site) addForwarded(address *rules.Address, choices []byte) []byte {
 	var trustedBy []byte
 	if trusted, _ := s.vars[caddyhttp.TrustedProxyVarKey].(bool); !trusted {
 		peer, _ := netip.ParseAddrPort(s.r.RemoteAddr)
-		for i, prefixes := range s.handler.neighbours.trusted {
+		for i, prefixes := range s.handler.neighbours.Trusted {
 			if slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(peer.Addr().WithZone("")) }) {
 				trustedBy = binary.AppendUvarint(trustedBy, uint64(i))
 			}
@@ -99,7 +98,7 @@ func (s *site) Identify(r *rules.Request) {
 	}
 	if r.Identity, r.ClientIP = s.Sender(); reach.AfterResponse(s.r.Context()) {
 		identity := []byte("f")
-		for _, field := range n.copiedFields {
+		for _, field := range n.CopiedFields {
 			identity = appendValue(identity, strings.Join(r.Header[field], "\n"))
 		}
 		r.Identity += string(identity)
@@ -114,9 +113,9 @@ func (s *site) Identify(r *rules.Request) {
 			}
 		}
 	}
-	for field, edit := range n.edits {
+	for field, edit := range n.Edits {
 		if rules.IsCredential(field) {
-			if made := s.values(edit.personal); made != nil {
+			if made := s.values(edit.Personal); made != nil {
 				hide(field, string(made))
 			}
 		}
@@ -125,14 +124,14 @@ func (s *site) Identify(r *rules.Request) {
 
 // Edits returns what later handlers do to these fields of the request, or with nil to any.
 func (s *site) Edits(fields []string) (edits map[string]rules.Edit) {
-	for field, edit := range s.handler.neighbours.edits {
+	for field, edit := range s.handler.neighbours.Edits {
 		if fields != nil && !slices.Contains(fields, field) {
 			continue
 		}
 		if edits == nil {
 			edits = map[string]rules.Edit{}
 		}
-		edits[field] = rules.Edit{Inputs: string(s.values(edit.inputs)), Replaces: edit.replaces, Unknown: edit.unknown}
+		edits[field] = rules.Edit{Inputs: string(s.values(edit.Inputs)), Replaces: edit.Replaces, Unknown: edit.Unknown}
 	}
 	return edits
 }
@@ -140,31 +139,19 @@ func (s *site) Edits(fields []string) (edits map[string]rules.Edit) {
 // Rewrites reports whether intercept or templates will act on a response. The body is nil if unknown.
 func (s *site) Rewrites(o *store.Object, body []byte) bool {
 	n := &s.handler.neighbours
-	if len(n.intercepts)+len(n.templates) == 0 {
+	if !n.MayRewrite() {
 		return false
 	}
 	header := o.CloneHeader()
 	for name, lines := range s.w.Header() {
 		header[name] = slices.Concat(lines, header[name])
 	}
-	for _, matcher := range n.intercepts {
-		if matcher == nil || matcher.Match(o.WholeStatus(), header) {
-			return true
-		}
-	}
-	for _, t := range n.templates {
-		opening := append(slices.Clip(t.Delimiters), "{{")[0]
-		if slices.ContainsFunc(t.MIMETypes, func(kind string) bool { return strings.Contains(header.Get("Content-Type"), kind) }) &&
-			(body == nil || bytes.Contains(body, []byte(opening))) {
-			return true
-		}
-	}
-	return false
+	return n.Rewrites(o.WholeStatus(), header, body)
 }
 
 // unknownWriter returns the type of a plugin's writer that may read or change the body, or "".
 func (s *site) unknownWriter() string {
-	if !s.handler.neighbours.hasPlugins {
+	if !s.handler.neighbours.HasPlugins {
 		return ""
 	}
 	return reach.UnknownWriter(s.w)
@@ -177,24 +164,20 @@ func (s *site) MayCompress() bool {
 		h.warnOfPlainBodies(writer)
 		return false
 	}
-	// Such a directive would wipe Accept-Encoding from Vary, or take it for the origin's and leave out its own default.
-	replacesVary := false
-	if h.neighbours.defersCacheHeaders {
-		reach.EachDeferred(s.w, func(d reach.Deferred) { replacesVary = replacesVary || replacesField(d.Ops, "Vary") })
-	}
-	return !replacesVary
+	// A deferred header directive would wipe Accept-Encoding from Vary, or take it for the origin's and leave out its own default.
+	return !h.neighbours.ReplacesVary(s.w)
 }
 
 // StripsETags reports whether encode runs before the cache.
-func (s *site) StripsETags() bool { return s.handler.neighbours.encodes }
+func (s *site) StripsETags() bool { return s.handler.neighbours.Encodes }
 
 // Label describes the response to a request that was passed on.
 func (s *site) Label(x *rules.Exchange) {
 	if s.inside != nil {
-		s.handler.neighbours.addReplaced(x, s.inside.replaced, s.replacer)
+		s.handler.neighbours.AddReplaced(x, s.inside.replaced, s.replacer)
 	}
-	outer := readOuterHeaders(s.w, &s.handler.neighbours)
-	outer.apply(x, s.replacer)
+	outer := s.handler.neighbours.ReadOuterHeaders(s.w)
+	outer.Apply(x, s.replacer)
 }
 
 // Outer implements cache.Site. Label says the same and more, so the cache has no need of it.

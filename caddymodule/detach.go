@@ -15,6 +15,7 @@ import (
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/internal/reach"
+	"github.com/corral/corral/internal/routes"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -27,7 +28,7 @@ type detached struct {
 	r        *http.Request
 	vars     map[string]any
 	inside   inside
-	outer    outerHeaders
+	outer    routes.OuterHeaders
 	replacer *caddy.Replacer
 	own      caddy.Replacer // the placeholders that the fetch itself has set
 	view     caddy.Replacer // the fetch's placeholders, safe to read while it runs
@@ -48,7 +49,7 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 	}
 	template.Trailer, template.Form, template.PostForm = nil, nil, nil
 	d := s.copyRequest(caddyhttp.ContextWithIdleTimeouts(ctx, nil, nil), &template, w)
-	d.outer = readOuterHeaders(s.w, &s.handler.neighbours)
+	d.outer = s.handler.neighbours.ReadOuterHeaders(s.w)
 	d.inside.active = true
 	return d
 }
@@ -79,11 +80,11 @@ func (s *site) copyRequest(ctx context.Context, template *http.Request, w http.R
 	replacer.Map(func(key string) (any, bool) {
 		// The client's map outputs would read the client's request.
 		// Once the origin has answered, forward_auth's response is forgotten, as it is without the cache.
-		if slices.Contains(s.handler.app.mapOutputs, key) || isProxyPlaceholder(key) && reach.Status(&d.own, proxyPrefix) != 0 {
+		if slices.Contains(s.handler.app.mapOutputs, key) || routes.IsProxyPlaceholder(key) && reach.Status(&d.own, routes.ProxyPrefix) != 0 {
 			return nil, false
 		}
 		// The fetch has a request of its own, and the client's gets back what was stripped from it.
-		if strings.HasPrefix(key, cookiePrefix) || strings.HasPrefix(key, "http.request.orig_") {
+		if strings.HasPrefix(key, routes.CookiePrefix) || strings.HasPrefix(key, "http.request.orig_") {
 			return nil, false
 		}
 		if value, kept := fromAuth[key]; kept {
@@ -118,8 +119,8 @@ func (d *detached) Run() (int, error) { return withStatus(d.leader.next.ServeHTT
 
 // Label describes the fetch's response.
 func (d *detached) Label(x *rules.Exchange) {
-	d.leader.handler.neighbours.addReplaced(x, d.inside.replaced, d.replacer)
-	d.outer.apply(x, d.replacer)
+	d.leader.handler.neighbours.AddReplaced(x, d.inside.replaced, d.replacer)
+	d.outer.Apply(x, d.replacer)
 }
 
 // Answered implements cache.Fetch.
@@ -129,11 +130,11 @@ func (d *detached) Answered() { d.uuid = d.vars[uuidVar] }
 func (d *detached) Adopt() {
 	s := d.leader
 	s.reachedOrigin = true
-	if _, proxied := d.own.Get(proxyPrefix + "upstream.hostport"); proxied {
+	if _, proxied := d.own.Get(routes.ProxyPrefix + "upstream.hostport"); proxied {
 		s.forgetAuthPlaceholders()
 	}
 	s.replacer.Map(func(key string) (any, bool) {
-		if isProxyPlaceholder(key) {
+		if routes.IsProxyPlaceholder(key) {
 			return d.view.Get(key)
 		}
 		return nil, false

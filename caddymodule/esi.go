@@ -14,6 +14,7 @@ import (
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/internal/esi"
+	"github.com/corral/corral/internal/routes"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -155,7 +156,7 @@ func checkpoint(s *site) (again func() *site) {
 	*second.r = *second.r.WithContext(logged)
 
 	// The handlers before the cache must read the placeholders of the response that is sent.
-	const fields, status = proxyPrefix + "header.", proxyPrefix + "status_"
+	const fields, status = routes.ProxyPrefix + "header.", routes.ProxyPrefix + "status_"
 	repeated := false
 	s.replacer.Map(func(key string) (any, bool) {
 		if (strings.HasPrefix(key, fields) || strings.HasPrefix(key, status)) && repeated {

@@ -2,43 +2,27 @@ package caddymodule
 
 import (
 	"net/http"
-	"slices"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/internal/reach"
+	"github.com/corral/corral/internal/routes"
 	"github.com/corral/corral/internal/status"
 )
 
-// reachesNeeded returns what a cache must be able to read of Caddy, among these handlers.
-func reachesNeeded(at step, found *neighbours, earlier, later []neighbour) (needed reach.Set) {
-	need := func(reaches reach.Set, condition bool) {
-		if condition {
-			needed |= reaches
+// require adds what one of the cache's places needs to read of Caddy, and reports it if that is broken.
+func (h *handler) require(place routes.Place, server *caddyhttp.Server, log *zap.Logger) {
+	h.needs |= place.Needs
+	broken := h.app.broken
+	if recorder := h.app.recorders[server]; recorder != nil && h.needs&(reach.Arrivals|reach.AfterResponses) != 0 {
+		recorder.needed = true
+		if recorder.missed {
+			broken |= reach.Arrivals
 		}
 	}
-	need(reach.DeferredHeaders, found.defersCacheHeaders)
-	need(reach.Arrivals, found.changesRequest)
-	for _, one := range append(slices.Clip(earlier), neighbour{step: at}) {
-		need(reach.RouteGroups, slices.ContainsFunc(one.routes, func(route *caddyhttp.Route) bool { return route.Group != "" }))
-		need(reach.AfterResponses, goesOnAfterResponse(one.handler))
-		need(reach.Users, caddy.GetModuleName(one.handler) == "authentication")
-	}
-	for _, one := range later {
-		switch h := one.handler.(type) {
-		case *reverseproxy.Handler:
-			need(reach.ReplacedResponses, len(h.HandleResponse) > 0)
-		case *intercept.Intercept:
-			need(reach.ReplacedResponses, len(h.HandleResponse) > 0)
-		case *caddyhttp.Subroute:
-			need(reach.ReplacedResponses, h.Errors != nil)
-		}
-	}
-	return needed
+	h.reportBroken(log, broken, zap.Strings("listen", server.Listen), zap.String("route", place.Route))
 }
 
 // reportBroken says once why a cache passes everything, if any of the reaches that it needs is among these.

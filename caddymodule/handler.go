@@ -14,6 +14,7 @@ import (
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/internal/reach"
+	"github.com/corral/corral/internal/routes"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -22,6 +23,8 @@ const (
 	insideVar = "corral.inside"
 	// statusClientGone is what Caddy logs for a client that left before its response.
 	statusClientGone = 499
+	// headerPrefix begins the placeholder of a request header.
+	headerPrefix = routes.HeaderPrefix
 )
 
 // handler caches responses, and turns simultaneous requests into one fetch.
@@ -36,7 +39,7 @@ type handler struct {
 	notices struct{ skippedType, plainBodies, brokenReach sync.Once }
 
 	// Set by the survey.
-	neighbours   neighbours
+	neighbours   routes.Neighbours
 	keyedCookies rules.KeyedCookies
 	needs        reach.Set
 }
@@ -55,12 +58,12 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 		return err
 	}
 	h.resolved.route.Strips = len(h.SessionCookies)+len(h.StripCookies)+len(h.Key.StripQuery) > 0
-	h.keyedCookies = keyedCookies(placeholdersIn(h.Key.Include))
+	h.keyedCookies = keyedCookies(routes.PlaceholdersIn(h.Key.Include))
 	h.resolved.route.Policy.KeyCookies = h.keyedCookies
 	// The survey replaces this, unless the handler sits inside a module that it cannot see into.
 	h.resolved.route.ID = rand.Text()
 	if h.Name != "" {
-		h.resolved.route.ID = "=" + h.Name
+		h.resolved.route.ID = routes.NamedID(h.Name)
 	}
 	h.resolved.route.FleetID = h.resolved.route.ID
 	for _, set := range h.BypassRaw {
@@ -121,7 +124,7 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 
 // describe fills in what the route and the handlers before it decide about a request.
 func (h *handler) describe(s *site, request *cache.Request) (err error) {
-	ambiguous := h.neighbours.usesConnectionFields(s.r.Header)
+	ambiguous := h.neighbours.UsesConnectionFields(s.r.Header)
 	if !ambiguous && rules.ReadsOnly(s.r.Method) {
 		rules.DropConnectionFields(s.r.Header) // before bypass and the key read them
 	}

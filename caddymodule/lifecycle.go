@@ -16,6 +16,7 @@ import (
 	"github.com/corral/corral/internal/feedlog"
 	"github.com/corral/corral/internal/fleet"
 	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/routes"
 	"github.com/corral/corral/internal/store/disk"
 )
 
@@ -141,7 +142,7 @@ func (a *app) openFleet() error {
 		return nil
 	}
 	o := a.fleetOptions
-	key := digest(fmt.Sprint(*a.Redis, o.Redis.Addrs, o.Redis.Username, o.Redis.Password, o.Redis.DB, o.Redis.SentinelPassword))
+	key := routes.Digest(fmt.Sprint(*a.Redis, o.Redis.Addrs, o.Redis.Username, o.Redis.Password, o.Redis.DB, o.Redis.SentinelPassword))
 	var err error
 	a.fleet, err = openPooled(a, fmt.Sprintf("redis %s %p", key, a.disk), func() (*fleet.Fleet, error) { return fleet.New(o), nil })
 	return err

@@ -3,11 +3,11 @@ package caddymodule
 import (
 	"net/http"
 	"slices"
-	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/corral/corral/internal/reach"
+	"github.com/corral/corral/internal/routes"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -42,15 +42,8 @@ func (rec *recorder) install(server *caddyhttp.Server) {
 	}
 }
 
-// matcherSets returns a route's matchers as the config gave them.
-func matcherSets(route *caddyhttp.Route) caddyhttp.MatcherSets {
-	if sets := route.MatcherSets; len(sets) > 0 && len(sets[0]) > 0 {
-		if _, ours := sets[0][0].(*recorder); ours {
-			return sets[1:]
-		}
-	}
-	return route.MatcherSets
-}
+// AddedByCorral implements routes.AddedMatcher.
+func (*recorder) AddedByCorral() {}
 
 // MatchWithError implements caddyhttp.RequestMatcherWithError.
 func (rec *recorder) MatchWithError(r *http.Request) (bool, error) {
@@ -63,7 +56,7 @@ func (rec *recorder) record(r *http.Request) {
 	if rec.esi {
 		recordArrival(r)
 	}
-	if !rec.needed && !slices.ContainsFunc(r.Header["Connection"], namesFields) {
+	if !rec.needed && !slices.ContainsFunc(r.Header["Connection"], routes.NamesFields) {
 		return
 	}
 	sent := &originalHeaders{host: r.Host}
@@ -79,8 +72,7 @@ func (rec *recorder) record(r *http.Request) {
 	caddyhttp.SetVar(r.Context(), insideVar, &sent.inside)
 }
 
-func namesFields(connection string) bool {
-	return !strings.EqualFold(connection, "keep-alive") && !strings.EqualFold(connection, "close")
-}
-
-var _ caddyhttp.RequestMatcherWithError = (*recorder)(nil)
+var (
+	_ caddyhttp.RequestMatcherWithError = (*recorder)(nil)
+	_ routes.AddedMatcher               = (*recorder)(nil)
+)

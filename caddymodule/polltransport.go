@@ -11,6 +11,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/corral/corral/channel"
+	"github.com/corral/corral/internal/routes"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -28,9 +29,9 @@ type pollTransport struct {
 type pollTransports map[string]pollTransport
 
 func (all pollTransports) add(p *channelPolicy, server *caddyhttp.Server) (via string) {
-	via = digest(p.name)
+	via = routes.Digest(p.name)
 	if server != nil {
-		via += addresses(server)
+		via += routes.Addresses(server)
 	}
 	all[via] = pollTransport{policy: p, server: server}
 	return via

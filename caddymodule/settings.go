@@ -10,6 +10,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/corral/corral/internal/routes"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -47,33 +48,15 @@ func (s *settingsConfig) settings(c *checker) settings {
 	}
 }
 
-// rank is how near to a request a value was given.
-type rank struct {
-	depth      int // of its block
-	matched    bool
-	pathLength int // of its matcher, if that is one path
-}
-
-// outranks follows Caddy's own order of directives: two matchers compare only if both are paths.
-func (r rank) outranks(other rank) bool {
-	switch {
-	case r.depth != other.depth:
-		return r.depth > other.depth
-	case r.pathLength > 0 && other.pathLength > 0:
-		return r.pathLength > other.pathLength
-	}
-	return r.matched && !other.matched
-}
-
 type setting[T any] struct {
 	value T
 	given bool
-	rank  rank
+	rank  routes.Rank
 }
 
 // overriddenBy returns other if it is given and nearer, and otherwise s.
 func (s setting[T]) overriddenBy(other setting[T]) setting[T] {
-	if other.given && (!s.given || other.rank.outranks(s.rank)) {
+	if other.given && (!s.given || other.rank.Outranks(s.rank)) {
 		return other
 	}
 	return s
@@ -84,7 +67,9 @@ type settings struct {
 	channels                setting[*channelPolicy]
 }
 
-func (s *settings) setRank(r rank) { s.refreshWindow.rank, s.maxStale.rank, s.channels.rank = r, r, r }
+func (s *settings) setRank(r routes.Rank) {
+	s.refreshWindow.rank, s.maxStale.rank, s.channels.rank = r, r, r
+}
 
 func (s *settings) overriddenBy(other *settings) settings {
 	return settings{s.refreshWindow.overriddenBy(other.refreshWindow), s.maxStale.overriddenBy(other.maxStale), s.channels.overriddenBy(other.channels)}

@@ -16,6 +16,7 @@ import (
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/reach"
+	"github.com/corral/corral/internal/routes"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 )
@@ -100,6 +101,14 @@ func insideCache(vars map[string]any) *inside {
 	return nil
 }
 
+// replacedIn is the reach.ReplacedIn of every handler after a cache.
+func replacedIn(r *http.Request) *[]rules.Head {
+	if inside := insideCache(reach.Vars(r.Context())); inside != nil {
+		return &inside.replaced
+	}
+	return nil
+}
+
 func withStatus(err error) (int, error) {
 	if handlerErr, ok := errors.AsType[caddyhttp.HandlerError](err); ok && handlerErr.StatusCode != 0 {
 		return handlerErr.StatusCode, err
@@ -169,7 +178,7 @@ func (s *site) Note(report status.Report) {
 	if s.outcome = placeholders[report.Outcome][report.Reason]; s.inside == nil {
 		s.replacer.Map(s.outcome)
 	}
-	if n := &s.handler.neighbours; n.readsProxy && n.proxies && !s.reachedOrigin {
+	if n := &s.handler.neighbours; n.ReadsProxy && n.Proxies && !s.reachedOrigin {
 		s.setProxyPlaceholders()
 	}
 	if server := s.server(); server == nil || server.Logs == nil {
@@ -186,7 +195,7 @@ func (s *site) Note(report status.Report) {
 // authPlaceholders returns what forward_auth left for later handlers. A fetch may need it after the client's
 // own values have given way to the origin's.
 func (s *site) authPlaceholders() map[string]any {
-	if names := s.handler.neighbours.proxyInputs; s.authValues == nil && len(names) > 0 {
+	if names := s.handler.neighbours.ProxyInputs; s.authValues == nil && len(names) > 0 {
 		s.authValues = make(map[string]any, len(names))
 		for _, name := range names {
 			if value, isSet := s.replacer.Get(name); isSet {
@@ -199,16 +208,16 @@ func (s *site) authPlaceholders() map[string]any {
 
 func (s *site) forgetAuthPlaceholders() {
 	s.authPlaceholders()
-	s.replacer.DeleteByPrefix(proxyPrefix)
+	s.replacer.DeleteByPrefix(routes.ProxyPrefix)
 }
 
 // setProxyPlaceholders gives a deferred header directive the response's own fields, and not those of forward_auth.
 func (s *site) setProxyPlaceholders() {
 	s.forgetAuthPlaceholders()
 	s.replacer.Map(func(key string) (any, bool) {
-		field, isField := strings.CutPrefix(key, proxyPrefix+"header.")
+		field, isField := strings.CutPrefix(key, routes.ProxyPrefix+"header.")
 		if !isField {
-			return "", isProxyPlaceholder(key)
+			return "", routes.IsProxyPlaceholder(key)
 		}
 		lines := s.w.Header()[field]
 		return strings.Join(lines, ","), len(lines) > 0

@@ -23,21 +23,38 @@ type capture struct {
 	list   ReplacedIn
 }
 
-// CaptureReplaced has a handler record each response that it replaces. It may be called more than once for one.
-func CaptureReplaced(h caddyhttp.MiddlewareHandler, list ReplacedIn) {
+// replacingRoutes returns the routes with which a handler replaces a response, and the prefix of that response's placeholders.
+func replacingRoutes(h caddyhttp.MiddlewareHandler) (lists []*caddyhttp.RouteList, prefix string) {
+	routesOf := func(handlers []caddyhttp.ResponseHandler) (lists []*caddyhttp.RouteList) {
+		for i := range handlers {
+			lists = append(lists, &handlers[i].Routes)
+		}
+		return lists
+	}
 	switch h := h.(type) {
 	case *reverseproxy.Handler:
-		for i := range h.HandleResponse {
-			capture{Known.ProxyPrefix, list}.prependTo(&h.HandleResponse[i].Routes)
-		}
+		return routesOf(h.HandleResponse), Known.ProxyPrefix
 	case *intercept.Intercept:
-		for i := range h.HandleResponse {
-			capture{Known.InterceptPrefix, list}.prependTo(&h.HandleResponse[i].Routes)
-		}
+		return routesOf(h.HandleResponse), Known.InterceptPrefix
 	case *caddyhttp.Subroute:
 		if h.Errors != nil {
-			capture{Known.ErrorPrefix, list}.prependTo(&h.Errors.Routes)
+			return []*caddyhttp.RouteList{&h.Errors.Routes}, Known.ErrorPrefix
 		}
+	}
+	return nil, ""
+}
+
+// Replaces reports whether a handler may put another response in place of the one that it gets.
+func Replaces(h caddyhttp.MiddlewareHandler) bool {
+	lists, _ := replacingRoutes(h)
+	return len(lists) > 0
+}
+
+// CaptureReplaced has a handler record each response that it replaces. It may be called more than once for one.
+func CaptureReplaced(h caddyhttp.MiddlewareHandler, list ReplacedIn) {
+	lists, prefix := replacingRoutes(h)
+	for _, routes := range lists {
+		capture{prefix, list}.prependTo(routes)
 	}
 }
 

@@ -68,7 +68,7 @@ func TestIndexOfErrorsQuotesTheRealMessages(t *testing.T) {
 		wantContains(t, fmt.Sprint(site.TryReload(config)), message)
 		wantContains(t, page, "| `"+message)
 	}
-	source := readDoc(t, "../../../caddymodule/warnings.go")
+	source := readDoc(t, "../../../internal/routes/warnings.go")
 	for _, warning := range regexp.MustCompile(`l\.warn\(\w+, "([^,"]+)`).FindAllStringSubmatch(source, -1) {
 		wantContains(t, page, "| `"+warning[1])
 	}

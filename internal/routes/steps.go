@@ -1,4 +1,4 @@
-package caddymodule
+package routes
 
 import (
 	"encoding/json"
@@ -15,7 +15,7 @@ import (
 type step struct {
 	handler   caddyhttp.MiddlewareHandler
 	routes    []*caddyhttp.Route
-	responses int // how many of them are those of a handle_response
+	responses int // how many of the routes belong to a handle_response
 }
 
 // neighbour is a handler that a request can meet before or after a cache.
@@ -64,6 +64,19 @@ func invokes(routes []*caddyhttp.Route, h caddyhttp.MiddlewareHandler) bool {
 	})
 }
 
+// AddedMatcher is a matcher that Corral has put first in a route. It is no part of the config, so the survey skips it.
+type AddedMatcher interface{ AddedByCorral() }
+
+// matcherSets returns a route's matchers as the config gave them.
+func matcherSets(route *caddyhttp.Route) caddyhttp.MatcherSets {
+	if sets := route.MatcherSets; len(sets) > 0 && len(sets[0]) > 0 {
+		if _, added := sets[0][0].(AddedMatcher); added {
+			return sets[1:]
+		}
+	}
+	return route.MatcherSets
+}
+
 // conditions describes the matchers of the step's routes, from the given depth inwards.
 func (s step) conditions(from int) string {
 	var text strings.Builder
@@ -79,35 +92,21 @@ func (s step) conditions(from int) string {
 func describeMatchers(set caddyhttp.MatcherSet) string {
 	var matchers []string
 	for _, matcher := range set {
-		config, _ := json.Marshal(matcher)
-		if not, ok := matcher.(*caddyhttp.MatchNot); ok {
-			config = nil
-			for _, negated := range not.MatcherSets {
-				config = append(config, describeMatchers(negated)...)
-			}
-		}
-		matchers = append(matchers, caddy.GetModuleName(matcher)+" "+string(config))
+		matchers = append(matchers, describeMatcher(matcher))
 	}
 	slices.Sort(matchers)
 	return "(" + strings.Join(matchers, ", ") + ")"
 }
 
-func (s step) rank() rank {
-	sets := matcherSets(s.routes[len(s.routes)-1])
-	r := rank{depth: len(s.routes), matched: len(sets) > 0}
-	if len(sets) != 1 {
-		return r
-	}
-	for _, matcher := range sets[0] {
-		if paths, ok := matcher.(*caddyhttp.MatchPath); ok && len(*paths) == 1 {
-			// An exact path is more specific than the prefix of the same length.
-			prefix, open := strings.CutSuffix((*paths)[0], "*")
-			if r.pathLength = 2*len(prefix) + 1; !open {
-				r.pathLength++
-			}
+func describeMatcher(matcher any) string {
+	config, _ := json.Marshal(matcher)
+	if not, ok := matcher.(*caddyhttp.MatchNot); ok {
+		config = nil
+		for _, negated := range not.MatcherSets {
+			config = append(config, describeMatchers(negated)...)
 		}
 	}
-	return r
+	return caddy.GetModuleName(matcher) + " " + string(config)
 }
 
 // reaches reports whether a request can go from s on to a later step, and how many routes the two share.
@@ -119,6 +118,7 @@ func (s step) reaches(later step) (shared int, reached bool) {
 	if slices.ContainsFunc(left, func(route *caddyhttp.Route) bool { return route.Terminal }) {
 		return shared, false
 	}
+	// Of the routes in one group, such as handle blocks, a request takes only one.
 	rivals := len(left) > 0 && shared < len(later.routes) && left[0].Group != "" && left[0].Group == later.routes[shared].Group
 	return shared, !rivals
 }

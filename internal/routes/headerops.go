@@ -1,4 +1,4 @@
-package caddymodule
+package routes
 
 import (
 	"maps"
@@ -36,7 +36,10 @@ func touchesCacheHeaders(ops *headers.HeaderOps) bool {
 
 // replacesField reports whether the operations set or delete a field by its name.
 func replacesField(ops *headers.HeaderOps, field string) bool {
-	return ops != nil && (ops.Set[field] != nil || slices.ContainsFunc(ops.Delete, func(name string) bool { return strings.EqualFold(name, field) }))
+	if ops == nil {
+		return false
+	}
+	return ops.Set[field] != nil || slices.ContainsFunc(ops.Delete, func(name string) bool { return strings.EqualFold(name, field) })
 }
 
 // inputsOf returns the placeholders that the operations on one field read.
@@ -44,16 +47,16 @@ func inputsOf(ops *headers.HeaderOps, field string) (inputs []string) {
 	for _, values := range []http.Header{ops.Add, ops.Set} {
 		for name, lines := range values {
 			if strings.EqualFold(name, field) {
-				inputs = append(inputs, placeholdersIn(lines)...)
+				inputs = append(inputs, PlaceholdersIn(lines)...)
 			}
 		}
 	}
 	for name, replacements := range ops.Replace {
 		if strings.EqualFold(name, field) {
-			inputs = append(inputs, placeholdersIn(replacements)...)
+			inputs = append(inputs, PlaceholdersIn(replacements)...)
 		}
 	}
-	inputs = append(inputs, placeholdersIn(field)...)
+	inputs = append(inputs, PlaceholdersIn(field)...)
 	slices.Sort(inputs)
 	return inputs
 }

@@ -1,4 +1,4 @@
-package caddymodule
+package routes
 
 import (
 	"net/http"
@@ -10,18 +10,31 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 )
 
-// frankenPHP is the handler behind FrankenPHP's php and php_server.
-const frankenPHP = "php"
+// The names of handler modules.
+const (
+	settingsModule = "corral_settings"
+	feedModule     = "cache_channel_feed"
+	frankenPHP     = "php" // behind FrankenPHP's php and php_server
+)
 
 var (
 	// transparentHandlers change neither what the origin is asked nor what it is seen to answer.
 	transparentHandlers = []string{
-		"collapsed_forwarding", "corral_settings", "cache_channel_feed", "cache_purge", "subroute", "invoke", "encode", "request_body",
+		"collapsed_forwarding", settingsModule, feedModule, "cache_purge", "subroute", "invoke", "encode", "request_body",
 		"log_append", "tracing", "push", "timeouts",
 	}
 	// middleware names the handlers that answer no request themselves. Any other may be an origin.
 	middleware = append([]string{"headers", "rewrite", "vars", "map", "templates", "intercept", "copy_response_headers"}, transparentHandlers...)
+	// otherKnownHandlers may answer a request, and Corral knows what they do.
+	otherKnownHandlers = []string{
+		"reverse_proxy", "file_server", "static_response", "error", "authentication", "copy_response", "metrics", "acme_server", frankenPHP,
+	}
 )
+
+func isCache(h caddyhttp.MiddlewareHandler) bool {
+	_, is := h.(CacheHandler)
+	return is
+}
 
 func isOrigin(h caddyhttp.MiddlewareHandler) bool {
 	return !slices.Contains(middleware, caddy.GetModuleName(h)) && !isAuthentication(h)
@@ -46,8 +59,7 @@ func goesOnAfterResponse(h caddyhttp.MiddlewareHandler) bool {
 // isStandard reports whether Corral knows what a handler does.
 func isStandard(h caddyhttp.MiddlewareHandler) bool {
 	name := caddy.GetModuleName(h)
-	return slices.Contains(middleware, name) ||
-		slices.Contains([]string{"reverse_proxy", "file_server", "static_response", "error", "authentication", "copy_response", "metrics", "acme_server", frankenPHP}, name)
+	return slices.Contains(middleware, name) || slices.Contains(otherKnownHandlers, name)
 }
 
 func isAuthentication(h caddyhttp.MiddlewareHandler) bool {

@@ -1,4 +1,4 @@
-package caddymodule
+package routes
 
 import (
 	"net/http"
@@ -7,23 +7,30 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"go.uber.org/zap"
 
 	"github.com/corral/corral/internal/rules"
 )
 
+// Warning is a mistake in a config that loads.
+type Warning struct {
+	Problem string
+	Cure    string
+	Listen  []string // the addresses of the server
+	Route   string   // the matchers that lead to the mistake
+}
+
 // linter warns of mistakes in the routes of one server.
 type linter struct {
-	log    *zap.Logger
-	server *caddyhttp.Server
+	server   *caddyhttp.Server
+	warnings *[]Warning
 }
 
 func (l linter) warn(at step, problem, cure string) {
-	l.log.Warn(problem, zap.String("cure", cure), zap.Strings("listen", l.server.Listen), zap.String("route", at.conditions(0)))
+	*l.warnings = append(*l.warnings, Warning{Problem: problem, Cure: cure, Listen: l.server.Listen, Route: at.conditions(0)})
 }
 
 // checkCache warns of set-ups around a cache that would silently do the wrong thing.
-func (l linter) checkCache(at step, found *neighbours, earlier, later []neighbour) {
+func (l linter) checkCache(at step, found *Neighbours, earlier, later []neighbour) {
 	follows := func(is func(caddyhttp.MiddlewareHandler) bool) bool {
 		return slices.ContainsFunc(later, func(n neighbour) bool { return is(n.handler) })
 	}
@@ -50,10 +57,6 @@ func (l linter) checkCache(at step, found *neighbours, earlier, later []neighbou
 	if found.choosesOutsideKey || found.places > 1 && at.matchesClients(0) {
 		l.warn(at, "the origin is chosen after the cache by client IP, cookie or header, so one client may get another's response",
 			"give each origin its own handle block with its own collapsed_forwarding, or add the deciding value with key { include }")
-	}
-	if len(found.keyPlaceholders) > 0 {
-		l.log.Info("handlers around the cache use these placeholders, so each value has its own copies",
-			zap.Strings("placeholders", found.keyPlaceholders), zap.String("route", at.conditions(0)))
 	}
 }
 
@@ -82,7 +85,11 @@ func pluginBeforeOrigin(later []neighbour) string {
 	return ""
 }
 
-func (l linter) warnOfTemplatesBeforeESI(at step) {
+// checkESI warns of what goes wrong around a cache with esi.
+func (l linter) checkESI(at step, found *Neighbours) {
+	if len(found.templates) == 0 {
+		return
+	}
 	l.warn(at, "templates run before esi, so the text of a fragment is evaluated again with its page",
 		"serve the pages that are assembled from a handle block without templates; the fragments may keep it in a block of their own")
 }
@@ -99,11 +106,11 @@ func originThatSkips(at step, earlier []neighbour) (origin step, found bool) {
 		costly := name == frankenPHP || name == "reverse_proxy" && !isAuthentication(n.handler) ||
 			name == "file_server" && n.conditions(n.shared) == "" && alwaysResponds(n.handler)
 		cached := slices.ContainsFunc(earlier[:i], func(other neighbour) bool {
-			_, isCache := other.handler.(*handler)
 			_, reached := other.reaches(n.step)
-			return isCache && reached
+			return reached && isCache(other.handler)
 		})
-		if costly && !cached && n.shared >= depth-1 && len(n.routes) > depth && n.responses <= at.responses {
+		inInnerBlock := n.shared >= depth-1 && len(n.routes) > depth
+		if costly && !cached && inInnerBlock && n.responses <= at.responses {
 			return n.step, true
 		}
 	}
@@ -122,16 +129,15 @@ func (l linter) checkIgnored(at step, lines []rules.Ignored) {
 }
 
 // checkSettings warns of a stand-alone directive that has no effect.
-func (l linter) checkSettings(s *settingsHandler, steps []step) {
+func (l linter) checkSettings(directive caddyhttp.MiddlewareHandler, steps []step) {
 	var place step
 	for i, at := range steps {
-		if candidate, _ := at.handler.(*settingsHandler); candidate != s {
+		if at.handler != directive {
 			continue
 		}
 		place = at
 		for _, later := range steps[i+1:] {
-			_, isCache := later.handler.(*handler)
-			if _, reached := at.reaches(later); isCache && reached {
+			if _, reached := at.reaches(later); reached && isCache(later.handler) {
 				return
 			}
 		}
@@ -164,14 +170,18 @@ func shadows(first, later step) bool {
 	own := later.conditions(shared)
 	// A route that is added after a Caddyfile's sites is meant for them, though it names no host.
 	forEverySite := shared == 0 && !later.routes[0].Terminal && !strings.Contains(own, "host [")
-	return !slices.ContainsFunc(deciding, func(route *caddyhttp.Route) bool {
-		sets := matcherSets(route)
-		return len(sets) > 0 && !slices.ContainsFunc(sets, func(set caddyhttp.MatcherSet) bool {
-			return !slices.ContainsFunc(set, func(matcher any) bool {
-				_, isHost := matcher.(*caddyhttp.MatchHost)
-				text := describeMatchers(caddyhttp.MatcherSet{matcher})
-				return (!isHost || !forEverySite) && !strings.Contains(own, text[1:len(text)-1])
-			})
-		})
-	})
+	// A matcher is implied if every request for the later step meets it.
+	implied := func(matcher any) bool {
+		_, isHost := matcher.(*caddyhttp.MatchHost)
+		return isHost && forEverySite || strings.Contains(own, describeMatcher(matcher))
+	}
+	allImplied := func(set caddyhttp.MatcherSet) bool {
+		return !slices.ContainsFunc(set, func(matcher any) bool { return !implied(matcher) })
+	}
+	for _, route := range deciding {
+		if sets := matcherSets(route); len(sets) > 0 && !slices.ContainsFunc(sets, allImplied) {
+			return false
+		}
+	}
+	return true
 }

@@ -1,4 +1,4 @@
-package caddymodule
+package routes
 
 import (
 	"net/http"
@@ -11,15 +11,15 @@ import (
 	"github.com/corral/corral/internal/rules"
 )
 
-// outerHeaders is what the header directives before the cache do to Cache-Control and Vary.
-type outerHeaders struct {
-	immediate  http.Header
+// OuterHeaders is what the header directives before the cache do to Cache-Control and Vary.
+type OuterHeaders struct {
+	immediate  http.Header      // the header as the directives that are not deferred have left it
 	deferred   []reach.Deferred // innermost first
-	unreadable bool
+	unreadable bool             // a deferred directive is hidden, so the response must count as private
 }
 
-// readOuterHeaders must run before the origin's handlers do, on the client's goroutine.
-func readOuterHeaders(w http.ResponseWriter, n *neighbours) (outer outerHeaders) {
+// ReadOuterHeaders must run before the origin's handlers do, on the client's goroutine.
+func (n *Neighbours) ReadOuterHeaders(w http.ResponseWriter) (outer OuterHeaders) {
 	matters := false
 	seenAll := reach.EachDeferred(w, func(d reach.Deferred) {
 		outer.deferred = append(outer.deferred, d)
@@ -36,8 +36,8 @@ func readOuterHeaders(w http.ResponseWriter, n *neighbours) (outer outerHeaders)
 	return outer
 }
 
-// apply works out the header that the client would get, and adds to the exchange what the origin did not send.
-func (outer *outerHeaders) apply(x *rules.Exchange, replacer *caddy.Replacer) {
+// Apply works out the header that the client would get, and adds to the exchange what the origin did not send.
+func (outer *OuterHeaders) Apply(x *rules.Exchange, replacer *caddy.Replacer) {
 	if outer.immediate != nil {
 		final := outer.immediate.Clone()
 		for name, lines := range x.Header {
@@ -56,7 +56,8 @@ func (outer *outerHeaders) apply(x *rules.Exchange, replacer *caddy.Replacer) {
 				d.Ops.ApplyTo(final, withFinal)
 			}
 		}
-		x.Outer, x.OuterVary = addedMembers(final, x.Header, "Cache-Control"), addedMembers(final, x.Header, "Vary")
+		x.Outer = addedMembers(final, x.Header, "Cache-Control")
+		x.OuterVary = addedMembers(final, x.Header, "Vary")
 		x.OuterRemoved = addedMembers(x.Header, final, "Cache-Control")
 	}
 	// Caddy leaves a placeholder that it does not know in the text.
@@ -73,7 +74,8 @@ func addedMembers(final, origin http.Header, field string) []string {
 	}
 	var added []string
 	for member := range rules.Members(final[field]) {
-		if present[member]--; present[member] < 0 {
+		present[member]--
+		if present[member] < 0 {
 			added = append(added, member)
 		}
 	}

@@ -1,4 +1,4 @@
-package caddymodule
+package routes
 
 import (
 	"encoding/json"
@@ -13,9 +13,11 @@ import (
 	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
 )
 
+// The beginnings of the names of placeholders.
 const (
-	proxyPrefix  = "http.reverse_proxy."
-	headerPrefix = "http.request.header."
+	ProxyPrefix  = "http.reverse_proxy."
+	HeaderPrefix = "http.request.header."
+	CookiePrefix = "http.request.cookie."
 )
 
 var (
@@ -30,15 +32,15 @@ var (
 		"env.", "file.", "system.", "time.", "corral.", "http.request.uuid", "http.request.duration", "http.shutting_down",
 		"http.request.host", "http.request.port", "http.request.local", "http.request.scheme", "http.request.method",
 		"http.request.uri", "http.request.orig_", "http.matchers.file.", "http.response.", "http.intercept.", "http.error",
-		proxyPrefix + "upstream.", proxyPrefix + "duration", proxyPrefix + "retries",
+		ProxyPrefix + "upstream.", ProxyPrefix + "duration", ProxyPrefix + "retries",
 	}
 	// keyableMatchers go by the URL, or by placeholders that their config names.
 	keyableMatchers = []string{"host", "path", "path_regexp", "url_pattern", "query", "method", "protocol", "file", "vars", "vars_regexp", "tls"}
 )
 
-// placeholdersIn returns the names of the placeholders in a module's config.
-func placeholdersIn(config any) (names []string) {
-	text, _ := json.Marshal(config) // what cannot be shown has none that can be found
+// PlaceholdersIn returns the names of the placeholders in a module's config.
+func PlaceholdersIn(config any) (names []string) {
+	text, _ := json.Marshal(config) // a config that cannot be marshalled shows no placeholders
 	for _, match := range placeholderName.FindAllSubmatch(text, -1) {
 		if match[0][0] != '$' {
 			names = append(names, string(match[1]))
@@ -47,12 +49,15 @@ func placeholdersIn(config any) (names []string) {
 	return names
 }
 
+// IsProxyPlaceholder reports whether reverse_proxy sets a placeholder.
+func IsProxyPlaceholder(name string) bool { return strings.HasPrefix(name, ProxyPrefix) }
+
 // changesEachTime reports whether a placeholder has a new value for every request.
 func changesEachTime(name string) bool {
 	return strings.HasPrefix(name, "time.") || name == "http.request.uuid" || strings.HasPrefix(name, "http.request.duration")
 }
 
-// matchers returns those of the step's routes, from the given depth inwards, with the negated ones.
+// matchers returns the matchers of the step's routes, from the given depth inwards. It includes those inside a not.
 func (s step) matchers(from int) (all []any) {
 	var add func(sets []caddyhttp.MatcherSet)
 	add = func(sets []caddyhttp.MatcherSet) {
@@ -78,9 +83,11 @@ func (s step) matchesClients(from int) bool {
 			return clientExpression.MatchString(matcher.Expr)
 		case *caddyhttp.MatchHeader:
 			// Upgrades pass through the cache.
-			return slices.ContainsFunc(slices.Collect(maps.Keys(*matcher)), func(field string) bool { return field != "Connection" && field != "Upgrade" })
+			fields := slices.Collect(maps.Keys(*matcher))
+			return slices.ContainsFunc(fields, func(field string) bool { return field != "Connection" && field != "Upgrade" })
 		}
-		return !slices.Contains(keyableMatchers, caddy.GetModuleName(matcher)) || slices.ContainsFunc(placeholdersIn(matcher), clientExpression.MatchString)
+		keyable := slices.Contains(keyableMatchers, caddy.GetModuleName(matcher))
+		return !keyable || slices.ContainsFunc(PlaceholdersIn(matcher), clientExpression.MatchString)
 	})
 }
 
@@ -92,7 +99,7 @@ func (s step) matchedPlaceholders(from int) (names []string) {
 		}
 	}
 	for _, matcher := range s.matchers(from) {
-		names = append(names, placeholdersIn(matcher)...)
+		names = append(names, PlaceholdersIn(matcher)...)
 		switch matcher := matcher.(type) {
 		case *caddyhttp.VarsMatcher:
 			for name := range *matcher {
@@ -118,7 +125,7 @@ func (s step) matchedFields() (names []string) {
 			fields = slices.Collect(maps.Keys(*matcher))
 		}
 		for _, field := range fields {
-			names = append(names, headerPrefix+field)
+			names = append(names, HeaderPrefix+field)
 		}
 	}
 	return names
@@ -132,7 +139,7 @@ func collectDefinitions(way []neighbour) definitions {
 	d := definitions{"http.vars.fs": false, "http.regexp.": false}
 	for _, n := range way {
 		names := definedBy(n.handler)
-		personal := len(names) > 0 && (d.conditional(n) || len(d.personal(placeholdersIn(n.handler))) > 0)
+		personal := len(names) > 0 && (d.conditional(n) || len(d.personal(PlaceholdersIn(n.handler))) > 0)
 		for _, name := range names {
 			d[name] = d[name] || personal
 		}
@@ -179,7 +186,7 @@ func (d definitions) conditional(n neighbour) bool {
 // readsField reports whether any of the placeholders is taken from a request header.
 func readsField(names []string, field string) bool {
 	return slices.ContainsFunc(names, func(name string) bool {
-		read, isHeader := strings.CutPrefix(name, headerPrefix)
-		return isHeader && http.CanonicalHeaderKey(read) == field || field == "Cookie" && strings.HasPrefix(name, cookiePrefix)
+		read, isHeader := strings.CutPrefix(name, HeaderPrefix)
+		return isHeader && http.CanonicalHeaderKey(read) == field || field == "Cookie" && strings.HasPrefix(name, CookiePrefix)
 	})
 }
