@@ -18,8 +18,11 @@ import (
 	"github.com/corral/corral/channel"
 	"github.com/corral/corral/internal/fleet"
 	"github.com/corral/corral/internal/loglimit"
+	"github.com/corral/corral/internal/metrics"
+	"github.com/corral/corral/internal/poll"
 	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/send"
 	"github.com/corral/corral/internal/store/disk"
 )
 
@@ -68,7 +71,7 @@ type app struct {
 	maps           []*maphandler.Handler
 	mapOutputs     []string
 	shapes         []rules.QueryShape
-	pollTransports pollTransports
+	pollTransports poll.Transports
 	pinned         []channel.Source
 }
 
@@ -121,7 +124,8 @@ func (a *app) Provision(ctx caddy.Context) (err error) {
 	if err := a.resolve(); err != nil {
 		return err
 	}
-	a.publishers, a.pollTransports = map[string]*channel.Publisher{}, pollTransports{}
+	a.publishers = map[string]*channel.Publisher{}
+	a.pollTransports = poll.Transports{}
 	a.recorders = map[*caddyhttp.Server]*recorder{}
 	a.stopping, a.stop = context.WithCancel(context.Background())
 	if err := a.subscribeToStopping(ctx); err != nil {
@@ -131,7 +135,7 @@ func (a *app) Provision(ctx caddy.Context) (err error) {
 	if a.shared, err = acquireShared(a); err != nil {
 		return err
 	}
-	return ctx.GetMetricsRegistry().Register(collector{a.shared})
+	return ctx.GetMetricsRegistry().Register(metrics.Collector{Stats: a.shared.cache.Stats, Channels: a.shared.channels.Report})
 }
 
 // prepareServer hooks into the server that is being provisioned, once however many caches it has.
@@ -139,7 +143,7 @@ func (a *app) prepareServer(ctx caddy.Context) {
 	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && a.recorders[server] == nil {
 		a.recorders[server] = &recorder{app: a}
 		a.recorders[server].install(server)
-		exposeConns(server)
+		send.ExposeSockets(server)
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/send"
 	"github.com/corral/corral/internal/store"
 )
 
@@ -191,11 +192,4 @@ func (s *site) PassUntil(ctx context.Context, w http.ResponseWriter) (int, error
 }
 
 // Pace keeps the kernel from taking megabytes that the client may never read, and that the origin would pay for.
-func (s *site) Pace() (end func()) {
-	sock := socketOf(s.r)
-	if sock == nil {
-		return func() {}
-	}
-	sock.limitUnsent(2 * maxUnsent)
-	return func() { sock.limitUnsent(0) }
-}
+func (s *site) Pace() (end func()) { return send.Pace(s.r) }

@@ -11,6 +11,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/corral/corral/internal/poll"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -87,27 +88,28 @@ func (config *channelConfig) resolve(c *checker) *channelPolicy {
 		}
 		return nil
 	}
-	p := &channelPolicy{feed: config.URL, maxAge: rules.Forever, header: http.Header{}}
+	p := &channelPolicy{feed: config.URL, maxAge: rules.Forever, Policy: poll.Policy{Header: http.Header{}}}
 	if config.MaxAge != unlimited {
 		p.maxAge = c.duration("maxage", config.MaxAge, rules.Unset)
 	}
 	if config.URL != "" {
-		p.allowed = append(p.allowed, c.feedURL("cache_channel", config.URL))
+		p.Allowed = append(p.Allowed, c.feedURL("cache_channel", config.URL))
 	}
 	for _, prefix := range config.Allow {
 		parsed := c.feedURL("allow", prefix)
-		if p.allowed = append(p.allowed, parsed); parsed.RawQuery != "" {
+		p.Allowed = append(p.Allowed, parsed)
+		if parsed.RawQuery != "" {
 			c.reject("allow", prefix, "a URL prefix without a query, such as https://feeds.example.com/shop")
 		}
 	}
-	p.name = strings.Join(append([]string{config.URL}, config.Allow...), " ")
+	p.Name = strings.Join(append([]string{config.URL}, config.Allow...), " ")
 	for _, name := range slices.Sorted(maps.Keys(config.Header)) {
 		value := caddy.NewReplacer().ReplaceKnown(config.Header[name], "")
 		if !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
 			c.reject("header", name, "a header name, and a value on one line")
 		}
-		p.header.Set(name, value)
-		p.name += "\n" + name + ":" + value
+		p.Header.Set(name, value)
+		p.Name += "\n" + name + ":" + value
 	}
 	return p
 }
@@ -117,7 +119,7 @@ func (c *checker) feedURL(field, text string) *url.URL {
 	if err == nil && parsed.User != nil {
 		c.reject(field, parsed.Redacted(), "a URL without credentials; send those with header")
 	}
-	if err != nil || !pollable(parsed) || parsed.Fragment != "" {
+	if err != nil || !poll.ValidURL(parsed) || parsed.Fragment != "" {
 		c.reject(field, text, "an http or https URL, such as https://example.com/feed")
 		return new(url.URL)
 	}

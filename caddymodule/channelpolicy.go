@@ -1,13 +1,7 @@
 package caddymodule
 
 import (
-	"cmp"
-	"errors"
-	"net"
 	"net/http"
-	"net/url"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -16,18 +10,15 @@ import (
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/channel"
+	"github.com/corral/corral/internal/poll"
 	"github.com/corral/corral/internal/rules"
 )
 
-var errNotAllowed = errors.New("this URL is not allowed; list it under allow in cache_channel")
-
 // channelPolicy is one cache_channel: which feeds may be followed, and how they are reached.
 type channelPolicy struct {
-	name    string // equal for policies that allow and send the same
-	feed    string
-	allowed []*url.URL
-	maxAge  time.Duration
-	header  http.Header
+	poll.Policy
+	feed   string
+	maxAge time.Duration
 
 	// Set by the survey.
 	app                        *app
@@ -41,10 +32,15 @@ func (p *channelPolicy) addTransports(a *app, web *caddyhttp.App, server *caddyh
 	if p == nil || p.app != nil {
 		return
 	}
-	p.app, p.warnLimit.Interval = a, time.Second
-	p.siteVia, p.dialsVia = a.pollTransports.add(p, server), a.pollTransports.add(p, nil)
+	p.app = a
+	p.warnLimit.Interval = time.Second
+	add := func(server *caddyhttp.Server) string {
+		return a.pollTransports.Add(&p.Policy, server, a.shared.feedTransport)
+	}
+	p.siteVia = add(server)
+	p.dialsVia = add(nil)
 	if p.feed != "" {
-		p.feedVia = a.pollTransports.add(p, serverOf(web, p.allowed[0]))
+		p.feedVia = add(poll.ServerOf(web, p.Allowed[0]))
 		a.pinned = append(a.pinned, channel.Source{URL: p.feed, Via: p.feedVia})
 	}
 }
@@ -76,7 +72,7 @@ func (p *channelPolicy) Follow(terms *rules.ChannelTerms) (cache.Channel, string
 }
 
 func (p *channelPolicy) admits(source channel.Source) bool {
-	if p.app.pollTransports.transport(source) != nil {
+	if p.app.pollTransport(source) != nil {
 		return true
 	}
 	p.warnLimit.Do(func() {
@@ -86,50 +82,9 @@ func (p *channelPolicy) admits(source channel.Source) bool {
 	return false
 }
 
-func pollable(u *url.URL) bool {
-	return (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != "" && u.User == nil
-}
-
-func portOf(u *url.URL) string {
-	return cmp.Or(u.Port(), map[string]string{"http": "80", "https": "443"}[u.Scheme])
-}
-
-// allows compares scheme, host, port and whole path segments.
-func (p *channelPolicy) allows(u *url.URL) bool {
-	// A server could read any of these as a way out of the prefix.
-	if !pollable(u) || strings.Contains(u.Path, "/..") || strings.Contains(u.Path, `\`) || strings.Contains(strings.ToLower(u.Path), "%2e") {
-		return false
-	}
-	return slices.ContainsFunc(p.allowed, func(prefix *url.URL) bool {
-		return prefix.Scheme == u.Scheme && strings.EqualFold(prefix.Hostname(), u.Hostname()) && portOf(prefix) == portOf(u) &&
-			strings.HasPrefix(u.EscapedPath()+"/", strings.TrimSuffix(prefix.EscapedPath(), "/")+"/")
-	})
-}
-
-// serverOf returns the server of this config that a feed URL plainly leads to, or nil.
-func serverOf(web *caddyhttp.App, u *url.URL) *caddyhttp.Server {
-	ip := net.ParseIP(strings.Replace(u.Hostname(), "localhost", "127.0.0.1", 1))
-	for _, server := range web.Servers {
-		for _, address := range server.Listen {
-			host, port, _ := net.SplitHostPort(address)
-			if port == portOf(u) && (namesHost(server, u.Hostname()) || ip.IsLoopback() && (host == "" || ip.Equal(net.ParseIP(host)))) {
-				return server
-			}
-		}
-	}
-	return nil
-}
-
-// namesHost leaves out wildcards, which also cover hosts that are served elsewhere.
-func namesHost(server *caddyhttp.Server, host string) bool {
-	for _, route := range server.Routes {
-		for _, matcher := range slices.Concat(route.MatcherSets...) {
-			if hosts, ok := matcher.(*caddyhttp.MatchHost); ok && slices.Contains(*hosts, strings.ToLower(host)) {
-				return true
-			}
-		}
-	}
-	return false
+// pollTransport returns nil for a source that this config does not allow.
+func (a *app) pollTransport(source channel.Source) http.RoundTripper {
+	return a.pollTransports.For(source.URL, source.Via)
 }
 
 var _ cache.Channels = (*channelPolicy)(nil)

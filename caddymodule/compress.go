@@ -1,16 +1,14 @@
 package caddymodule
 
 import (
-	"errors"
 	"fmt"
-	"io"
-	"sync"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/encode"
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/cache"
+	"github.com/corral/corral/internal/coding"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -35,15 +33,7 @@ func loadEncoders(ctx caddy.Context, names []string) (encoders []cache.Encoder, 
 		if !ok {
 			return nil, fmt.Errorf("compress: cannot load the encoder %s: %w", name, err)
 		}
-		idle := &sync.Pool{New: func() any { return encoding.NewEncoder() }}
-		encoders = append(encoders, cache.Encoder{Coding: rules.CodingNamed(name), Encode: func(to io.Writer, body []byte) error {
-			encoder, _ := idle.Get().(encode.Encoder)
-			defer idle.Put(encoder)
-			defer encoder.Reset(nil)
-			encoder.Reset(to)
-			_, err := encoder.Write(body)
-			return errors.Join(err, encoder.Close())
-		}})
+		encoders = append(encoders, cache.Encoder{Coding: rules.CodingNamed(name), Encode: coding.Pooled(encoding.NewEncoder)})
 	}
 	return encoders, nil
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"maps"
 	"net/http"
-	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
@@ -68,7 +67,7 @@ func serveAssembled(s *site, request *cache.Request) error {
 		delete(s.r.Header, rules.CapabilityField)
 		return s.caddyError(s.handler.app.shared.cache.Serve(s.w, s.r, *request))
 	}
-	announceESI(s.r.Header)
+	esi.Announce(s.r.Header)
 	if s.r.Method == methodQuery {
 		// Its body cannot be sent twice, and the whole response is always a right answer.
 		rules.DropConditions(s.r.Header)
@@ -129,21 +128,6 @@ func (h *handler) warnOfSkippedType(contentType string, r *http.Request) {
 			zap.String("content_type", contentType), zap.String("url", r.Host+r.URL.Path),
 			zap.String("cure", "if users cannot put text in such responses, list the type in esi { types }"))
 	})
-}
-
-// announceESI gives every request the same Surrogate-Capability, and only codings that a template can be read in.
-func announceESI(header http.Header) {
-	header[rules.CapabilityField] = []string{rules.SurrogateName + `="ESI/1.0"`}
-	isCapability := func(name string) bool { return strings.EqualFold(name, rules.CapabilityField) }
-	if named := slices.Collect(rules.Members(header["Connection"])); slices.ContainsFunc(named, isCapability) {
-		header["Connection"] = slices.DeleteFunc(named, isCapability)
-	}
-	for member := range rules.Members(header["Accept-Encoding"]) {
-		if name, _, _ := strings.Cut(member, ";"); name != "identity" && rules.CodingNamed(name)&esi.Codings == 0 {
-			header["Accept-Encoding"] = []string{(rules.AcceptedCodings(header) & esi.Codings).String()}
-			return
-		}
-	}
 }
 
 // checkpoint copies the request as it is now, and returns a function that goes over to the copy for a second pass. The

@@ -1,8 +1,6 @@
 package caddymodule
 
 import (
-	"crypto/sha256"
-	"crypto/subtle"
 	"errors"
 	"fmt"
 	"net/http"
@@ -18,6 +16,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/corral/corral/channel"
+	"github.com/corral/corral/internal/access"
 	"github.com/corral/corral/internal/feedlog"
 	"github.com/corral/corral/internal/report"
 )
@@ -42,7 +41,7 @@ type feed struct {
 
 	app       *app
 	publisher *channel.Publisher
-	tokenSum  [sha256.Size]byte
+	token     access.Token
 }
 
 // CaddyModule implements caddy.Module.
@@ -68,11 +67,10 @@ func (f *feed) Provision(ctx caddy.Context) (err error) {
 	if err := f.resolve(); err != nil {
 		return err
 	}
-	token := strings.TrimSpace(caddy.NewReplacer().ReplaceKnown(f.Token, ""))
-	if f.Token != "" && token == "" {
+	f.token = access.NewToken(caddy.NewReplacer().ReplaceKnown(f.Token, ""))
+	if f.Token != "" && !f.token.IsSet() {
 		return fmt.Errorf("token: %s is empty; accepted: a secret, or no token line", f.Token)
 	}
-	f.tokenSum = sha256.Sum256([]byte(token))
 	if f.app, err = loadApp(ctx); err != nil {
 		return err
 	}
@@ -97,7 +95,7 @@ func (f *feed) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.Han
 			return caddyhttp.Error(http.StatusServiceUnavailable, err)
 		}
 	case http.MethodPost:
-		if !f.authorizes(r) {
+		if !f.token.Admits(r) {
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			http.Error(w, "publishing needs the feed's token, as Authorization: Bearer <token>", http.StatusUnauthorized)
 			return nil
@@ -126,12 +124,6 @@ func requestURL(r *http.Request) url.URL {
 		u.Scheme = "https"
 	}
 	return *u
-}
-
-func (f *feed) authorizes(r *http.Request) bool {
-	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	sum := sha256.Sum256([]byte(strings.TrimSpace(token)))
-	return f.Token != "" && strings.EqualFold(scheme, "Bearer") && subtle.ConstantTimeCompare(sum[:], f.tokenSum[:]) == 1
 }
 
 // publish serves a publication, on the feed's own address or in the admin API.

@@ -10,7 +10,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/internal/esi"
-	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/send"
 )
 
 const (
@@ -67,7 +67,7 @@ func (f *fragmentSource) Get(ctx context.Context, w http.ResponseWriter, fragmen
 		w.WriteHeader(http.StatusForbidden)
 		return
 	}
-	f.once.Do(func() { f.header = fragmentHeader(c.Header) })
+	f.once.Do(func() { f.header = esi.FragmentHeader(c.Header) })
 	r := http.Request{
 		Method: http.MethodGet, URL: new(fragment.URL), RequestURI: fragment.URL.RequestURI(), Host: c.Host,
 		Proto: c.Proto, ProtoMajor: c.ProtoMajor, ProtoMinor: c.ProtoMinor,
@@ -75,20 +75,6 @@ func (f *fragmentSource) Get(ctx context.Context, w http.ResponseWriter, fragmen
 	}
 	values := caddyhttp.ContextWithIdleTimeouts(c.Context(), nil, nil)
 	f.server.ServeHTTP(w, r.WithContext(&fragmentContext{ctx, values, fragment}))
-}
-
-// fragmentHeader leaves out what is about the page's own body, version or connection.
-func fragmentHeader(client http.Header) http.Header {
-	header := client.Clone()
-	rules.DropConditions(header)
-	for _, name := range [...]string{
-		"If-Match", "If-Unmodified-Since", "Content-Length", "Content-Type", "Content-Encoding", "Content-Digest",
-		"Expect", "Trailer", "Te", "Upgrade",
-	} {
-		delete(header, name)
-	}
-	header["Accept-Encoding"] = []string{"identity"}
-	return header
 }
 
 // Failed implements esi.Source.
@@ -113,7 +99,7 @@ func (c *fragmentContext) Value(key any) any {
 	switch key {
 	case fragmentKey:
 		return c.fragment
-	case socketKey{}:
+	case send.SocketKey{}:
 		return nil // only the page may tune the client's socket
 	}
 	return c.values.Value(key)

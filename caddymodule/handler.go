@@ -13,6 +13,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/corral/corral/cache"
+	"github.com/corral/corral/internal/poll"
 	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/routes"
 	"github.com/corral/corral/internal/rules"
@@ -98,7 +99,7 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	s := newSite(h, w, r, next)
 	// An error page depends on the error, which is no part of the key.
-	if insideCache(s.vars) != nil || r.RemoteAddr == pollerAddress || r.Context().Value(caddyhttp.ErrorCtxKey) != nil {
+	if insideCache(s.vars) != nil || r.RemoteAddr == poll.RemoteAddr || r.Context().Value(caddyhttp.ErrorCtxKey) != nil {
 		return next.ServeHTTP(w, r)
 	}
 	_ = h.app.ensureStarted() // Start reports it

@@ -1,5 +1,5 @@
 // Package caddymodule connects Corral to Caddy: directives, handlers, the app, the admin API and
-// metrics. Its interface is the config; it exports nothing.
+// metrics. Its interface is the config; it exports nothing. It holds registration, config and adapters.
 //
 //   - The store, the flights and the counters belong to the process, and outlive any one config.
 //   - A config is applied to them only once the one before it is gone, so a failed load changes nothing.

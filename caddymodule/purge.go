@@ -14,6 +14,8 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/corral/corral/internal/access"
+	"github.com/corral/corral/internal/poll"
 	"github.com/corral/corral/internal/purgeproto"
 	"github.com/corral/corral/internal/report"
 	"github.com/corral/corral/internal/rules"
@@ -32,7 +34,7 @@ type purgeHandler struct {
 	Hosts []string `json:"hosts,omitempty"`
 
 	app    *app
-	access purgeAccess
+	access access.Purge
 	hosts  []string // empty for *
 }
 
@@ -51,12 +53,12 @@ func (p *purgeHandler) resolve() error {
 			p.hosts = append(p.hosts, rules.NormalHost(host))
 		}
 	}
-	return p.access.setRanges(p.From)
+	return p.access.SetRanges(p.From)
 }
 
 // Provision implements caddy.Provisioner.
 func (p *purgeHandler) Provision(ctx caddy.Context) (err error) {
-	if err := cmp.Or(p.resolve(), p.access.setToken(p.Token)); err != nil {
+	if err := cmp.Or(p.resolve(), p.access.SetToken(p.Token)); err != nil {
 		return err
 	}
 	p.app, err = loadApp(ctx)
@@ -69,7 +71,7 @@ func (p *purgeHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next ca
 	if !purgeproto.IsPurge(r.Method) {
 		return next.ServeHTTP(w, r)
 	}
-	if err := p.access.check(r); err != nil {
+	if err := p.checkSender(r); err != nil {
 		http.Error(w, err.Error(), http.StatusForbidden)
 		return nil
 	}
@@ -81,6 +83,17 @@ func (p *purgeHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next ca
 	}
 	_ = writeJSON(w, result) // many clients hang up without reading it
 	return nil
+}
+
+// checkSender returns why a request may not purge, or nil.
+func (p *purgeHandler) checkSender(r *http.Request) error {
+	if r.RemoteAddr == poll.RemoteAddr {
+		return errors.New("a poll may not purge")
+	}
+	if fragmentOf(r) != nil {
+		return errors.New("an ESI fragment may not purge")
+	}
+	return p.access.Check(r)
 }
 
 func (p *purgeHandler) purge(r *http.Request) (total report.Purged, err error) {

@@ -95,7 +95,7 @@ func (s *shared) applyConfig(a *app) {
 		places = diskPlaces{a.disk, s}
 	}
 	s.channels.Configure(channel.Config{
-		MaxChannels: a.maxChannels, Pinned: a.pinned, Transport: a.pollTransports.transport, InUse: s.cache.UsesFeed,
+		MaxChannels: a.maxChannels, Pinned: a.pinned, Transport: a.pollTransport, InUse: s.cache.UsesFeed,
 		Shapes: a.shapes, OnState: a.emitChannelState, Log: a.log, Places: places, MaxBytes: a.limits.ForFeeds(),
 		OnEvents: func(feed string, locators, groups []string) {
 			s.cache.Invalidate(&purge.Selector{URLs: locators, Groups: groups, Feed: feed, Soft: true})

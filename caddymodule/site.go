@@ -18,6 +18,7 @@ import (
 	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/routes"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/send"
 	"github.com/corral/corral/internal/status"
 )
 
@@ -144,8 +145,7 @@ func (s *site) SendBytes(p []byte) (int, error) {
 	if len(p) <= caddyhttp.DefaultMaxWriteChunk {
 		return s.w.Write(p)
 	}
-	sender := newBulkSender(s.w, s.r)
-	return sender.sendBytes(p)
+	return send.Bytes(s.w, s.r, p)
 }
 
 // SendBody is what the cache calls in place of SendBytes for a whole body that it may send again.
@@ -153,13 +153,7 @@ func (s *site) SendBody(body []byte) (int, error) {
 	if len(body) <= caddyhttp.DefaultMaxWriteChunk {
 		return s.w.Write(body)
 	}
-	return s.sendLargeBody(body)
-}
-
-// sendLargeBody is apart from SendBody so that a small hit needs no stack for the sender.
-func (s *site) sendLargeBody(body []byte) (int, error) {
-	sender := newBulkSender(s.w, s.r)
-	return sender.sendBody(body, s.handler.app.shared.copies)
+	return send.Body(s.w, s.r, body, s.handler.app.shared.copies)
 }
 
 // SendFile implements cache.Site.
@@ -168,8 +162,7 @@ func (s *site) SendFile(file *os.File, n int64) (int64, error) {
 		// A plugin that wraps only Write would not see a file.
 		return io.CopyN(struct{ io.Writer }{s.w}, file, n)
 	}
-	sender := newBulkSender(s.w, s.r)
-	return sender.sendFile(file, n)
+	return send.File(s.w, s.r, file, n)
 }
 
 // Note implements cache.Site.

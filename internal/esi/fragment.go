@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/corral/corral/internal/coding"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -154,7 +155,7 @@ func (w *fragmentWriter) WriteHeader(code int) {
 	if w.in != nil || code < http.StatusOK {
 		return
 	}
-	w.in, w.missing = decoding(contentEncoding(w.header), &w.buffer), rules.ContentLength(w.header)
+	w.in, w.missing = coding.NewDecoder(contentEncoding(w.header), &w.buffer), rules.ContentLength(w.header)
 	if code != http.StatusOK && code != http.StatusNoContent {
 		w.err = fmt.Errorf("its status is %d", code)
 	}

@@ -3,6 +3,8 @@ package esi
 import (
 	"encoding/binary"
 	"errors"
+
+	"github.com/corral/corral/internal/coding"
 )
 
 // maxParsed is the largest parsed template. A larger page is scanned each time it is sent.
@@ -19,7 +21,7 @@ var errLargeTemplate = errors.New("the template is too large to keep parsed")
 // Parse returns a template in the form that Writer.WriteParsed takes, or nil if it is too large or faulty.
 func Parse(body []byte, contentEncoding string) []byte {
 	var p parser
-	in := decoding(contentEncoding, &scanner{to: &p})
+	in := coding.NewDecoder(contentEncoding, &scanner{to: &p})
 	_, err := in.Write(body)
 	if errors.Join(err, in.Close()) != nil {
 		return nil

@@ -9,6 +9,7 @@ import (
 	"path"
 	"strings"
 
+	"github.com/corral/corral/internal/coding"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -145,7 +146,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 		return w.ResponseWriter.Write(p)
 	case assembling:
 		if w.in == nil {
-			w.in = decoding(w.coding, &scanner{to: w.assembler})
+			w.in = coding.NewDecoder(w.coding, &scanner{to: w.assembler})
 		}
 		if w.missing -= int64(len(p)); w.err == nil {
 			_, err := w.in.Write(p)

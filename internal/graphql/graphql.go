@@ -6,7 +6,6 @@ package graphql
 
 import (
 	"bytes"
-	"compress/gzip"
 	"encoding/json"
 	"io"
 	"net/http"
@@ -15,6 +14,7 @@ import (
 	"github.com/vektah/gqlparser/v2/ast"
 	"github.com/vektah/gqlparser/v2/parser"
 
+	"github.com/corral/corral/internal/coding"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -106,13 +106,13 @@ func couldMutate(text string) bool {
 
 // decoded returns as much of a body as can be read within the limit, and whether that is all of it.
 func decoded(header http.Header, body []byte, limit int64) (text []byte, whole bool) {
-	switch coding := strings.Join(header["Content-Encoding"], ","); {
-	case coding == "", strings.EqualFold(coding, "identity"):
+	switch name := strings.Join(header["Content-Encoding"], ","); {
+	case coding.IsIdentity(name):
 		return body, true
-	case rules.CodingNamed(coding) != rules.Gzip:
+	case rules.CodingNamed(name) != rules.Gzip:
 		return nil, false
 	}
-	reader, err := gzip.NewReader(bytes.NewReader(body))
+	reader, err := coding.NewReader("gzip", bytes.NewReader(body))
 	if err == nil {
 		text, err = io.ReadAll(io.LimitReader(reader, limit))
 	}

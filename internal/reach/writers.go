@@ -3,6 +3,7 @@ package reach
 import (
 	"net/http"
 	"reflect"
+	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -78,4 +79,17 @@ func UnknownWriter(w http.ResponseWriter) (name string) {
 		}
 	})
 	return name
+}
+
+// filePassers are the packages whose writers treat a file as they treat bytes. That of encode does not.
+var filePassers = []string{"net/http", reflect.TypeFor[caddyhttp.Server]().PkgPath(), reflect.TypeFor[headers.Handler]().PkgPath()}
+
+// PassesFiles reports whether a writer and all that it wraps may be given a file in place of bytes. A plugin that
+// filters only Write would be skipped.
+func PassesFiles(w http.ResponseWriter) bool {
+	allPass := true
+	seenAll := eachWriter(w, func(_ http.ResponseWriter, from string) {
+		allPass = allPass && slices.Contains(filePassers, from)
+	})
+	return allPass && seenAll
 }

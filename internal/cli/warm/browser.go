@@ -2,7 +2,6 @@ package warm
 
 import (
 	"cmp"
-	"compress/gzip"
 	"context"
 	"io"
 	"maps"
@@ -10,7 +9,7 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/klauspost/compress/zstd"
+	"github.com/corral/corral/internal/coding"
 )
 
 // browserCodings are the Accept-Encoding of Chrome and Firefox, of Safari, and of any of them without TLS.
@@ -45,13 +44,13 @@ func (b *browser) send(ctx context.Context, method string, u *url.URL, further h
 	return b.transport.RoundTrip(request)
 }
 
-// otherCodings returns the Accept-Encoding of each browser that could not be given a copy in this coding.
-func (b *browser) otherCodings(u *url.URL, coding string) (lists []string) {
+// otherCodings returns the Accept-Encoding of each browser that could not be given a copy in the given coding.
+func (b *browser) otherCodings(u *url.URL, given string) (lists []string) {
 	if len(b.header["Accept-Encoding"]) > 0 {
 		return nil
 	}
 	for _, list := range browserCodings[1:] {
-		if (coding == "" || !strings.Contains(list, coding)) && (u.Scheme == "http" || strings.Contains(list, "br")) {
+		if (given == "" || !strings.Contains(list, given)) && (u.Scheme == "http" || strings.Contains(list, "br")) {
 			lists = append(lists, list)
 		}
 	}
@@ -60,17 +59,9 @@ func (b *browser) otherCodings(u *url.URL, coding string) (lists []string) {
 
 // decoded undoes a response's coding. It returns nil for one that is not known here.
 func decoded(response *http.Response, body io.Reader) (io.ReadCloser, error) {
-	switch strings.ToLower(response.Header.Get("Content-Encoding")) {
-	case "", "identity":
-		return io.NopCloser(body), nil
-	case "gzip", "x-gzip":
-		return gzip.NewReader(body)
-	case "zstd":
-		decoder, err := zstd.NewReader(body, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(8<<20))
-		if err != nil {
-			return nil, err
-		}
-		return decoder.IOReadCloser(), nil
+	name := response.Header.Get("Content-Encoding")
+	if !coding.CanRead(name) {
+		return nil, nil
 	}
-	return nil, nil
+	return coding.NewReader(name, body)
 }

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"bytes"
 	"cmp"
-	"compress/gzip"
 	"encoding/csv"
 	"encoding/xml"
 	"errors"
@@ -18,6 +17,8 @@ import (
 	"golang.org/x/text/encoding/charmap"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
+
+	"github.com/corral/corral/internal/coding"
 )
 
 const (
@@ -53,7 +54,7 @@ type document struct {
 func openDocument(r io.Reader) (*document, error) {
 	buffered := bufio.NewReaderSize(r, sniffed)
 	if magic, _ := buffered.Peek(2); string(magic) == "\x1f\x8b" {
-		unpacked, err := gzip.NewReader(buffered)
+		unpacked, err := coding.NewReader("gzip", buffered)
 		if err != nil {
 			return nil, err
 		}

@@ -1,4 +1,9 @@
-package caddymodule
+// Package send writes large bodies to a client, in as few system calls as is safe.
+//
+//   - Only an HTTP/1 request on plain TCP has its socket tuned, and every option is put back before the call returns.
+//   - Caddy's write idle timeout still cuts off a stalled client, and asks no more of a slow one.
+//   - A body in memory goes out by sendfile only through writers that treat a file as they treat bytes.
+package send
 
 import (
 	"cmp"
@@ -6,15 +11,33 @@ import (
 	"io"
 	"net/http"
 	"os"
-	"reflect"
 	"syscall"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/store/memfile"
 )
 
-// bulkSender writes a large body to one client, in as few system calls as is safe.
+// Bytes writes part of a response.
+func Bytes(w http.ResponseWriter, r *http.Request, p []byte) (int, error) {
+	sender := newBulkSender(w, r)
+	return sender.sendBytes(p)
+}
+
+// Body writes a whole body that never changes. One that is sent often gets a copy in a memory file.
+func Body(w http.ResponseWriter, r *http.Request, body []byte, copies *memfile.Shelf) (int, error) {
+	sender := newBulkSender(w, r)
+	return sender.sendBody(body, copies)
+}
+
+// File writes n bytes of a response from the file's offset.
+func File(w http.ResponseWriter, r *http.Request, file *os.File, n int64) (int64, error) {
+	sender := newBulkSender(w, r)
+	return sender.sendFile(file, n)
+}
+
+// bulkSender writes a large body to one client.
 type bulkSender struct {
 	w      http.ResponseWriter
 	socket *socket                      // nil unless the connection is plain TCP
@@ -28,11 +51,13 @@ func newBulkSender(w http.ResponseWriter, r *http.Request) bulkSender {
 
 // sendInPieces has write send n bytes. Caddy guards against stalled clients by cutting writes into pieces of
 // 64 KiB, each with a timeout of its own. Linux wakes a blocked writer only when a third of the send buffer is
-// free, so a piece of that size asks no more of a slow client. The limit is Caddy's own, or nil without that guard.
+// free, so a piece of that size asks no more of a slow client.
+// The limit that write gets is Caddy's own MaxChunk, or nil without that guard.
 func (b *bulkSender) sendInPieces(n int64, write func(sent, piece int64, limit *int) (int64, error)) (sent int64, err error) {
 	sock, idle := b.socket, b.idle
 	if sock != nil && n >= minBulk {
-		defer sock.endBulk(sock.beginBulk(idle))
+		liftLimit := sock.beginBulk(idle)
+		defer sock.endBulk(liftLimit)
 	}
 	if idle == nil {
 		return write(0, n, nil)
@@ -51,7 +76,8 @@ func (b *bulkSender) sendInPieces(n int64, write func(sent, piece int64, limit *
 		idle.MaxChunk = piece
 		var written int64
 		written, err = write(sent, int64(piece), &idle.MaxChunk)
-		if sent += written; err == nil && written != int64(piece) {
+		sent += written
+		if err == nil && written != int64(piece) {
 			err = io.ErrUnexpectedEOF
 		}
 	}
@@ -73,7 +99,7 @@ func (b *bulkSender) sendBytes(p []byte) (int, error) {
 
 // sendBody sends a popular body from its copy in a memory file, where sendfile can take it.
 func (b *bulkSender) sendBody(body []byte, copies *memfile.Shelf) (int, error) {
-	if b.socket == nil || !passesFiles(b.w) {
+	if b.socket == nil || !reach.PassesFiles(b.w) {
 		return b.sendBytes(body)
 	}
 	loan, lent := copies.Borrow(body)
@@ -91,23 +117,6 @@ func (b *bulkSender) sendBody(body []byte, copies *memfile.Shelf) (int, error) {
 		return b.sendPiece(loan.File, sent, piece, limit)
 	})
 	return int(sent), err
-}
-
-// passesFiles reports whether every writer around the connection treats a file as it treats bytes. encode
-// does not, and a module that filters Write alone would be skipped.
-func passesFiles(w http.ResponseWriter) bool {
-	const caddys = "github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	for {
-		kind := reflect.TypeOf(w)
-		if kind.Kind() == reflect.Pointer {
-			kind = kind.Elem()
-		}
-		wrapper, wraps := w.(interface{ Unwrap() http.ResponseWriter })
-		if from := kind.PkgPath(); !wraps || from != caddys && from != caddys+"/headers" {
-			return from == "net/http"
-		}
-		w = wrapper.Unwrap()
-	}
 }
 
 func (b *bulkSender) sendFile(file *os.File, n int64) (int64, error) {

@@ -1,4 +1,4 @@
-package caddymodule
+package send
 
 import (
 	"context"
@@ -16,11 +16,12 @@ const (
 	// that has gone cold. Linux wakes the writer below half of this, which must exceed the 64 KiB that a
 	// cork can hold back.
 	maxUnsent = 128 << 10
-	// fastClient is the time in which such a client takes what it is sent.
+	// fastClient is the time in which a fast client takes what it is sent.
 	fastClient = time.Second
 )
 
-type socketKey struct{}
+// SocketKey is the context key of a request's socket. A context that hides it keeps the socket from being tuned.
+type SocketKey struct{}
 
 // socket is a plain TCP connection. Only an HTTP/1 request uses it, so there is one at a time.
 type socket struct {
@@ -28,14 +29,24 @@ type socket struct {
 	room int // a third of the send buffer, when last asked
 }
 
-// exposeConns lets the requests of a server see their connection.
-func exposeConns(server *caddyhttp.Server) {
-	server.RegisterConnContext(func(ctx context.Context, conn net.Conn) context.Context {
-		if plain, ok := conn.(*net.TCPConn); ok {
-			return context.WithValue(ctx, socketKey{}, &socket{conn: plain})
-		}
-		return ctx
-	})
+// ExposeSockets lets the requests of a server see their connection.
+func ExposeSockets(server *caddyhttp.Server) { server.RegisterConnContext(withSocket) }
+
+func withSocket(ctx context.Context, conn net.Conn) context.Context {
+	if plain, ok := conn.(*net.TCPConn); ok {
+		return context.WithValue(ctx, SocketKey{}, &socket{conn: plain})
+	}
+	return ctx
+}
+
+// Pace keeps the queue to a client short, where that is possible, until end is called.
+func Pace(r *http.Request) (end func()) {
+	sock := socketOf(r)
+	if sock == nil {
+		return func() {}
+	}
+	sock.limitUnsent(2 * maxUnsent)
+	return func() { sock.limitUnsent(0) }
 }
 
 // socketOf returns nil unless the response goes to a TCP connection as it is.
@@ -43,7 +54,7 @@ func socketOf(r *http.Request) *socket {
 	if r.ProtoMajor != 1 {
 		return nil
 	}
-	sock, _ := r.Context().Value(socketKey{}).(*socket)
+	sock, _ := r.Context().Value(SocketKey{}).(*socket)
 	return sock
 }
 

@@ -1,4 +1,4 @@
-package caddymodule
+package send
 
 import "golang.org/x/sys/unix"
 
@@ -9,7 +9,13 @@ func (s *socket) sendBuffer() (size int) {
 }
 
 // cork holds back packets that are not full.
-func (s *socket) cork(on bool) { s.set(unix.TCP_CORK, int(oneIf(on))) }
+func (s *socket) cork(on bool) {
+	value := 0
+	if on {
+		value = 1
+	}
+	s.set(unix.TCP_CORK, value)
+}
 
 // limitUnsent blocks a writer while that many bytes wait to be sent. With 0 the system's own limit holds.
 func (s *socket) limitUnsent(bytes int) { s.set(unix.TCP_NOTSENT_LOWAT, bytes) }

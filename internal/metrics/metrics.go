@@ -1,4 +1,5 @@
-package caddymodule
+// Package metrics turns the figures of the admin API into Prometheus series.
+package metrics
 
 import (
 	"strings"
@@ -8,11 +9,14 @@ import (
 	"github.com/corral/corral/internal/report"
 )
 
-// collector reads the shared counters at each scrape. Caddy's registry is new for each config; they are not.
-type collector struct{ shared *shared }
+// Collector reads the shared counters at each scrape. Caddy's registry is new for each config; they are not.
+type Collector struct {
+	Stats    func() report.Stats
+	Channels func() []report.Channel
+}
 
 // Describe implements prometheus.Collector. It names nothing, as the series depend on the tiers in use.
-func (collector) Describe(chan<- *prometheus.Desc) {}
+func (Collector) Describe(chan<- *prometheus.Desc) {}
 
 // scrape writes the series of one collection.
 type scrape chan<- prometheus.Metric
@@ -37,8 +41,9 @@ func (s scrape) counters(name, help, label string, values map[string]int64) {
 }
 
 // Collect implements prometheus.Collector.
-func (c collector) Collect(out chan<- prometheus.Metric) {
-	s, stats := scrape(out), c.shared.cache.Stats()
+func (c Collector) Collect(out chan<- prometheus.Metric) {
+	s := scrape(out)
+	stats := c.Stats()
 	s.counters("requests_total", "Client requests, by how they were answered.", "outcome", stats.Outcomes)
 	s.counters("not_cached_total", "Requests whose response was not stored or shared.", "reason", stats.NotCached)
 	s.counters("past_lifetime_total", "Responses served past their lifetime (TTL).", "reason", stats.PastLifetime)
@@ -85,7 +90,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s.gauge("origins_failing", "Origins, each a route and a host, whose stale copies are served at once.", int64(stats.OriginsFailing))
 	s.failingOrigins(stats.FailingOrigins)
 	s.originLimits(stats.OriginLimits)
-	s.channels(c.shared.channels.Report())
+	s.channels(c.Channels())
 }
 
 func (s scrape) evictionAge(tier string, seconds *float64) {
@@ -139,7 +144,8 @@ func (s scrape) waits(desc *prometheus.Desc, counts []int64, seconds float64, la
 	var count uint64
 	buckets := map[float64]uint64{}
 	for i, waits := range counts {
-		if count += uint64(waits); i < len(report.WaitBounds) {
+		count += uint64(waits)
+		if i < len(report.WaitBounds) {
 			buckets[report.WaitBounds[i]] = count
 		}
 	}

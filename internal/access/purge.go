@@ -1,14 +1,11 @@
-package caddymodule
+package access
 
 import (
-	"crypto/sha256"
-	"crypto/subtle"
 	"errors"
 	"fmt"
 	"net/http"
 	"net/netip"
 	"slices"
-	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -20,13 +17,14 @@ var forwardingHeaders = []string{
 	"True-Client-Ip", "Cf-Connecting-Ip",
 }
 
-// purgeAccess says who may purge. With neither ranges nor a token, that is loopback.
-type purgeAccess struct {
-	ranges   []netip.Prefix
-	tokenSum []byte // nil without a token
+// Purge says who may purge. With neither ranges nor a token, that is loopback.
+type Purge struct {
+	ranges []netip.Prefix
+	token  Token
 }
 
-func (a *purgeAccess) setRanges(from []string) error {
+// SetRanges takes the values of from.
+func (a *Purge) SetRanges(from []string) error {
 	a.ranges = nil
 	for _, value := range from {
 		expressions := []string{value}
@@ -44,7 +42,8 @@ func (a *purgeAccess) setRanges(from []string) error {
 	return nil
 }
 
-func (a *purgeAccess) setToken(setting string) error {
+// SetToken takes the value of token, and fills in its placeholders.
+func (a *Purge) SetToken(setting string) error {
 	if setting == "" {
 		return nil
 	}
@@ -53,41 +52,31 @@ func (a *purgeAccess) setToken(setting string) error {
 	if err != nil {
 		return errors.New("token: a placeholder cannot be read; accepted: a secret, {env.*} or {file.*}")
 	}
-	if token = strings.TrimSpace(token); token == "" {
+	a.token = NewToken(token)
+	if !a.token.IsSet() {
 		return fmt.Errorf("token: %s is empty; accepted: a secret, or no token line", setting)
 	}
-	sum := sha256.Sum256([]byte(token))
-	a.tokenSum = sum[:]
 	return nil
 }
 
-// check returns why a request may not purge, or nil.
-func (a *purgeAccess) check(r *http.Request) error {
-	if r.RemoteAddr == pollerAddress {
-		return errors.New("a poll may not purge")
-	}
-	if fragmentOf(r) != nil {
-		return errors.New("an ESI fragment may not purge")
-	}
-	if a.tokenSum == nil || len(a.ranges) > 0 {
+// Check returns why a request may not purge, or nil.
+func (a *Purge) Check(r *http.Request) error {
+	if !a.token.IsSet() || len(a.ranges) > 0 {
 		if err := a.checkAddress(r); err != nil {
 			return err
 		}
 	}
-	if a.tokenSum != nil {
-		scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-		sum := sha256.Sum256([]byte(strings.TrimSpace(token)))
-		if subtle.ConstantTimeCompare(sum[:], a.tokenSum) != 1 || !strings.EqualFold(scheme, "Bearer") {
-			return errors.New("purging needs the token, as Authorization: Bearer <token>")
-		}
+	if a.token.IsSet() && !a.token.Admits(r) {
+		return errors.New("purging needs the token, as Authorization: Bearer <token>")
 	}
 	return nil
 }
 
-func (a *purgeAccess) checkAddress(r *http.Request) error {
+func (a *Purge) checkAddress(r *http.Request) error {
 	text, _ := caddyhttp.GetVar(r.Context(), caddyhttp.ClientIPVarKey).(string)
 	client, _ := netip.ParseAddr(text) // the zero address is in no range
-	if client = client.WithZone("").Unmap(); hidesClient(r, client) {
+	client = client.WithZone("").Unmap()
+	if hidesClient(r, client) {
 		return errors.New("the request was forwarded, and no trusted proxy names its client; see trusted_proxies")
 	}
 	inRange := slices.ContainsFunc(a.ranges, func(prefix netip.Prefix) bool { return prefix.Contains(client) })
@@ -99,11 +88,12 @@ func (a *purgeAccess) checkAddress(r *http.Request) error {
 
 // hidesClient reports whether a request came through a proxy whose own address Caddy has taken for the client's.
 func hidesClient(r *http.Request, client netip.Addr) bool {
-	var naming []string
+	var naming []string // the request headers from which Caddy takes a client's address
 	if server, ok := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok {
 		naming = server.ClientIPHeaders
 	}
-	if !slices.ContainsFunc(slices.Concat(forwardingHeaders, naming), func(name string) bool { return len(r.Header.Values(name)) > 0 }) {
+	isSent := func(name string) bool { return len(r.Header.Values(name)) > 0 }
+	if !slices.ContainsFunc(slices.Concat(forwardingHeaders, naming), isSent) {
 		return false
 	}
 	if trusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool); !trusted {

@@ -1,6 +1,6 @@
 //go:build !linux
 
-package caddymodule
+package send
 
 func (*socket) sendBuffer() int { return 0 }
 
