@@ -108,7 +108,8 @@ func (a *app) resolve() error {
 	}
 	a.maxChannels = c.count("max_channels", a.MaxChannels, 0, 100_000, 64)
 	if a.Disk != nil {
-		if a.diskSize = c.size("disk", a.Disk.Size, 64<<10, 0); a.Disk.Directory == "" || a.Disk.Size == "" {
+		a.diskSize = c.size("disk", a.Disk.Size, 64<<10, 0)
+		if a.Disk.Directory == "" || a.Disk.Size == "" {
 			c.fail("disk: a field is missing; accepted: a directory and a size, such as /var/cache/corral and 10GiB")
 		}
 	}

@@ -50,7 +50,8 @@ func (*batchWrites) CaddyModule() caddy.ModuleInfo {
 //
 //	batch_writes
 func (*batchWrites) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	if d.Next(); d.NextArg() || d.NextBlock(0) {
+	d.Next()
+	if d.NextArg() || d.NextBlock(0) {
 		return d.Errf("batch_writes: bad value %q; accepted: batch_writes alone, on the line before tls", d.Val())
 	}
 	return nil
@@ -61,7 +62,8 @@ func (b *batchWrites) Provision(ctx caddy.Context) error {
 	loaded, _ := ctx.AppIfConfigured("http")
 	b.web, _ = loaded.(*caddyhttp.App)
 	b.server, _ = ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
-	if b.log = ctx.Logger(); b.web == nil || b.server == nil {
+	b.log = ctx.Logger()
+	if b.web == nil || b.server == nil {
 		return errors.New("batch_writes works only among the listener_wrappers of an HTTP server")
 	}
 	return nil

@@ -134,7 +134,8 @@ func (h *handlerConfig) parseBypass(site httpcaddyfile.Helper) error {
 		if !named && len(h.BypassRaw) > given {
 			return d.Errf("bypass: bad value %q; %s", d.Val(), accepted)
 		}
-		if d.Prev(); !named {
+		d.Prev()
+		if !named {
 			break
 		}
 		matchers, _, err := site.MatcherToken()

@@ -97,7 +97,8 @@ func (s *site) Identify(r *rules.Request) {
 		}
 		r.Hidden[name] = append(r.Hidden[name], lines...)
 	}
-	if r.Identity, r.ClientIP = s.Sender(); reach.AfterResponse(s.r.Context()) {
+	r.Identity, r.ClientIP = s.Sender()
+	if reach.AfterResponse(s.r.Context()) {
 		identity := []byte("f")
 		for _, field := range n.CopiedFields {
 			identity = appendValue(identity, strings.Join(r.Header[field], "\n"))

@@ -232,7 +232,8 @@ func (p refreshPattern) resolve(c *checker) rules.Pattern {
 		Max: c.duration("refresh_pattern max", p.Max, 24*time.Hour),
 	}
 	var err error
-	if pattern.Match, err = regexp.Compile(p.Regexp); err != nil || p.Regexp == "" {
+	pattern.Match, err = regexp.Compile(p.Regexp)
+	if err != nil || p.Regexp == "" {
 		c.reject("refresh_pattern", p.Regexp, `an RE2 regular expression, such as \.css$`)
 	}
 	if p.Percent != "" {

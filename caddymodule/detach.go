@@ -42,7 +42,8 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 	template.Body, template.GetBody, template.ContentLength, template.TransferEncoding = http.NoBody, nil, 0, nil
 	if query, isQuery := s.r.Body.(interface{ Whole() []byte }); isQuery {
 		body := query.Whole()
-		if template.Method = s.r.Method; len(body) > 0 {
+		template.Method = s.r.Method
+		if len(body) > 0 {
 			template.Body, template.ContentLength = io.NopCloser(bytes.NewReader(body)), int64(len(body))
 		}
 		header.Set("Content-Length", strconv.Itoa(len(body)))

@@ -98,7 +98,8 @@ func restoreFields(header http.Header, names ...string) (restore func()) {
 	}
 	return func() {
 		for i, name := range names {
-			if header[name] = values[i]; values[i] == nil {
+			header[name] = values[i]
+			if values[i] == nil {
 				delete(header, name)
 			}
 		}

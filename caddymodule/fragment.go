@@ -44,7 +44,8 @@ func documentOf(s *site) *esi.Document {
 		return fragment
 	}
 	source := &fragmentSource{server: s.server(), log: s.handler.resolved.route.Log}
-	if source.client, _ = s.vars[arrivalVar].(*http.Request); source.client == nil {
+	source.client, _ = s.vars[arrivalVar].(*http.Request)
+	if source.client == nil {
 		return esi.NewPage(source, s.r.Host, s.r.URL)
 	}
 	return esi.NewPage(source, source.client.Host, source.client.URL)

@@ -25,7 +25,8 @@ import (
 func (a *app) ensureStarted() error {
 	a.startOnce.Do(func() {
 		survey(a, a.log)
-		if a.startErr = errors.Join(a.openDisk(), a.openFleet(), a.openFeedLogs()); a.startErr == nil {
+		a.startErr = errors.Join(a.openDisk(), a.openFleet(), a.openFeedLogs())
+		if a.startErr == nil {
 			a.shared.register(a)
 		}
 	})

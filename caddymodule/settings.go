@@ -91,7 +91,8 @@ func (*settingsHandler) CaddyModule() caddy.ModuleInfo {
 // Provision implements caddy.Provisioner.
 func (s *settingsHandler) Provision(ctx caddy.Context) (err error) {
 	var c checker
-	if s.values = s.settings(&c); c.err != nil {
+	s.values = s.settings(&c)
+	if c.err != nil {
 		return c.err
 	}
 	if s.settingsConfig == (settingsConfig{}) {

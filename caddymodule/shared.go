@@ -57,7 +57,8 @@ func acquireShared(a *app) (*shared, error) {
 func (s *shared) register(a *app) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.apps = append(s.apps, a); len(s.apps) == 1 {
+	s.apps = append(s.apps, a)
+	if len(s.apps) == 1 {
 		s.applyConfig(a)
 	}
 }
@@ -71,7 +72,8 @@ func (s *shared) isActive(a *app) bool {
 func (s *shared) release(a *app) error {
 	s.mu.Lock()
 	if i := slices.Index(s.apps, a); i >= 0 {
-		if s.apps = slices.Delete(s.apps, i, i+1); i == 0 && len(s.apps) > 0 {
+		s.apps = slices.Delete(s.apps, i, i+1)
+		if i == 0 && len(s.apps) > 0 {
 			s.applyConfig(s.apps[0])
 		}
 	}
@@ -116,7 +118,8 @@ func (p diskPlaces) SetPlace(name string, record []byte) {
 }
 
 func (s *shared) startFleet(a *app) {
-	if s.cache.SetFleet(a.fleet); a.fleet == nil {
+	s.cache.SetFleet(a.fleet)
+	if a.fleet == nil {
 		return
 	}
 	listener := fleet.Listener{Apply: func(selector *purge.Selector) { s.cache.Invalidate(selector.Widen(a.shapes)) }, Moved: func(string) {}}

@@ -69,7 +69,8 @@ func (s *site) pass(w http.ResponseWriter, r *http.Request) (int, error) {
 	if s.beforePass != nil {
 		s.beforePass()
 	}
-	if s.inside, _ = s.vars[insideVar].(*inside); s.inside == nil {
+	s.inside, _ = s.vars[insideVar].(*inside)
+	if s.inside == nil {
 		s.inside = new(inside)
 		s.vars[insideVar] = s.inside
 	}
@@ -168,7 +169,8 @@ func (s *site) SendFile(file *os.File, n int64) (int64, error) {
 // Note implements cache.Site.
 func (s *site) Note(report status.Report) {
 	s.gone = report.Outcome == status.Gone
-	if s.outcome = placeholders[report.Outcome][report.Reason]; s.inside == nil {
+	s.outcome = placeholders[report.Outcome][report.Reason]
+	if s.inside == nil {
 		s.replacer.Map(s.outcome)
 	}
 	if n := &s.handler.neighbours; n.ReadsProxy && n.Proxies && !s.reachedOrigin {
