@@ -92,9 +92,9 @@ func (c *Cache) Configure(limits Limits, log *zap.Logger) {
 // CountFeeds adds what cache channels hold to the account of memory. It must come before any other call.
 func (c *Cache) CountFeeds(bytes func() int64) { c.feedBytes = bytes }
 
-// TakeOverMemory paces the process's garbage collector by the cache's limits, until Close. It returns the shelf
-// on which the server may keep copies of popular bodies. Only one cache of a process may call it, once.
-func (c *Cache) TakeOverMemory() *memfile.Shelf {
+// TakeOverMemory paces the process's garbage collector by the cache's limits, until Close. It returns the file cache
+// in which the server may keep copies of popular bodies. Only one cache of a process may call it, once.
+func (c *Cache) TakeOverMemory() *memfile.FileCache {
 	c.store.SetPacer(heap.Start(func() heap.Load { return heapLoad(c) }))
 	return &c.store.Copies
 }

@@ -141,7 +141,8 @@ func (h *handler) describe(s *site, request *cache.Request) (err error) {
 	if channels := nearest.channels.value; channels != nil {
 		request.Channels = channels
 	}
-	if request.Bypass = ambiguous; len(h.bypass) > 0 && !ambiguous {
+	request.Bypass = ambiguous
+	if len(h.bypass) > 0 && !ambiguous {
 		request.Bypass, err = h.bypass.AnyMatchWithError(s.r)
 	}
 	return err

@@ -25,7 +25,7 @@ var pool = caddy.NewUsagePool()
 type shared struct {
 	cache         *cache.Cache
 	channels      channel.Hub
-	copies        *memfile.Shelf
+	copies        *memfile.FileCache
 	feedTransport *http.Transport            // for feeds elsewhere
 	disk          atomic.Pointer[disk.Store] // that events reach
 

@@ -51,7 +51,8 @@ func (s *site) unstrip() {
 func stripCookies(s *site) (restore func()) {
 	filter, keyed := &s.handler.resolved.route.Policy.Cookies, s.handler.keyedCookies
 	apply := func(header http.Header) {
-		if header["Cookie"] = filter.Apply(header["Cookie"], keyed); header["Cookie"] == nil {
+		header["Cookie"] = filter.Apply(header["Cookie"], keyed)
+		if header["Cookie"] == nil {
 			delete(header, "Cookie")
 		}
 	}
@@ -91,7 +92,8 @@ func stripQuery(s *site) (restore func()) {
 	stripped := r.URL.RawQuery
 	return func() {
 		s.replacer.Delete(originalPlaceholder)
-		if original.URL.RawQuery = originalQuery; r.URL.RawQuery == stripped {
+		original.URL.RawQuery = originalQuery
+		if r.URL.RawQuery == stripped {
 			r.URL.RawQuery = query
 		}
 	}

@@ -26,7 +26,7 @@ func Bytes(w http.ResponseWriter, r *http.Request, p []byte) (int, error) {
 }
 
 // Body writes a whole body that never changes. One that is sent often gets a copy in a memory file.
-func Body(w http.ResponseWriter, r *http.Request, body []byte, copies *memfile.Shelf) (int, error) {
+func Body(w http.ResponseWriter, r *http.Request, body []byte, copies *memfile.FileCache) (int, error) {
 	sender := newBulkSender(w, r)
 	return sender.sendBody(body, copies)
 }
@@ -98,23 +98,23 @@ func (b *bulkSender) sendBytes(p []byte) (int, error) {
 }
 
 // sendBody sends a popular body from its copy in a memory file, where sendfile can take it.
-func (b *bulkSender) sendBody(body []byte, copies *memfile.Shelf) (int, error) {
+func (b *bulkSender) sendBody(body []byte, copies *memfile.FileCache) (int, error) {
 	if b.socket == nil || !reach.PassesFiles(b.w) {
 		return b.sendBytes(body)
 	}
-	loan, lent := copies.Borrow(body)
+	handle, lent := copies.Borrow(body)
 	if !lent {
 		return b.sendBytes(body)
 	}
-	defer copies.Return(loan)
+	defer copies.Return(handle)
 	size := int64(len(body))
 	sent, err := b.sendInPieces(size, func(sent, piece int64, limit *int) (int64, error) {
 		if limit != nil && sent+piece == size {
 			// The file ends here. Caddy would follow a read that fills its limit with another.
 			*limit++
-			return io.Copy(b.w, loan.File)
+			return io.Copy(b.w, handle.File)
 		}
-		return b.sendPiece(loan.File, sent, piece, limit)
+		return b.sendPiece(handle.File, sent, piece, limit)
 	})
 	return int(sent), err
 }

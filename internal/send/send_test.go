@@ -104,7 +104,7 @@ func TestPopularBodyIsCopiedOnlyForWritersThatTakeAFile(t *testing.T) {
 		"bare": {}, "guarded": {guarded: true}, "behind a plugin": {guarded: true, filtered: true},
 	} {
 		t.Run(name, func(t *testing.T) {
-			var copies memfile.Shelf
+			var copies memfile.FileCache
 			copies.Resize(8 << 20)
 			defer copies.Resize(0)
 			wantBody(t, c.guarded, enoughSends, func(w http.ResponseWriter, r *http.Request) (int, error) {

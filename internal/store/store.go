@@ -63,7 +63,7 @@ type Limits struct {
 // Store is the memory tier, with the disk tier beneath it if there is one.
 type Store struct {
 	// Copies are for the kernel to send popular bodies from.
-	Copies memfile.Shelf
+	Copies memfile.FileCache
 
 	limits atomic.Pointer[Limits]
 	memory *memory

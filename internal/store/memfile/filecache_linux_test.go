@@ -15,10 +15,10 @@ import (
 
 const bodySize = 8 << 10
 
-// newShelf checks at the end that the shelf gives back all that it took.
-func newShelf(t *testing.T, budget int64) *Shelf {
+// newFileCache checks at the end that the file cache gives back all that it took.
+func newFileCache(t *testing.T, budget int64) *FileCache {
 	t.Helper()
-	s := new(Shelf)
+	s := new(FileCache)
 	s.Resize(budget)
 	t.Cleanup(func() {
 		if s.Resize(0); s.bytes.Load() != 0 || s.files.Load() != 0 || openFiles() != 0 {
@@ -40,20 +40,20 @@ func openFiles() (open int) {
 
 func bodyOf(b byte) []byte { return bytes.Repeat([]byte{b}, bodySize) }
 
-func wantContent(t *testing.T, loan Loan, body []byte) {
+func wantContent(t *testing.T, handle Handle, body []byte) {
 	t.Helper()
-	if content, err := io.ReadAll(loan.File); err != nil || !bytes.Equal(content, body) {
+	if content, err := io.ReadAll(handle.File); err != nil || !bytes.Equal(content, body) {
 		t.Errorf("the copy gave %d bytes and error %v, want %d exact ones", len(content), err, len(body))
 	}
 }
 
 // send counts how many of n sends are from a copy.
-func send(t *testing.T, s *Shelf, body []byte, n int) (copied int) {
+func send(t *testing.T, s *FileCache, body []byte, n int) (copied int) {
 	t.Helper()
 	for range n {
-		if loan, lent := s.Borrow(body); lent {
-			wantContent(t, loan, body)
-			s.Return(loan)
+		if handle, lent := s.Borrow(body); lent {
+			wantContent(t, handle, body)
+			s.Return(handle)
 			copied++
 		}
 	}
@@ -61,7 +61,7 @@ func send(t *testing.T, s *Shelf, body []byte, n int) (copied int) {
 }
 
 func TestOnlyAPopularBodyIsCopied(t *testing.T) {
-	s, body := newShelf(t, 1<<20), bodyOf(1)
+	s, body := newFileCache(t, 1<<20), bodyOf(1)
 	if early := send(t, s, body, votesToCopy-1); early != 0 || openFiles() != 0 {
 		t.Errorf("%d early sends had a copy, and %d files are open", early, openFiles())
 	}
@@ -74,7 +74,7 @@ func TestOnlyAPopularBodyIsCopied(t *testing.T) {
 }
 
 func TestBodiesSentInTurnAreNotCopied(t *testing.T) {
-	s := newShelf(t, 1<<30)
+	s := newFileCache(t, 1<<30)
 	bodies := make([][]byte, 40*slots)
 	for i := range bodies {
 		bodies[i] = make([]byte, 16)
@@ -88,21 +88,21 @@ func TestBodiesSentInTurnAreNotCopied(t *testing.T) {
 	}
 }
 
-func TestLoansAreLimitedAndEachHasItsOwnOffset(t *testing.T) {
-	s, body := newShelf(t, 1<<20), bodyOf(1)
+func TestHandlesAreLimitedAndEachHasItsOwnOffset(t *testing.T) {
+	s, body := newFileCache(t, 1<<20), bodyOf(1)
 	send(t, s, body, votesToCopy)
-	var loans []Loan
+	var handles []Handle
 	for range 2 * maxFiles {
-		if loan, lent := s.Borrow(body); lent {
-			loans = append(loans, loan)
+		if handle, lent := s.Borrow(body); lent {
+			handles = append(handles, handle)
 		}
 	}
-	if len(loans) != maxFiles-1 || openFiles() != maxFiles {
-		t.Errorf("%d loans hold %d descriptors", len(loans), openFiles())
+	if len(handles) != maxFiles-1 || openFiles() != maxFiles {
+		t.Errorf("%d handles hold %d descriptors", len(handles), openFiles())
 	}
-	for _, loan := range loans {
-		wantContent(t, loan, body)
-		s.Return(loan)
+	for _, handle := range handles {
+		wantContent(t, handle, body)
+		s.Return(handle)
 	}
 	if openFiles() != 1+maxIdle {
 		t.Errorf("%d descriptors stay open", openFiles())
@@ -110,7 +110,7 @@ func TestLoansAreLimitedAndEachHasItsOwnOffset(t *testing.T) {
 }
 
 func TestAColdCopyGivesWay(t *testing.T) {
-	s, cold, hot := newShelf(t, bodySize), bodyOf(1), bodyOf(2)
+	s, cold, hot := newFileCache(t, bodySize), bodyOf(1), bodyOf(2)
 	send(t, s, cold, maxVotes)
 	if copied := send(t, s, hot, votesToCopy); copied != 0 {
 		t.Errorf("%d sends had a copy beyond the budget", copied)
@@ -120,34 +120,34 @@ func TestAColdCopyGivesWay(t *testing.T) {
 	}
 }
 
-func TestALoanOutlivesItsPlaceAndStillCounts(t *testing.T) {
-	s, first, second := newShelf(t, 2*bodySize), bodyOf(1), bodyOf(2)
+func TestAHandleOutlivesItsPlaceAndStillCounts(t *testing.T) {
+	s, first, second := newFileCache(t, 2*bodySize), bodyOf(1), bodyOf(2)
 	send(t, s, first, votesToCopy)
-	loan, _ := s.Borrow(first)
+	handle, _ := s.Borrow(first)
 	s.Resize(bodySize)
 	if copied := send(t, s, second, maxVotes); copied != 0 {
 		t.Errorf("%d sends had a copy beyond the budget", copied)
 	}
-	wantContent(t, loan, first)
-	if s.Return(loan); send(t, s, second, 1) != 1 {
+	wantContent(t, handle, first)
+	if s.Return(handle); send(t, s, second, 1) != 1 {
 		t.Error("the returned copy made no room")
 	}
 }
 
 func TestABodyInACollectedOnesPlaceGetsNoOldCopy(t *testing.T) {
-	s := newShelf(t, 1<<20)
+	s := newFileCache(t, 1<<20)
 	for i := range byte(20) {
 		body := bodyOf(i)
 		start := weak.Make(&body[0])
 		send(t, s, body, 2*maxVotes)
 		if runtime.GC(); start.Value() != nil {
-			t.Fatal("the shelf kept a body alive")
+			t.Fatal("the file cache kept a body alive")
 		}
 	}
 }
 
 func TestEverySenderGetsItsOwnBody(t *testing.T) {
-	s := newShelf(t, 4*bodySize)
+	s := newFileCache(t, 4*bodySize)
 	var bodies [12][]byte
 	for i := range bodies {
 		bodies[i] = bodyOf(byte(i))
@@ -167,7 +167,7 @@ func TestEverySenderGetsItsOwnBody(t *testing.T) {
 				}
 			})
 		}
-		// Senders that are paused with loans of cleared copies can hold the whole budget. Without this
+		// Senders that are paused with handles of cleared copies can hold the whole budget. Without this
 		// barrier, another could make all its sends meanwhile, and rightly get no copy.
 		senders.Wait()
 	}

@@ -1,10 +1,10 @@
 // Package memfile copies the bodies that are sent most often into files that live in memory. The kernel sends
 // such a file without copying it again, as it cannot send Go's own memory.
 //
-//   - A body is known by where it lies, so it must never change. The shelf does not keep it alive.
+//   - A body is known by where it lies, so it must never change. The file cache does not keep it alive.
 //   - A file is written once. Its pages stay whole in a socket's queue, even after it is closed.
 //   - Bodies that share a slot vote against each other, so only one that is sent most of the time gets a copy.
-//   - A copy counts against the budget until its last loan is back.
+//   - A copy counts against the budget until its last handle is back.
 package memfile
 
 import (
@@ -23,15 +23,15 @@ const (
 	maxVotes    = 2 * votesToCopy
 	// maxBody bounds how long the making of a copy holds up its slot.
 	maxBody = 16 << 20
-	// maxFiles bounds the open descriptors, and maxIdle those that one copy keeps between loans.
+	// maxFiles bounds the open descriptors, and maxIdle those that one copy keeps between handles.
 	maxFiles = 256
 	maxIdle  = 4
 )
 
 var seed = maphash.MakeSeed()
 
-// Shelf holds the copies. The zero value has no room.
-type Shelf struct {
+// FileCache holds the copies. The zero value has no room.
+type FileCache struct {
 	budget atomic.Int64
 	bytes  atomic.Int64
 	files  atomic.Int64
@@ -54,19 +54,19 @@ type slot struct {
 type bodyCopy struct {
 	slot     *slot
 	size     int64
-	original *os.File // never lent: sendfile moves a descriptor's offset, so each loan has its own
+	original *os.File // never lent: sendfile moves a descriptor's offset, so each handle has its own
 	idle     []*os.File
-	loans    int
+	handles  int
 }
 
-// Loan is a copy in one sender's hands.
-type Loan struct {
+// Handle is a copy in one sender's hands.
+type Handle struct {
 	File *os.File // at its start
 	copy *bodyCopy
 }
 
-// Resize sets the bytes that the copies may hold together. A smaller budget clears the shelf.
-func (s *Shelf) Resize(budget int64) {
+// Resize sets the bytes that the copies may hold together. A smaller budget clears the file cache.
+func (s *FileCache) Resize(budget int64) {
 	if s.budget.Swap(budget) <= budget {
 		return
 	}
@@ -79,62 +79,62 @@ func (s *Shelf) Resize(budget int64) {
 }
 
 // Bytes returns what the copies hold together.
-func (s *Shelf) Bytes() int64 { return s.bytes.Load() }
+func (s *FileCache) Bytes() int64 { return s.bytes.Load() }
 
 // Borrow counts a send of the body, and lends its copy if it has one. The caller must Return it.
-func (s *Shelf) Borrow(body []byte) (loan Loan, lent bool) {
+func (s *FileCache) Borrow(body []byte) (handle Handle, lent bool) {
 	size := int64(len(body))
 	if size == 0 || size > min(maxBody, s.budget.Load()) {
-		return Loan{}, false
+		return Handle{}, false
 	}
-	loan, crowded := s.lend(identity{weak.Make(&body[0]), size}, body)
+	handle, crowded := s.lend(identity{weak.Make(&body[0]), size}, body)
 	if crowded {
 		s.ageNext()
 	}
-	if loan.File == nil {
-		return Loan{}, false
+	if handle.File == nil {
+		return Handle{}, false
 	}
-	if _, err := loan.File.Seek(0, io.SeekStart); err != nil {
-		s.Return(loan)
-		return Loan{}, false
+	if _, err := handle.File.Seek(0, io.SeekStart); err != nil {
+		s.Return(handle)
+		return Handle{}, false
 	}
-	return loan, true
+	return handle, true
 }
 
 // lend reports as crowded a body that has earned a copy for which there is no room, or no descriptor.
-func (s *Shelf) lend(id identity, body []byte) (loan Loan, crowded bool) {
+func (s *FileCache) lend(id identity, body []byte) (handle Handle, crowded bool) {
 	slot := &s.slots[maphash.Comparable(seed, id)%slots]
 	slot.mu.Lock()
 	defer slot.mu.Unlock()
 	if slot.body != id {
 		s.age(slot)
 		if slot.votes > 0 {
-			return Loan{}, false
+			return Handle{}, false
 		}
 		slot.body = id
 	}
 	slot.votes = min(slot.votes+1, maxVotes)
 	if slot.copy == nil && slot.votes >= votesToCopy {
 		if !s.reserve(id.size) {
-			return Loan{}, true
+			return Handle{}, true
 		}
 		original, err := create(body)
 		if err != nil {
 			s.release(id.size)
 			s.vacate(slot)
-			return Loan{}, false
+			return Handle{}, false
 		}
 		slot.copy = &bodyCopy{slot: slot, size: id.size, original: original}
 	}
 	if slot.copy == nil {
-		return Loan{}, false
+		return Handle{}, false
 	}
 	file := s.open(slot.copy)
-	return Loan{file, slot.copy}, file == nil
+	return Handle{file, slot.copy}, file == nil
 }
 
 // open returns nil when there is no descriptor to spare.
-func (s *Shelf) open(c *bodyCopy) (file *os.File) {
+func (s *FileCache) open(c *bodyCopy) (file *os.File) {
 	if last := len(c.idle) - 1; last >= 0 {
 		file, c.idle = c.idle[last], c.idle[:last]
 	} else if s.reserve(0) {
@@ -144,41 +144,41 @@ func (s *Shelf) open(c *bodyCopy) (file *os.File) {
 		}
 	}
 	if file != nil {
-		c.loans++
+		c.handles++
 	}
 	return file
 }
 
-// Return ends a loan.
-func (s *Shelf) Return(loan Loan) {
-	c := loan.copy
+// Return ends a handle.
+func (s *FileCache) Return(handle Handle) {
+	c := handle.copy
 	c.slot.mu.Lock()
 	defer c.slot.mu.Unlock()
-	c.loans--
+	c.handles--
 	if len(c.idle) < maxIdle {
-		c.idle = append(c.idle, loan.File)
+		c.idle = append(c.idle, handle.File)
 	} else {
-		s.close(loan.File, 0)
+		s.close(handle.File, 0)
 	}
 	s.closeIfUnused(c)
 }
 
 // ageNext takes a vote from each slot in turn, so that a copy nobody sends gives way.
-func (s *Shelf) ageNext() {
+func (s *FileCache) ageNext() {
 	slot := &s.slots[s.hand.Add(1)%slots]
 	slot.mu.Lock()
 	defer slot.mu.Unlock()
 	s.age(slot)
 }
 
-func (s *Shelf) age(slot *slot) {
+func (s *FileCache) age(slot *slot) {
 	slot.votes--
 	if slot.votes <= 0 {
 		s.vacate(slot)
 	}
 }
 
-func (s *Shelf) vacate(slot *slot) {
+func (s *FileCache) vacate(slot *slot) {
 	c := slot.copy
 	slot.body, slot.votes, slot.copy = identity{}, 0, nil
 	if c != nil {
@@ -186,8 +186,8 @@ func (s *Shelf) vacate(slot *slot) {
 	}
 }
 
-func (s *Shelf) closeIfUnused(c *bodyCopy) {
-	if c.slot.copy == c || c.loans > 0 {
+func (s *FileCache) closeIfUnused(c *bodyCopy) {
+	if c.slot.copy == c || c.handles > 0 {
 		return
 	}
 	for _, file := range c.idle {
@@ -197,7 +197,7 @@ func (s *Shelf) closeIfUnused(c *bodyCopy) {
 }
 
 // reserve counts one descriptor and the bytes behind it, if both fit.
-func (s *Shelf) reserve(size int64) bool {
+func (s *FileCache) reserve(size int64) bool {
 	files, bytes := s.files.Add(1), s.bytes.Add(size)
 	if files > maxFiles || size > 0 && bytes > s.budget.Load() {
 		s.release(size)
@@ -206,12 +206,12 @@ func (s *Shelf) reserve(size int64) bool {
 	return true
 }
 
-func (s *Shelf) release(size int64) {
+func (s *FileCache) release(size int64) {
 	s.files.Add(-1)
 	s.bytes.Add(-size)
 }
 
-func (s *Shelf) close(file *os.File, size int64) {
+func (s *FileCache) close(file *os.File, size int64) {
 	_ = file.Close() // nothing in it is needed
 	s.release(size)
 }
