@@ -191,8 +191,8 @@ func (f *fetch) isAnswer(code int, err error) bool {
 	return errors.Is(err, ErrUnhandled) || code < http.StatusInternalServerError && f.attempt.Context().Err() == nil
 }
 
-// claim makes this the fetch that answers the flight, unless another came first.
-func (f *fetch) claim() bool {
+// win makes this the fetch that answers the flight, unless another came first.
+func (f *fetch) win() bool {
 	if !f.attempt.Claim() {
 		f.moveTo(outrun)
 		return false
@@ -205,7 +205,7 @@ func (f *fetch) claim() bool {
 
 // begin implements sink. It publishes the response to the flight, which wakes every client that waits.
 func (f *fetch) begin(got *fetched) bool {
-	if !f.claim() {
+	if !f.win() {
 		return false
 	}
 	f.accept(got)
@@ -266,7 +266,7 @@ func (f *fetch) finish(err error) {
 			delete(got.object.Trailer, name)
 		}
 		f.commit(got, f.body)
-	} else if f.state() == storing && f.ticket.Valid() && !f.givenUp() && !errors.Is(err, queue.ErrShed) {
+	} else if f.state() == storing && f.ticket.Valid() && !f.givenUp() && !errors.Is(err, queue.ErrShed) && !errors.Is(err, errDiverged) {
 		f.recordFailure(err)
 	}
 	f.attempt.Finish(err)
@@ -281,12 +281,12 @@ func (f *fetch) givenUp() bool {
 // answerWithError publishes an answer that is not a response.
 func (f *fetch) answerWithError(code int, err error) {
 	defer f.attempt.Finish(nil)
-	if !f.claim() {
+	if !f.win() {
 		return
 	}
 	f.validates = false
 	got := f.judge(code, f.origin.header)
-	f.noteAnswer(got, f.origin.header)
+	f.reportToOutages(got, f.origin.header)
 	got.origin, got.err = f.origin.call, err
 	got.Store, got.hasLifetime = false, false
 	got.Audience = min(got.Audience, rules.Alike)

@@ -25,23 +25,23 @@ import (
 
 // fill judges an origin's response and commits it to the store. Its steps are open, judge, accept and commit.
 type fill struct {
-	cache     *Cache
-	route     *Route
-	leniency  rules.Leniency
-	channels  Channels
-	labeler   labeler
-	target    target
-	counted   traffic.URL
-	locators  []string
-	request   rules.Request // as the origin gets it
-	sender    senderKeys
-	asked     time.Time
-	ticket    *store.Ticket
-	place     place
-	attempt   *collapse.Attempt[*fetched] // nil for a passed request
-	watched   *outage.Request             // nil unless it counts towards an outage
-	heldLease atomic.Pointer[fleet.Lease] // for which other nodes may wait
-	progress  atomic.Uint32               // a fetchState, if it is a fetch's
+	cache      *Cache
+	route      *Route
+	leniency   rules.Leniency
+	channels   Channels
+	labeler    labeler
+	target     target
+	counted    traffic.URL
+	locators   []string
+	request    rules.Request // as the origin gets it
+	sender     senderKeys
+	asked      time.Time
+	ticket     *store.Ticket
+	place      place
+	attempt    *collapse.Attempt[*fetched]     // nil for a passed request
+	watched    *outage.Request                 // nil unless it counts towards an outage
+	heldLeases atomic.Pointer[[2]*fleet.Lease] // for which other nodes may wait; either may be nil
+	progress   atomic.Uint32                   // a fetchState, if it is a fetch's
 
 	document   graphql.Kind
 	background bool

@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"cmp"
 	"errors"
 	"net/http"
 	"time"
@@ -23,8 +22,8 @@ type fleetSource struct {
 	guarded   bool
 	mayChange bool
 
-	leased    leasedSource
-	delivered delivered
+	leased   leasedSource
+	received received
 }
 
 func newFleetSource(q *request, f *fetch, nodes *fleet.Fleet, plan *fetchPlan) *fleetSource {
@@ -42,11 +41,11 @@ func newFleetSource(q *request, f *fetch, nodes *fleet.Fleet, plan *fetchPlan) *
 func (s *fleetSource) feed(to sink) (code int, err error) {
 	f, leased := s.fetch, &s.leased
 	defer leased.endLease(errPanic)
-	s.delivered = delivered{sink: to, fetch: f}
-	if supplied, err := s.askFleet(); supplied {
+	s.received = received{sink: to, fetch: f}
+	if settled, err := s.askFleet(); settled {
 		return http.StatusBadGateway, err
 	}
-	f.heldLease.Store(cmp.Or(leased.headLease, leased.lease))
+	f.heldLeases.Store(&[2]*fleet.Lease{leased.lease, leased.headLease})
 	if f.published == nil {
 		return leased.feed(to)
 	}
@@ -58,20 +57,20 @@ func (s *fleetSource) feed(to sink) (code int, err error) {
 // continueWith feeds the fetch from a source, which resumes the body if an earlier one has begun it.
 func (s *fleetSource) continueWith(next source) (code int, err error) {
 	if s.fetch.published != nil {
-		next = &resumedSource{source: next, delivered: &s.delivered}
+		next = &resumedSource{source: next, received: &s.received}
 	}
-	return next.feed(&s.delivered)
+	return next.feed(&s.received)
 }
 
-// askFleet reports whether another node supplied the response, or failed for good. If not, this node may now hold the lease.
-func (s *fleetSource) askFleet() (supplied bool, err error) {
+// askFleet is settled if another node has given the response, or has failed for good. If not, this node may now hold the lease.
+func (s *fleetSource) askFleet() (settled bool, err error) {
 	if s.key == "" {
 		return false, nil
 	}
 	if s.fetch.ranged {
 		// The heads of objects in slices have keys of their own, as nodes of earlier releases would take one for an object.
-		supplied, err = s.askAt("\x01" + s.key)
-		if supplied {
+		settled, err = s.askAt("\x01" + s.key)
+		if settled {
 			return true, err
 		}
 		s.leased.headLease, s.leased.lease = s.leased.lease, nil
@@ -80,7 +79,7 @@ func (s *fleetSource) askFleet() (supplied bool, err error) {
 }
 
 // askAt starts at the key without a variant, as every node does, so that all agree on where each variant is.
-func (s *fleetSource) askAt(key string) (supplied bool, err error) {
+func (s *fleetSource) askAt(key string) (settled bool, err error) {
 	variant := ""
 	var rejected *fleet.Stream
 	for range maxJoins {

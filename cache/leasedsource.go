@@ -18,7 +18,7 @@ type leasedSource struct {
 	headLease *fleet.Lease // the same for the head of an object in slices, should the origin send those
 
 	to        sink
-	shareable bool // but for its size
+	shareable bool // every follower may have it; its size is checked apart
 	refused   bool // the sink has refused a write of the origin's
 }
 

@@ -163,7 +163,7 @@ func (m *miss) wait() step {
 		case collapse.Restart:
 			return stepLookup
 		case collapse.Gone:
-			if m.r.Context().Err() == nil { // an outage has begun
+			if m.r.Context().Err() == nil { // the client is still there, so it is an outage that has ended the wait
 				if m.found.mayHideFailure() {
 					return m.useStale(m.found.forward(), 0)
 				}

@@ -86,7 +86,7 @@ func (o *originSource) WriteHeader(code int) {
 	}
 	// A handler that is cancelled writes a status of its own.
 	if f.attempt.Context().Err() == nil {
-		f.noteAnswer(got, o.header)
+		f.reportToOutages(got, o.header)
 	}
 	o.to.begin(got)
 }

@@ -54,7 +54,7 @@ func (q *request) ridesOutOutage() bool {
 	return q.found.mayHideFailure() && tellsOfOrigin(q.Route, q.found.object) && !isError(q.found.object)
 }
 
-// originFailing takes silence for no failure where an event has ended the copy.
+// originFailing reports whether the origin is in an outage. For a copy that a channel's event has ended, only errors count.
 func (q *request) originFailing() bool {
 	return q.cache.outages.AnyFailing() && q.cache.outages.Failing(originOf(q.Route, &q.target), sectionOf(q.target.uri)) >= q.sufficientTrouble()
 }
@@ -123,14 +123,14 @@ func (f *fetch) watchForOutage(plan *fetchPlan) {
 	}
 }
 
-// noteAnswer tells the outage table what the origin's response shows.
-func (f *fill) noteAnswer(got *fetched, header http.Header) {
+// reportToOutages tells the outage table what the origin's response shows.
+func (f *fill) reportToOutages(got *fetched, header http.Header) {
 	if got.failed && got.Status != http.StatusTooManyRequests {
 		f.watched.Fail()
 		return
 	}
 	if !got.failed && (f.watched != nil || proxied(header)) && f.cache.outages.AnyInDoubt() {
-		f.cache.noteAnswer(f.route, &f.target, got.Status, f.asked)
+		f.cache.noteGoodAnswer(f.route, &f.target, got.Status, f.asked)
 	}
 	f.watched.End()
 }
@@ -138,9 +138,9 @@ func (f *fill) noteAnswer(got *fetched, header http.Header) {
 // proxied reports whether a response has come through reverse_proxy.
 func proxied(header http.Header) bool { return len(header["Via"]) > 0 }
 
-// noteAnswer ends an outage on a good answer. The origin has probably lost the requests that were sent before the
+// noteGoodAnswer ends an outage on a good answer. The origin has probably lost the requests that were sent before the
 // one that it answered, so no client is to wait for those alone.
-func (c *Cache) noteAnswer(route *Route, t *target, code int, asked time.Time) {
+func (c *Cache) noteGoodAnswer(route *Route, t *target, code int, asked time.Time) {
 	origin := originOf(route, t)
 	if code >= http.StatusInternalServerError || !c.outages.Answered(origin, sectionOf(t.uri)) {
 		return
@@ -151,10 +151,20 @@ func (c *Cache) noteAnswer(route *Route, t *target, code int, asked time.Time) {
 		case f.background && f.attempt.Seats() == 0:
 			f.attempt.Fail(errOvertaken)
 		default:
-			if lease := f.heldLease.Load(); lease != nil {
-				lease.Fail()
-			}
+			f.failLeases()
 			f.attempt.Relieve()
+		}
+	}
+}
+
+func (f *fill) failLeases() {
+	leases := f.heldLeases.Load()
+	if leases == nil {
+		return
+	}
+	for _, lease := range leases {
+		if lease != nil {
+			lease.Fail()
 		}
 	}
 }

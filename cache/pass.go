@@ -104,7 +104,7 @@ func (w *passWriter) begin(code int) bool {
 		q.response.report.Stored, q.response.report.Reason = got.Store, got.Reason
 	} else if q.cache.outages.AnyInDoubt() && proxied(w.Header()) {
 		if _, failed := w.exchange(code).Failure(); !failed {
-			q.cache.noteAnswer(q.Route, &q.target, code, w.asked)
+			q.cache.noteGoodAnswer(q.Route, &q.target, code, w.asked)
 		}
 	}
 	if w.changed != changedNothing {

@@ -26,7 +26,7 @@ func newPassCopy(q *request) *passCopy {
 // begin judges the response.
 func (c *passCopy) begin(code int) *fetched {
 	c.got = c.judge(code, c.header)
-	c.noteAnswer(c.got, c.header)
+	c.reportToOutages(c.got, c.header)
 	c.accept(c.got)
 	if c.got.Store {
 		c.body = c.newBody(c.got)

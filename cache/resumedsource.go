@@ -16,15 +16,15 @@ var boundToBody = []string{
 	"Content-Digest", "Repr-Digest", "Content-Security-Policy", "Location",
 }
 
-// delivered is a sink that remembers what another node has given the fetch, in case that node is lost.
-type delivered struct {
+// received is a sink that remembers what another node has given the fetch, in case that node is lost.
+type received struct {
 	sink
 	fetch *fetch
 	sum   maphash.Hash
 	size  int64
 }
 
-func (d *delivered) write(p []byte) error {
+func (d *received) write(p []byte) error {
 	_, _ = d.sum.Write(p) // never fails
 	d.size += int64(len(p))
 	if f := d.fetch; f.body != nil && f.published.length >= 0 && d.size > f.published.length {
@@ -34,7 +34,7 @@ func (d *delivered) write(p []byte) error {
 }
 
 // diverge cuts off the flight's clients. The fetch itself may go on, for the other nodes.
-func (d *delivered) diverge() error {
+func (d *received) diverge() error {
 	d.fetch.attempt.Close()
 	d.fetch.body.Break(errDiverged)
 	return errDiverged
@@ -44,7 +44,7 @@ func (d *delivered) diverge() error {
 // what the clients already have, so each client ends with one source's body, whole.
 type resumedSource struct {
 	source
-	delivered *delivered
+	received *received
 
 	to       sink
 	began    bool
@@ -64,7 +64,7 @@ func (r *resumedSource) feed(to sink) (code int, err error) {
 
 // begin compares the header with the one that is published.
 func (r *resumedSource) begin(got *fetched) bool {
-	first := r.delivered.fetch.published
+	first := r.received.fetch.published
 	same := got.Audience == rules.Matching && !got.revalidated && got.object.Status == first.object.Status &&
 		got.variant == first.variant && (first.length < 0 || got.length < 0 || first.length == got.length) &&
 		slices.Equal(got.Groups, first.Groups)
@@ -72,10 +72,10 @@ func (r *resumedSource) begin(got *fetched) bool {
 		same = same && got.object.Header.Get(name) == first.object.Header.Get(name)
 	}
 	r.began = true
-	r.repeated.SetSeed(r.delivered.sum.Seed())
-	r.toRepeat = r.delivered.size
+	r.repeated.SetSeed(r.received.sum.Seed())
+	r.toRepeat = r.received.size
 	if !same {
-		r.diverged = r.delivered.diverge()
+		r.diverged = r.received.diverge()
 	}
 	return same
 }
@@ -86,8 +86,8 @@ func (r *resumedSource) write(p []byte) error {
 		_, _ = r.repeated.Write(p[:n]) // never fails
 		p = p[n:]
 		r.toRepeat -= n
-		if r.toRepeat == 0 && r.repeated.Sum64() != r.delivered.sum.Sum64() {
-			r.diverged = r.delivered.diverge()
+		if r.toRepeat == 0 && r.repeated.Sum64() != r.received.sum.Sum64() {
+			r.diverged = r.received.diverge()
 		}
 	}
 	if r.diverged != nil {

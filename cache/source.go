@@ -15,7 +15,7 @@ type source interface {
 
 // sink takes what a source has. It is the fetch, or a source that stands between the two.
 type sink interface {
-	// begin reports whether the body is wanted.
+	// begin reports whether the flight wants the body. The origin writes on regardless, as a lease may want it.
 	begin(got *fetched) bool
 	write(p []byte) error
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"maps"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"github.com/corral/corral/internal/status"
@@ -12,8 +13,8 @@ import (
 
 // standby is a stale copy that waits to take the place of a passed request's response, should the origin fail.
 type standby struct {
-	silence *time.Timer
-	hangUp  func() // on the origin
+	decided atomic.Bool // by the origin's answer, or by its silence
+	hangUp  func()      // on the origin
 
 	failed     bool // the origin has, so its response is dropped
 	code       int  // of that response, or 0 without one
@@ -28,15 +29,17 @@ func (w *passWriter) askWithStandby() (err error) {
 	q := w.request
 	ctx, cancel := context.WithCancel(q.r.Context())
 	defer cancel()
-	standby := &standby{silence: time.AfterFunc(q.Route.Patience.Timeout, cancel), hangUp: cancel}
+	standby := &standby{hangUp: cancel}
 	w.standby = standby
-	defer standby.silence.Stop()
-	stopWaking := q.onOutage(func() {
-		if standby.silence.Stop() {
+	found := q.found
+	giveUp := func() {
+		// The copy may have been purged meanwhile, or have passed max_stale.
+		if found.mayHideFailure() && !standby.decided.Swap(true) {
 			cancel()
 		}
-	})
-	defer stopWaking()
+	}
+	defer time.AfterFunc(q.Route.Patience.Timeout, giveUp).Stop()
+	defer q.onOutage(giveUp)()
 	before := w.Header().Clone()
 	defer func() {
 		if !standby.failed {
@@ -60,7 +63,7 @@ func (w *passWriter) askWithStandby() (err error) {
 // detectFailure reports whether the stale copy takes over.
 func (w *passWriter) detectFailure(code int) bool {
 	s, found := w.standby, &w.request.found
-	if !s.silence.Stop() {
+	if s.decided.Swap(true) {
 		s.failed = true
 		return true
 	}
