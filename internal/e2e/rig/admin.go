@@ -35,7 +35,7 @@ func (a *adminAPI) Admin(method, path, body string) (status int, answer string) 
 		// A reload closes the old listener in the background, with whatever it had queued.
 		status, answer, err = a.callAdmin(method, path, body)
 	}
-	must(a.t, err)
+	Must(a.t, err)
 	if method != http.MethodGet && !strings.HasPrefix(path, "/corral/") {
 		a.awaitOldListeners()
 	}
@@ -91,7 +91,7 @@ func (a *adminAPI) Stats() Stats {
 		a.t.Fatalf("GET /corral/stats: %d %s", status, body)
 	}
 	var stats Stats
-	must(a.t, json.Unmarshal([]byte(body), &stats))
+	Must(a.t, json.Unmarshal([]byte(body), &stats))
 	return stats
 }
 
@@ -126,7 +126,7 @@ func admin[T any](a *adminAPI, method, path, body string) (result T) {
 	if status != http.StatusOK {
 		a.t.Fatalf("%s %s: %d %s", method, path, status, answer)
 	}
-	must(a.t, json.Unmarshal([]byte(answer), &result))
+	Must(a.t, json.Unmarshal([]byte(answer), &result))
 	return result
 }
 

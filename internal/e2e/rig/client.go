@@ -59,7 +59,7 @@ func (s *Site) Send(r Request) *Call {
 		call.resume = make(chan struct{})
 	}
 	request, err := s.build(ctx, r)
-	must(s.t, err)
+	Must(s.t, err)
 	if r.Via == nil {
 		r.Via = s.client
 	}
@@ -76,7 +76,7 @@ func (s *Site) build(ctx context.Context, r Request) (*http.Request, error) {
 	if err != nil {
 		return nil, err
 	}
-	r.Header.addTo(request.Header)
+	r.Header.AddTo(request.Header)
 	if host := request.Header.Get("Host"); host != "" {
 		request.Host = host
 	} else if request.URL.Scheme == "https" {
@@ -387,7 +387,7 @@ func (s *Site) Post(target, body string, header ...string) *Call {
 	s.t.Helper()
 	call := &Call{t: s.t, name: "POST " + target, cancel: func() {}, done: make(chan struct{})}
 	request, err := s.build(s.calls, Ask(call.name, header...))
-	must(s.t, err)
+	Must(s.t, err)
 	request.Body, request.ContentLength = io.NopCloser(strings.NewReader(body)), int64(len(body))
 	go call.run(s.client, request)
 	return call

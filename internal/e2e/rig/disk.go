@@ -23,8 +23,8 @@ func (f *folder) Path(name string) string { return filepath.Join(f.dir, name) }
 func (f *folder) WriteFile(name, content string) string {
 	f.t.Helper()
 	path := filepath.Join(f.dir, name)
-	must(f.t, os.MkdirAll(filepath.Dir(path), 0o700))
-	must(f.t, os.WriteFile(path, []byte(content), 0o600))
+	Must(f.t, os.MkdirAll(filepath.Dir(path), 0o700))
+	Must(f.t, os.WriteFile(path, []byte(content), 0o600))
 	return path
 }
 
@@ -32,7 +32,7 @@ func (f *folder) WriteFile(name, content string) string {
 func (f *folder) BodyFiles() []string {
 	f.t.Helper()
 	paths, err := filepath.Glob(f.Path("cache/corral-bodies/??/" + strings.Repeat("?", 32) + ".body"))
-	must(f.t, err)
+	Must(f.t, err)
 	return paths
 }
 
@@ -61,7 +61,7 @@ func (f *folder) BodyFile(body string) string {
 func (f *folder) Stat(path string) fs.FileInfo {
 	f.t.Helper()
 	info, err := os.Stat(path)
-	must(f.t, err)
+	Must(f.t, err)
 	return info
 }
 
@@ -70,15 +70,15 @@ func (f *folder) Overwrite(path string, offset int64, content string) {
 	f.t.Helper()
 	before := f.Stat(path).ModTime()
 	file, err := os.OpenFile(path, os.O_WRONLY, 0)
-	must(f.t, err)
+	Must(f.t, err)
 	Await(f.t, "the file's time to move", func() bool {
 		_, err := file.WriteAt([]byte(content), offset)
-		must(f.t, err)
+		Must(f.t, err)
 		after, err := file.Stat() // Caddy may already have moved or removed it
-		must(f.t, err)
+		Must(f.t, err)
 		return !after.ModTime().Equal(before)
 	})
-	must(f.t, file.Close())
+	Must(f.t, file.Close())
 }
 
 // Crash is Kill, then Start.

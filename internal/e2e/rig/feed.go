@@ -158,7 +158,7 @@ func (a *adminAPI) AwaitDropped(feed, cause string) {
 func (a *adminAPI) Publish(name string, uris ...string) {
 	a.t.Helper()
 	body, err := json.Marshal(report.Events{URIs: uris})
-	must(a.t, err)
+	Must(a.t, err)
 	if got := admin[report.Published](a, http.MethodPost, "/corral/feeds/"+name+"/events", string(body)).Published; got != len(uris) {
 		a.t.Errorf("%d events were published, want %d", got, len(uris))
 	}

@@ -74,7 +74,7 @@ func (o *Origin) Addr() string { return o.addr }
 func (o *Origin) Up() {
 	o.t.Helper()
 	listener, err := net.Listen("tcp", o.addr)
-	must(o.t, err)
+	Must(o.t, err)
 	o.addr = listener.Addr().String()
 	server := &http.Server{Handler: o}
 	server.SetKeepAlivesEnabled(false)
@@ -221,7 +221,7 @@ func (rt *Route) answer(w http.ResponseWriter, r *http.Request, v admission) {
 		return
 	}
 	_, _ = io.WriteString(w, rest)
-	reply.Trailer.addTo(w.Header())
+	reply.Trailer.AddTo(w.Header())
 }
 
 // hangUp does not panic with ErrAbortHandler, as net/http/fcgi would not recover.
@@ -234,11 +234,11 @@ func hangUp(w http.ResponseWriter) {
 func (reply Reply) writeHeader(w http.ResponseWriter) {
 	header := w.Header()
 	if reply.Hints != nil {
-		reply.Hints.addTo(header)
+		reply.Hints.AddTo(header)
 		w.WriteHeader(http.StatusEarlyHints)
 		clear(header)
 	}
-	reply.Header.addTo(header)
+	reply.Header.AddTo(header)
 	fill := func(name, value string) {
 		if value != "" && header.Get(name) == "" {
 			header.Set(name, value)

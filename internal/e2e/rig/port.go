@@ -31,7 +31,7 @@ func FreePort(t testing.TB) string {
 			t.Cleanup(func() { _ = claim.Close() })
 			return strconv.FormatInt(port, 10)
 		}
-		must(t, claim.Close())
+		Must(t, claim.Close())
 	}
 	t.Fatal("found no free loopback port")
 	return ""
@@ -46,8 +46,8 @@ func isFree(t testing.TB, address string) bool {
 		return false
 	}
 	udp, err := net.ListenPacket("udp", address)
-	if must(t, tcp.Close()); err == nil {
-		must(t, udp.Close())
+	if Must(t, tcp.Close()); err == nil {
+		Must(t, udp.Close())
 	}
 	return err == nil
 }

@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
+	"go.uber.org/goleak"
 )
 
 const (
@@ -21,6 +22,19 @@ const (
 	// commandPatience allows for a command that makes thousands of requests under the race detector.
 	commandPatience = 6 * patience
 )
+
+// Main is the whole of a TestMain. It calls Init, runs the tests, and fails if they leave a goroutine behind.
+func Main(m *testing.M) {
+	cleanup := Init()
+	goleak.VerifyTestMain(m,
+		goleak.IgnoreCurrent(), // started by init functions
+		goleak.IgnoreAnyFunction("github.com/caddyserver/certmagic.(*Cache).maintainAssets"),
+		goleak.Cleanup(func(code int) {
+			cleanup()
+			os.Exit(code)
+		}),
+	)
+}
 
 // Init must come first in TestMain. In a test binary that the rig started as a Caddy, it
 // runs the caddy command and exits. Otherwise it points Caddy's data and config folders at
@@ -43,7 +57,7 @@ func Init() (cleanup func()) {
 func (s *Site) command(ctx context.Context, args ...string) *exec.Cmd {
 	s.t.Helper()
 	self, err := os.Executable()
-	must(s.t, err)
+	Must(s.t, err)
 	if s.Process != nil && s.Process.binary != "" {
 		self = s.Process.binary
 	}
@@ -84,14 +98,14 @@ func (s *Site) Begin(input string, args ...string) *Running {
 	s.t.Cleanup(cancel)
 	r := &Running{Stderr: &Log{t: s.t}, t: s.t, cmd: s.command(ctx, args...), ctx: ctx}
 	r.cmd.Stdin, r.cmd.Stdout, r.cmd.Stderr = strings.NewReader(input), &r.stdout, r.Stderr
-	must(s.t, r.cmd.Start())
+	Must(s.t, r.cmd.Start())
 	return r
 }
 
 // Interrupt does what Ctrl-C does.
 func (r *Running) Interrupt() {
 	r.t.Helper()
-	must(r.t, r.cmd.Process.Signal(os.Interrupt))
+	Must(r.t, r.cmd.Process.Signal(os.Interrupt))
 }
 
 // Wait returns once the command has ended.
@@ -108,11 +122,11 @@ func (s *Site) Spawn(args ...string) string {
 	s.t.Helper()
 	cmd := s.command(s.calls, args...)
 	stdout, err := cmd.StdoutPipe()
-	must(s.t, err)
-	must(s.t, cmd.Start())
+	Must(s.t, err)
+	Must(s.t, cmd.Start())
 	s.t.Cleanup(func() { _ = cmd.Wait() }) // killed by its context
 	line, err := bufio.NewReader(stdout).ReadString('\n')
-	must(s.t, err)
+	Must(s.t, err)
 	return line
 }
 
@@ -130,7 +144,7 @@ func (p *Process) Start() {
 	s.t.Helper()
 	cmd, exited := s.command(context.Background(), "run", "--config", configFile), make(chan struct{})
 	cmd.Stdout, cmd.Stderr = s.Log, s.Log
-	must(s.t, cmd.Start())
+	Must(s.t, cmd.Start())
 	p.cmd, p.exited = cmd, exited
 	go func() {
 		defer close(exited)
@@ -165,7 +179,7 @@ func (p *Process) Stop() {
 // Interrupt begins a graceful stop.
 func (p *Process) Interrupt() {
 	p.site.t.Helper()
-	must(p.site.t, p.cmd.Process.Signal(os.Interrupt))
+	Must(p.site.t, p.cmd.Process.Signal(os.Interrupt))
 }
 
 // AwaitExit asserts that Caddy exits cleanly.
@@ -220,6 +234,6 @@ func (p *Process) PeakRSS() int64 {
 	}
 	var kibibytes int64
 	_, err = fmt.Sscan(rest, &kibibytes)
-	must(t, err)
+	Must(t, err)
 	return kibibytes << 10
 }

@@ -45,7 +45,7 @@ func startRedis(t testing.TB, lines []string, args ...string) *Redis {
 	config := filepath.Join(r.dir, "redis.conf")
 	r.args = append([]string{Program(t, "redis-server"), config}, args...)
 	text := fmt.Sprintf("bind 127.0.0.1\nport %s\nsave \"\"\nlogfile redis.log\n%s\n", r.Port, strings.Join(lines, "\n"))
-	must(t, os.WriteFile(config, []byte(text), 0o600))
+	Must(t, os.WriteFile(config, []byte(text), 0o600))
 	options := &redis.Options{Addr: r.Addr(), Protocol: 2, DisableIdentity: true, MaxRetries: -1, ReadTimeout: patience}
 	for _, line := range lines {
 		if password, found := strings.CutPrefix(line, "requirepass "); found {
@@ -67,11 +67,11 @@ func StartTLSRedis(t testing.TB, lines ...string) (r *Redis, addr, certificateFi
 	donor := httptest.NewTLSServer(nil) // its certificate is for 127.0.0.1
 	donor.Close()
 	key, err := x509.MarshalPKCS8PrivateKey(donor.TLS.Certificates[0].PrivateKey)
-	must(t, err)
+	Must(t, err)
 	dir, port := t.TempDir(), FreePort(t)
 	certificateFile, keyFile := filepath.Join(dir, "cert.pem"), filepath.Join(dir, "key.pem")
-	must(t, os.WriteFile(certificateFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: donor.Certificate().Raw}), 0o600))
-	must(t, os.WriteFile(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}), 0o600))
+	Must(t, os.WriteFile(certificateFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: donor.Certificate().Raw}), 0o600))
+	Must(t, os.WriteFile(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}), 0o600))
 	lines = append(lines, "tls-port "+port, "tls-auth-clients no", "tls-cert-file "+certificateFile, "tls-key-file "+keyFile)
 	return startRedis(t, lines), "127.0.0.1:" + port, certificateFile
 }
@@ -118,7 +118,7 @@ func (r *Redis) Start() {
 	r.t.Helper()
 	r.cmd = exec.Command(r.args[0], r.args[1:]...)
 	r.cmd.Dir = r.dir
-	must(r.t, r.cmd.Start())
+	Must(r.t, r.cmd.Start())
 	// The client would log each refusal.
 	listening := eventually(func() bool {
 		conn, err := net.Dial("tcp", r.Addr())
@@ -139,7 +139,7 @@ func (r *Redis) RollBack() {
 }
 
 // DropSnapshot makes the next start an empty one.
-func (r *Redis) DropSnapshot() { must(r.t, os.RemoveAll(filepath.Join(r.dir, "dump.rdb"))) }
+func (r *Redis) DropSnapshot() { Must(r.t, os.RemoveAll(filepath.Join(r.dir, "dump.rdb"))) }
 
 // Clients returns how many connections the server has, with the test's own.
 func (r *Redis) Clients() int {
@@ -160,20 +160,20 @@ func (r *Redis) Kill() {
 func (r *Redis) Freeze() { freeze(r.t, r.cmd.Process) }
 
 // Thaw ends Freeze.
-func (r *Redis) Thaw() { must(r.t, r.cmd.Process.Signal(syscall.SIGCONT)) }
+func (r *Redis) Thaw() { Must(r.t, r.cmd.Process.Signal(syscall.SIGCONT)) }
 
 // Freeze stops Caddy's process.
 func (p *Process) Freeze() { freeze(p.site.t, p.cmd.Process) }
 
 // Thaw ends Freeze.
-func (p *Process) Thaw() { must(p.site.t, p.cmd.Process.Signal(syscall.SIGCONT)) }
+func (p *Process) Thaw() { Must(p.site.t, p.cmd.Process.Signal(syscall.SIGCONT)) }
 
 // freeze returns once every thread has stopped, which can be milliseconds after the signal.
 func freeze(t testing.TB, process *os.Process) {
 	t.Helper()
-	must(t, process.Signal(syscall.SIGSTOP))
+	Must(t, process.Signal(syscall.SIGSTOP))
 	_, err := syscall.Wait4(process.Pid, nil, syscall.WUNTRACED, nil)
-	must(t, err)
+	Must(t, err)
 }
 
 // Do runs a command that must succeed.
@@ -190,7 +190,7 @@ func (r *Redis) Do(args ...any) *redis.Cmd {
 func (r *Redis) Text(args ...any) string {
 	r.t.Helper()
 	text, err := r.Do(args...).Text()
-	must(r.t, err)
+	Must(r.t, err)
 	return text
 }
 
@@ -198,7 +198,7 @@ func (r *Redis) Text(args ...any) string {
 func (r *Redis) Keys(pattern string) []string {
 	r.t.Helper()
 	keys, err := r.Do("KEYS", pattern).StringSlice()
-	must(r.t, err)
+	Must(r.t, err)
 	return keys
 }
 
@@ -206,7 +206,7 @@ func (r *Redis) Keys(pattern string) []string {
 func (r *Redis) Stream(key string) []redis.XMessage {
 	r.t.Helper()
 	entries, err := r.Client.XRange(context.Background(), key, "-", "+").Result()
-	must(r.t, err)
+	Must(r.t, err)
 	return entries
 }
 
@@ -232,7 +232,7 @@ func numberAfter(text, label string) int {
 func (r *Redis) Monitor() (commands func() string) {
 	r.t.Helper()
 	conn, err := net.Dial("tcp", r.Addr())
-	must(r.t, err)
+	Must(r.t, err)
 	log, done := &Log{t: r.t}, make(chan struct{})
 	go func() {
 		defer close(done)
@@ -243,7 +243,7 @@ func (r *Redis) Monitor() (commands func() string) {
 		<-done
 	})
 	_, err = io.WriteString(conn, "MONITOR\r\n")
-	must(r.t, err)
+	Must(r.t, err)
 	Await(r.t, "the monitor to begin", func() bool { return log.String() != "" })
 	return func() string {
 		mark := rand.Text()

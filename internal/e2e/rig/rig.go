@@ -8,7 +8,8 @@
 //   - Caddy's configuration is global, so only one in-process site runs at a time and its
 //     test must not be parallel. Sites with [Config.Process] set have no such limit.
 //   - With -short, a test is skipped if it calls [Slow], or needs a [Program] or a Caddy process of its own.
-//   - The package's TestMain must call [Init] first.
+//   - The package's TestMain must call [Main], or else [Init] first.
+//   - Packages may run side by side: each process has its own folders, and [FreePort] claims a port against all of them.
 package rig
 
 import (
@@ -57,17 +58,11 @@ func Text(seed string, size int) string {
 // Lines are header lines as they appear on the wire, such as "Vary: Accept".
 type Lines []string
 
-func (lines Lines) addTo(header http.Header) {
+// AddTo adds the lines to header.
+func (lines Lines) AddTo(header http.Header) {
 	for _, line := range lines {
 		name, value, _ := strings.Cut(line, ":")
 		header.Add(name, strings.TrimSpace(value))
-	}
-}
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
 	}
 }
 
@@ -95,7 +90,7 @@ func Program(t testing.TB, name string) string {
 	if err != nil && os.Getenv("CORRAL_SKIP_NOTHING") == "" {
 		t.Skipf("this test needs %s, which is not installed", name)
 	}
-	must(t, err)
+	Must(t, err)
 	return path
 }
 

@@ -110,8 +110,8 @@ func (s *Site) stop() {
 		"admin": {"disabled": true, "config": {"persist": false}},
 		"logging": {"logs": {"default": {"writer": {"output": "rig"}}}}
 	}`
-	must(s.t, caddy.Load([]byte(idle), true))
-	must(s.t, caddy.Stop())
+	Must(s.t, caddy.Load([]byte(idle), true))
+	Must(s.t, caddy.Stop())
 }
 
 func (s *Site) caddyfile(config Config) string {
@@ -155,14 +155,14 @@ func (s *Site) adapt(config Config) ([]byte, error) {
 func (s *Site) JSON(config Config) []byte {
 	s.t.Helper()
 	adapted, err := s.adapt(config)
-	must(s.t, err)
+	Must(s.t, err)
 	return adapted
 }
 
 // Reload replaces the running config, even with an equal one.
 func (s *Site) Reload(config Config) {
 	s.t.Helper()
-	must(s.t, s.TryReload(config))
+	Must(s.t, s.TryReload(config))
 }
 
 // TryReload is Reload for a config that may be refused.
@@ -207,9 +207,9 @@ func (s *Site) Open(r Request) *http.Response {
 	ctx, cancel := context.WithTimeout(s.calls, commandPatience)
 	s.t.Cleanup(cancel)
 	request, err := s.build(ctx, r)
-	must(s.t, err)
+	Must(s.t, err)
 	response, err := r.Via.Do(request)
-	must(s.t, err)
+	Must(s.t, err)
 	s.t.Cleanup(func() { _ = response.Body.Close() })
 	return response
 }
@@ -218,8 +218,8 @@ func (s *Site) Open(r Request) *http.Response {
 func (s *Site) DialTLS() net.Conn {
 	s.t.Helper()
 	conn, err := tls.Dial("tcp", "127.0.0.1:"+s.port, s.tls)
-	must(s.t, err)
+	Must(s.t, err)
 	s.t.Cleanup(func() { _ = conn.Close() })
-	must(s.t, conn.SetDeadline(time.Now().Add(commandPatience)))
+	Must(s.t, conn.SetDeadline(time.Now().Add(commandPatience)))
 	return conn
 }

@@ -34,7 +34,7 @@ type clients struct {
 func (c *clients) selfSigned(name string) tls.Certificate {
 	c.t.Helper()
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	must(c.t, err)
+	Must(c.t, err)
 	template := &x509.Certificate{
 		Subject:   pkix.Name{CommonName: name},
 		DNSNames:  []string{name},
@@ -42,9 +42,9 @@ func (c *clients) selfSigned(name string) tls.Certificate {
 		NotAfter:  time.Now().Add(90 * 24 * time.Hour),
 	}
 	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	must(c.t, err)
+	Must(c.t, err)
 	leaf, err := x509.ParseCertificate(der)
-	must(c.t, err)
+	Must(c.t, err)
 	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: leaf}
 }
 
@@ -53,7 +53,7 @@ func (c *clients) issueServerCertificate(dir *folder) *tls.Config {
 	c.t.Helper()
 	certificate := c.selfSigned(serverName)
 	key, err := x509.MarshalPKCS8PrivateKey(certificate.PrivateKey)
-	must(c.t, err)
+	Must(c.t, err)
 	dir.WriteFile(".cert.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Leaf.Raw})))
 	dir.WriteFile(".key.pem", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
 	roots := x509.NewCertPool()

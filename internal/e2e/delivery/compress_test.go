@@ -1,0 +1,141 @@
+package delivery
+
+import (
+	"compress/gzip"
+	"io"
+	"strings"
+	"testing"
+
+	"github.com/klauspost/compress/zstd"
+
+	"github.com/corral/corral/internal/e2e/fixture"
+	"github.com/corral/corral/internal/e2e/rig"
+)
+
+const (
+	takesAll = "Accept-Encoding: gzip, br, zstd"
+)
+
+// wantCoded asserts that a call got the article in exactly this coding.
+func wantCoded(t *testing.T, call *rig.Call, coding string) *rig.Call {
+	t.Helper()
+	var body io.Reader = strings.NewReader(call.WantStatus(200).WantHeader("Content-Encoding", coding).Wait().Body)
+	var err error
+	if coding == "gzip" {
+		body, err = gzip.NewReader(body)
+	} else {
+		body, err = zstd.NewReader(body, zstd.WithDecoderConcurrency(1))
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	if plain, err := io.ReadAll(body); err != nil || string(plain) != fixture.Article.Body {
+		t.Fatalf("the body decodes to %d bytes, with error %v", len(plain), err)
+	}
+	return call
+}
+
+func TestBodyIsCompressedOnceForEachCoding(t *testing.T) {
+	site := rig.Start(t, fixture.CacheWith("compress"))
+	origin := site.Origin.Serve("/page", fixture.Article)
+	site.Get("/page", fixture.TakesGzip).Want(200, fixture.Article.Body).WantHeader("Vary", "Accept-Encoding")
+	plain := site.Stats().MemoryBytes
+
+	var packed int64
+	for _, call := range site.Herd(50, "/page", fixture.TakesGzip) {
+		packed = int64(len(wantCoded(t, call, "gzip").WantHeader("ETag", `"a-gzip"`).WantHeader("Vary", "Accept-Encoding").Wait().Body))
+	}
+	if grown := site.Stats().MemoryBytes - plain; grown < packed || grown >= 2*packed {
+		t.Errorf("the store grew by %d bytes for a copy of %d", grown, packed)
+	}
+	wantCoded(t, site.Get("/page", takesAll), "zstd").WantHeader("ETag", `"a-zstd"`)
+	site.Get("/page", "Accept-Encoding: gzip;q=0").Want(200, fixture.Article.Body).WantHeader("ETag", `"a"`).WantHeader("Vary", "Accept-Encoding")
+	origin.WantRequests(1)
+
+	rig.WantContains(t, rig.AdminOK(t, site, "POST", "/corral/purge", `{"urls": ["`+site.URL("/page")+`"]}`), `"purged":1`)
+	if held := site.Stats().MemoryBytes; held != 0 {
+		t.Errorf("%d bytes are left after the purge", held)
+	}
+	site.Get("/page", fixture.TakesGzip).WantCache("fwd=uri-miss")
+}
+
+func TestCompressedCopyAnswersConditionsAndRanges(t *testing.T) {
+	for name, outer := range map[string]string{"alone": "", "behind encode": "encode gzip\n"} {
+		t.Run(name, func(t *testing.T) {
+			site := rig.Start(t, outer+fixture.CacheWith("compress gzip"))
+			site.Origin.Serve("/page", fixture.Article)
+			site.Get("/page")
+			length := wantCoded(t, site.Get("/page", takesAll), "gzip").WantHeader("Vary", "Accept-Encoding").Wait().Header.Get("Content-Length")
+
+			site.Get("HEAD /page", fixture.TakesGzip).WantHeader("Content-Length", length).WantHeader("Content-Encoding", "gzip")
+			site.Get("/page", fixture.TakesGzip, `If-None-Match: "a-gzip"`).Want(304, "")
+			site.Get("/page", `If-None-Match: "a-gzip"`).Want(200, fixture.Article.Body)
+			site.Get("/page", fixture.TakesGzip, "Range: bytes=2-5").Want(206, fixture.Article.Body[2:6]).WantHeader("Content-Encoding", "")
+			site.Get("/page", fixture.TakesGzip, "Range: bytes=2-5", `If-Range: "a-gzip"`).WantStatus(200)
+		})
+	}
+}
+
+func TestWhatCompressLeavesAlone(t *testing.T) {
+	site := rig.Start(t, fixture.CacheWith("compress"))
+	for path, reply := range map[string]rig.Reply{
+		"/no-transform": {CacheControl: "max-age=60, no-transform", Body: fixture.Article.Body},
+		"/image":        {CacheControl: "max-age=60", Header: rig.Lines{"Content-Type: image/png"}, Body: fixture.Article.Body},
+		"/digest":       {CacheControl: "max-age=60", Header: rig.Lines{"Content-Digest: sha-256=:AA==:"}, Body: fixture.Article.Body},
+		"/short":        fixture.Hello,
+	} {
+		site.Origin.Serve(path, reply)
+		site.Get(path)
+		site.Get(path, takesAll).Want(200, reply.Body).WantCache("hit").WantHeader("Vary", "")
+	}
+	site.Origin.Serve("/page", fixture.Article)
+	site.Get("/page")
+	site.Get("/page", takesAll, "Cache-Control: no-transform").Want(200, fixture.Article.Body)
+
+	if err := site.TryReload(rig.Proxy(fixture.CacheWith("compress lzma"))); err == nil || !strings.Contains(err.Error(), "accepted: zstd, gzip") {
+		t.Errorf("an unknown encoder gave %v", err)
+	}
+}
+
+func TestCompressedCopyLastsThroughARevalidation(t *testing.T) {
+	site := rig.Start(t, fixture.CacheWith("compress"))
+	origin := site.Origin.Serve("/page", fixture.Article, rig.Reply{Status: 304, CacheControl: "max-age=60"}, fixture.Renewed)
+	site.Get("/page")
+	site.Get("/page", fixture.TakesGzip)
+	softPurge := func() { rig.AdminOK(t, site, "POST", "/corral/purge", `{"all": true, "soft": true}`) }
+
+	softPurge()
+	wantCoded(t, site.Get("/page", fixture.TakesGzip), "gzip").WantCache("fwd-status=304")
+	origin.WantHeader(2, "If-None-Match", `"a"`)
+
+	softPurge()
+	site.Get("/page", fixture.TakesGzip)
+	site.Get("/page", fixture.TakesGzip).Want(200, "new")
+}
+
+func TestProbeSuggestsCompress(t *testing.T) {
+	site := rig.Start(t, "encode gzip\ncollapsed_forwarding")
+	site.Origin.Serve("/page", fixture.Article)
+	rig.WantContains(t, rig.Corral(t, site, "probe", site.URL("/page")), "add compress")
+
+	site.Reload(rig.Proxy("encode gzip\n" + fixture.CacheWith("compress")))
+	if got := rig.Corral(t, site, "probe", site.URL("/page")); strings.Contains(got, "add compress") {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestCompressLeavesAloneAResponseWhoseVaryIsSetLater(t *testing.T) {
+	for _, operation := range []string{"?Vary", ">Vary"} {
+		t.Run(operation, func(t *testing.T) {
+			site := rig.Start(t, "header /tenants "+operation+" X-Tenant\n"+fixture.CacheWith("compress"))
+			site.Origin.Serve("*", fixture.Article)
+
+			for range 2 {
+				site.Get("/tenants", fixture.TakesGzip).Want(200, fixture.Article.Body).WantHeader("Vary", "X-Tenant")
+			}
+
+			site.Get("/page")
+			wantCoded(t, site.Get("/page", fixture.TakesGzip), "gzip")
+		})
+	}
+}
