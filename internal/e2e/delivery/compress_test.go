@@ -1,12 +1,8 @@
 package delivery
 
 import (
-	"compress/gzip"
-	"io"
 	"strings"
 	"testing"
-
-	"github.com/klauspost/compress/zstd"
 
 	"github.com/corral/corral/internal/e2e/fixture"
 	"github.com/corral/corral/internal/e2e/rig"
@@ -16,25 +12,6 @@ const (
 	takesAll = "Accept-Encoding: gzip, br, zstd"
 )
 
-// wantCoded asserts that a call got the article in exactly this coding.
-func wantCoded(t *testing.T, call *rig.Call, coding string) *rig.Call {
-	t.Helper()
-	var body io.Reader = strings.NewReader(call.WantStatus(200).WantHeader("Content-Encoding", coding).Wait().Body)
-	var err error
-	if coding == "gzip" {
-		body, err = gzip.NewReader(body)
-	} else {
-		body, err = zstd.NewReader(body, zstd.WithDecoderConcurrency(1))
-	}
-	if err != nil {
-		t.Fatal(err)
-	}
-	if plain, err := io.ReadAll(body); err != nil || string(plain) != fixture.Article.Body {
-		t.Fatalf("the body decodes to %d bytes, with error %v", len(plain), err)
-	}
-	return call
-}
-
 func TestBodyIsCompressedOnceForEachCoding(t *testing.T) {
 	site := rig.Start(t, fixture.CacheWith("compress"))
 	origin := site.Origin.Serve("/page", fixture.Article)
@@ -43,12 +20,12 @@ func TestBodyIsCompressedOnceForEachCoding(t *testing.T) {
 
 	var packed int64
 	for _, call := range site.Herd(50, "/page", fixture.TakesGzip) {
-		packed = int64(len(wantCoded(t, call, "gzip").WantHeader("ETag", `"a-gzip"`).WantHeader("Vary", "Accept-Encoding").Wait().Body))
+		packed = int64(len(fixture.WantCoded(t, call, "gzip").WantHeader("ETag", `"a-gzip"`).WantHeader("Vary", "Accept-Encoding").Wait().Body))
 	}
 	if grown := site.Stats().MemoryBytes - plain; grown < packed || grown >= 2*packed {
 		t.Errorf("the store grew by %d bytes for a copy of %d", grown, packed)
 	}
-	wantCoded(t, site.Get("/page", takesAll), "zstd").WantHeader("ETag", `"a-zstd"`)
+	fixture.WantCoded(t, site.Get("/page", takesAll), "zstd").WantHeader("ETag", `"a-zstd"`)
 	site.Get("/page", "Accept-Encoding: gzip;q=0").Want(200, fixture.Article.Body).WantHeader("ETag", `"a"`).WantHeader("Vary", "Accept-Encoding")
 	origin.WantRequests(1)
 
@@ -65,7 +42,7 @@ func TestCompressedCopyAnswersConditionsAndRanges(t *testing.T) {
 			site := rig.Start(t, outer+fixture.CacheWith("compress gzip"))
 			site.Origin.Serve("/page", fixture.Article)
 			site.Get("/page")
-			length := wantCoded(t, site.Get("/page", takesAll), "gzip").WantHeader("Vary", "Accept-Encoding").Wait().Header.Get("Content-Length")
+			length := fixture.WantCoded(t, site.Get("/page", takesAll), "gzip").WantHeader("Vary", "Accept-Encoding").Wait().Header.Get("Content-Length")
 
 			site.Get("HEAD /page", fixture.TakesGzip).WantHeader("Content-Length", length).WantHeader("Content-Encoding", "gzip")
 			site.Get("/page", fixture.TakesGzip, `If-None-Match: "a-gzip"`).Want(304, "")
@@ -105,7 +82,7 @@ func TestCompressedCopyLastsThroughARevalidation(t *testing.T) {
 	softPurge := func() { rig.AdminOK(t, site, "POST", "/corral/purge", `{"all": true, "soft": true}`) }
 
 	softPurge()
-	wantCoded(t, site.Get("/page", fixture.TakesGzip), "gzip").WantCache("fwd-status=304")
+	fixture.WantCoded(t, site.Get("/page", fixture.TakesGzip), "gzip").WantCache("fwd-status=304")
 	origin.WantHeader(2, "If-None-Match", `"a"`)
 
 	softPurge()
@@ -135,7 +112,7 @@ func TestCompressLeavesAloneAResponseWhoseVaryIsSetLater(t *testing.T) {
 			}
 
 			site.Get("/page")
-			wantCoded(t, site.Get("/page", fixture.TakesGzip), "gzip")
+			fixture.WantCoded(t, site.Get("/page", fixture.TakesGzip), "gzip")
 		})
 	}
 }

@@ -104,6 +104,6 @@ func TestDiskCopyIsCompressed(t *testing.T) {
 	_, large := fixture.DiskStore(site, "/large", fixture.DiskLarge)
 	site.Process.Restart()
 
-	wantCoded(t, site.Get("/page", takesAll), "zstd").WantCache("hit")
+	fixture.WantCoded(t, site.Get("/page", takesAll), "zstd").WantCache("hit")
 	rig.WantGzipOf(t, site.Get("/large", fixture.TakesGzip).WantCache("hit"), large)
 }

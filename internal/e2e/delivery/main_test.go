@@ -1,4 +1,4 @@
-// Package delivery tests how a body reaches its client: ESI, compression, sendfile and other handlers.
+// Package delivery tests how a body reaches its client: ESI, compression, batched writes and sendfile.
 package delivery
 
 import (

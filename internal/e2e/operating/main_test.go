@@ -1,4 +1,4 @@
-// Package operating tests config, reloads, commands, metrics and the examples in the docs.
+// Package operating tests config, reloads, other plugins, commands, metrics and the examples in the docs.
 package operating
 
 import (

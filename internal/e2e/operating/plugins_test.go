@@ -1,4 +1,4 @@
-package delivery
+package operating
 
 import (
 	"bytes"
@@ -136,7 +136,7 @@ func TestPluginThatLeavesBodiesAloneKeepsCompress(t *testing.T) {
 	site.Origin.Serve("/page", fixture.Article)
 	site.Get("/page")
 
-	wantCoded(t, site.Get("/page", fixture.TakesGzip), "gzip")
+	fixture.WantCoded(t, site.Get("/page", fixture.TakesGzip), "gzip")
 }
 
 func TestCureForANamedRouteWorks(t *testing.T) {
