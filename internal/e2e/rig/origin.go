@@ -55,10 +55,10 @@ type Origin struct {
 	routes map[string]*Route
 }
 
-// NewOrigin starts an origin that stops with the test.
+// NewOrigin starts an origin that stops with the test. Its port stays its own while it is down.
 func NewOrigin(t testing.TB) *Origin {
 	t.Helper()
-	o := &Origin{t: t, addr: "127.0.0.1:0", closing: make(chan struct{}), routes: map[string]*Route{}}
+	o := &Origin{t: t, addr: "127.0.0.1:" + FreePort(t), closing: make(chan struct{}), routes: map[string]*Route{}}
 	o.Up()
 	t.Cleanup(func() {
 		close(o.closing)
@@ -73,9 +73,14 @@ func (o *Origin) Addr() string { return o.addr }
 // Up listens again after Down, on the same port.
 func (o *Origin) Up() {
 	o.t.Helper()
-	listener, err := net.Listen("tcp", o.addr)
+	// A process that a parallel test is starting holds a copy of the last listener for a moment.
+	var listener net.Listener
+	var err error
+	eventually(func() bool {
+		listener, err = net.Listen("tcp", o.addr)
+		return err == nil
+	})
 	Must(o.t, err)
-	o.addr = listener.Addr().String()
 	server := &http.Server{Handler: o}
 	server.SetKeepAlivesEnabled(false)
 	o.server = server
