@@ -2,11 +2,9 @@ package rig
 
 import (
 	"encoding/json"
-	"fmt"
 	"io"
 	"net/http"
 	"net/netip"
-	"os"
 	"strings"
 	"testing"
 
@@ -134,13 +132,13 @@ func admin[T any](a *adminAPI, method, path, body string) (result T) {
 // which resets any connection queued on them. Without Linux's /proc it does not wait.
 func (a *adminAPI) awaitOldListeners() {
 	a.t.Helper()
-	for _, addr := range []string{"127.0.0.1:" + a.port, a.admin} {
-		listening := fmt.Sprintf(":%04X 00000000:0000 0A", netip.MustParseAddrPort(addr).Port())
-		Await(a.t, "the old listener to close", func() bool {
-			sockets, _ := os.ReadFile("/proc/net/tcp")
-			return strings.Count(string(sockets), listening) <= 1
-		})
-	}
+	Await(a.t, "the old listeners to close", func() bool {
+		open := listeners()
+		return open[netip.MustParseAddrPort("127.0.0.1:"+a.port).Port()] <= 1 && open[netip.MustParseAddrPort(a.admin).Port()] <= 1
+	})
+	// Caddy starts the admin server in the background too. If the next load overtook that, the next server would
+	// take this listener and keep it open. Any response shows that it has started, and a refusal that there is none.
+	_, _, _ = a.callAdmin(http.MethodGet, "/corral/stats", "")
 }
 
 // Disk returns the state of the disk tier, or nil without one.

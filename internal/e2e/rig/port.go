@@ -1,9 +1,12 @@
 package rig
 
 import (
+	"bufio"
 	"math/rand/v2"
 	"net"
+	"os"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"testing"
 )
@@ -50,4 +53,28 @@ func isFree(t testing.TB, address string) bool {
 		Must(t, udp.Close())
 	}
 	return err == nil
+}
+
+// listeners counts the machine's listening TCP sockets by port. Without Linux's /proc it finds none.
+func listeners() map[uint16]int {
+	table, err := os.Open("/proc/net/tcp")
+	if err != nil {
+		return nil
+	}
+	defer func() { _ = table.Close() }()
+	const listening = "0A"
+	counts := map[uint16]int{}
+	rows := bufio.NewScanner(table)
+	rows.Scan() // the heading
+	for rows.Scan() {
+		// Listeners come first. Thousands of closed connections can follow, and are slow to read.
+		fields := strings.Fields(rows.Text())
+		if len(fields) < 4 || fields[3] != listening {
+			break
+		}
+		_, hex, _ := strings.Cut(fields[1], ":")
+		port, _ := strconv.ParseUint(hex, 16, 16)
+		counts[uint16(port)]++
+	}
+	return counts
 }

@@ -66,6 +66,8 @@ func (s *Site) command(ctx context.Context, args ...string) *exec.Cmd {
 	// CADDY_ADMIN keeps a subcommand without --address away from any real Caddy on the default port.
 	cmd.Env = append(os.Environ(), beCaddy+"=1", "CADDY_ADMIN="+s.admin,
 		"XDG_DATA_HOME="+filepath.Join(s.dir, ".data"), "XDG_CONFIG_HOME="+filepath.Join(s.dir, ".config"))
+	// Under the race detector, a process would otherwise sleep for a second as it exits.
+	cmd.Env = append(cmd.Env, "GORACE=atexit_sleep_ms=0 "+os.Getenv("GORACE"))
 	return cmd
 }
 

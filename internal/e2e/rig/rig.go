@@ -48,11 +48,14 @@ func eventually(reached func() bool) bool {
 // Text returns size bytes in which every line names seed and its own offset, so that a
 // misplaced or foreign chunk never compares equal.
 func Text(seed string, size int) string {
-	var text strings.Builder
-	for text.Len() < size {
-		text.WriteString(seed + "@" + strconv.Itoa(text.Len()) + "\n")
+	const lastLine = 32 // room for the line that passes size, apart from its seed
+	text := make([]byte, 0, size+len(seed)+lastLine)
+	for len(text) < size {
+		offset := int64(len(text))
+		text = append(append(text, seed...), '@')
+		text = append(strconv.AppendInt(text, offset, 10), '\n')
 	}
-	return text.String()[:size]
+	return string(text[:size])
 }
 
 // Lines are header lines as they appear on the wire, such as "Vary: Accept".
