@@ -389,3 +389,34 @@ func TestProbeSaysWhyAChannelIsNotFollowed(t *testing.T) {
 		})
 	}
 }
+
+func TestCopyFromBeforeTheSubscriptionIsRevalidated(t *testing.T) {
+	rig.Slow(t)
+	config, name := fixture.Publishing("")
+	site := rig.Run(t, rig.Proxy(strings.Replace(config.Site, "cache_channel\n", "", 1)))
+	site.Origin.Script("/page", fixture.Editions(`max-age=600, channel="/changes"`))
+	site.Get("/page")
+	rig.Await(t, "the copy to age", func() bool { return site.Get("/page").Wait().Header.Get("Age") == "3" })
+
+	site.Reload(config)
+	site.Publish(name, "/page")
+
+	site.Get("/page").Want(200, "v2")
+}
+
+func TestPublishingWaitsForASubscriptionThatResumes(t *testing.T) {
+	config, name := fixture.Publishing("")
+	config.Process, config.Corral = true, "disk $DIR/cache 16MiB\n"+fixture.RedisOption(rig.StartRedis(t).URL(), fixture.PatientRedis)
+	site := rig.Run(t, config)
+	site.AwaitInTouch(true)
+	fixture.ExtendedPage(site, "/first", "/changes")
+	fixture.ExtendedPage(site, "/page", "/changes")
+	site.AwaitWritten()
+
+	site.Process.Kill()
+	site.Process.Start()
+	site.AwaitInTouch(true)
+	site.Publish(name, "/page")
+
+	site.Get("/page").Want(200, "v2")
+}

@@ -371,3 +371,19 @@ func TestSlowPrivateFailuresEndTheRetriesEarly(t *testing.T) {
 	origin.Release()
 	herd.Want(503, "")
 }
+
+func TestCopyThatIsPurgedWhileAHeadWaitsDoesNotStandIn(t *testing.T) {
+	rig.Slow(t)
+	site := rig.Start(t, fixture.CacheWith(quickOutage))
+	fixture.StoreOld(site, fixture.FailingKeys)
+	origin := site.Origin.Serve("/page", fixture.Old, rig.Reply{Status: 404})
+	site.Get("/page")
+	origin.Hold()
+	head := site.Go("HEAD /page")
+	site.WantPurged(1, `{"urls": ["`+site.URL("/page")+`"]}`)
+
+	fixture.BeginOutage(site)
+	origin.Release()
+
+	head.WantStatus(404)
+}
