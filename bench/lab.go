@@ -17,6 +17,7 @@ import (
 type lab struct {
 	rounds, seconds     int
 	caddy, other, chart string
+	trace, traffic      string
 	memoryRuns          []memoryRun
 
 	ctx     context.Context

@@ -25,6 +25,7 @@ type suite struct {
 }
 
 var suites = []suite{
+	{"replay", measureReplays},
 	{"site", measureSite},
 	{"outage", measureOutage},
 	{"hits", measureHits},
@@ -59,6 +60,8 @@ func main() {
 	flag.StringVar(&l.caddy, "caddy", "", "a Caddy with Corral; by default one is built")
 	flag.StringVar(&l.other, "against", "", "another build of Corral, for the suite against")
 	flag.StringVar(&l.chart, "chart", "", "write a chart of the hit rates to this SVG file")
+	flag.StringVar(&l.trace, "trace", "", "page numbers of 32 bits, big-endian, for the suite replay; may be .xz")
+	flag.StringVar(&l.traffic, "traffic", "", "replay only the traffic with this in its name")
 	sizes := flag.String("memory", "128MiB,1GiB", "the values of max_memory, for the suite memory")
 	loads := flag.String("workloads", memoryLoadNames(), "the workloads of the suite memory")
 	flag.Parse()

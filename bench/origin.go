@@ -15,11 +15,17 @@ import (
 	"time"
 )
 
-// origin answers /<kind>/<size>/<any name>. The kinds are public, private, html, held, which is
-// public once the gate opens, rendered, which is public once a worker has had time for it, brief, which is
-// that with a short lifetime, mortal, which has an outage, announced, which names the channel feed,
-// film, which is far away and honours ranges,
-// esi, which is a template, and slow, which is one of its fragments.
+// origin answers /<kind>/<size>/<any name>. The kinds are:
+//
+//	public, private, html   as they say
+//	fleeting                has a lifetime of a second
+//	tagged                  has Vary and three tags
+//	held                    is public once the gate opens
+//	rendered, brief         are public once a worker has had time; brief has a short lifetime
+//	mortal                  has an outage
+//	announced, feed         name a channel, and are that channel
+//	film                    is far away, and honours ranges
+//	esi, slow               are a template, and one of its fragments
 type origin struct {
 	address  string
 	html     []byte
@@ -62,6 +68,11 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch parts[1] {
 	case "private":
 		header.Set("Cache-Control", "private")
+	case "fleeting":
+		header.Set("Cache-Control", "max-age=1")
+	case "tagged":
+		header.Set("Vary", "Accept-Encoding")
+		header.Set("Cache-Tag", "site, section-"+parts[3][len(parts[3])-1:]+", page-"+parts[3])
 	case "html":
 		header.Set("Content-Type", "text/html")
 		page = o.html

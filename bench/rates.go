@@ -61,7 +61,8 @@ func measureCompression(l *lab) error {
 func measureMisses(l *lab) error {
 	return raceAfresh(l,
 		workload{title: "uncacheable, 1 KiB", path: path("private", 1<<10)},
-		workload{title: "distinct URLs, 1 KiB", path: path("public", 1<<10), name: `run .. "-" .. n`, warmUp: 25})
+		workload{title: "distinct URLs, 1 KiB", path: path("public", 1<<10), name: `run .. "-" .. n`, warmUp: 25},
+		workload{title: "the same, with Vary and three tags", path: path("tagged", 1<<10), name: `run .. "-" .. n`, warmUp: 25})
 }
 
 // measureMix gives a key the chance 1/rank, as in Zipf's law with exponent 1.

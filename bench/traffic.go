@@ -104,7 +104,7 @@ func readTrace(path string) (requests []pageRequest, err error) {
 	if len(numbers) == 0 || len(numbers)%4 != 0 {
 		return nil, fmt.Errorf("the trace %s has %d bytes; accepted: page numbers of 4 bytes each", path, len(numbers))
 	}
-	for i := 0; i < len(numbers) && len(requests) < replayRequests; i += 4 {
+	for i := 0; i < len(numbers); i += 4 {
 		requests = append(requests, page(int(binary.BigEndian.Uint32(numbers[i:]))))
 	}
 	return requests, nil

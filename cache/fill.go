@@ -184,8 +184,9 @@ func (f *fill) makeObject(got *fetched, x *rules.Exchange) {
 	if age := header["Age"]; len(age) > 0 && !got.hasLifetime {
 		pairs = append(pairs, "Age", age[0])
 	}
-	o := f.ticket.NewObject(got.variant, pairs)
-	o.Status, o.Asked, o.Terms, o.Vary, o.Groups, o.Reloaded = x.Status, f.asked, got.Terms, got.Vary, got.Groups, f.reloads
+	o := f.ticket.NewObject(got.variant, got.Groups, got.Vary, pairs)
+	o.Status, o.Terms = x.Status, got.Terms
+	o.Asked, o.Reloaded = f.asked, f.reloads
 	o.TookSeconds = uint16(min(x.Received.Sub(f.asked)/time.Second+2, math.MaxUint16))
 	contentType, named := header["Content-Type"]
 	o.NoSniff = named && len(contentType) == 0

@@ -16,8 +16,10 @@ import "sync/atomic"
 const (
 	// trialShare is the part of the capacity, as its divisor, that objects on trial hold on to.
 	trialShare = 10
-	// The trial holds on to this many large objects that are wanted, up to a third of the capacity.
-	wantedLarge, wantedShare = 8, 3
+	// largeShare is the same where they are large, and have been hit or are wanted.
+	largeShare = 3
+	// wantedLarge is how many large objects that are wanted it holds on to, within that.
+	wantedLarge = 8
 	// An object is large if it costs this many times the mean of those that have proved themselves.
 	largeFactor = 8
 	// largeRounds is in how many rounds of the trial a large object must be hit.
@@ -139,12 +141,13 @@ func (p *Policy) victimOnTrial(newcomer Slot) Slot {
 		large := p.isLarge(e)
 		share := p.capacity / trialShare
 		if large && e.wanted {
-			share = max(share, min(wantedLarge*e.cost, p.capacity/wantedShare))
+			share = max(share, min(wantedLarge*e.cost, p.capacity/largeShare))
 		}
 		if p.trial.cost <= share || slot == newcomer {
 			return 0
 		}
-		if e.hits.Swap(0) == 0 {
+		crowds := large && e.rounds+1 < largeRounds && p.trial.cost > p.capacity/largeShare
+		if crowds || e.hits.Swap(0) == 0 {
 			return slot
 		}
 		p.trial.remove(&p.entries, slot)

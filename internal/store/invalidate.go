@@ -111,7 +111,7 @@ func (x *index) invalidateObjects(s *purge.Selector, now time.Time) (reached []*
 func (x *index) eachNamed(s *purge.Selector, visit func(*Object)) {
 	x.eachAtURL(s, visit)
 	for _, group := range s.Groups {
-		x.eachIn(x.byGroup, group, func(o *Object) {
+		x.eachInGroup(group, func(o *Object) {
 			if s.CoversHost(o.Locators) {
 				visit(o)
 			}

@@ -173,7 +173,8 @@ func TestRenewalKeepsAnEvictedBody(t *testing.T) {
 func TestCodedBodyIsHeldOnItsOwn(t *testing.T) {
 	f, packed := newFixture(t, roomy, roomy), bodyOf("gzip", largeSize)
 	o := f.put(page, "", bodyOf(page, 2*largeSize))
-	coded := f.AddCoded(o, rules.Gzip, "", packed)
+	coded := &Coded{Coding: rules.Gzip}
+	f.AddCoded(o, coded, packed)
 	want(t, "Coded", f.Current(o).Coded(rules.Gzip), coded)
 	r, err := f.Open(o, coded, 0, coded.Size())
 	want(t, "error", err, nil)
@@ -222,7 +223,7 @@ func TestRenewalDoesNotStoreABodyThatWasSpooled(t *testing.T) {
 	f.put(alias, "", []byte("any commit spools"))
 	want(t, "open spool files", f.openFiles.Load(), 1)
 
-	renewed := ticket.NewObject("", nil)
+	renewed := ticket.NewObject("", nil, nil, nil)
 	renewed.ShareBody(old)
 	want(t, "Commit", ticket.Commit(renewed, false), false)
 	ticket.Abort()

@@ -41,25 +41,12 @@ func TestBytesStayWithinTheLimit(t *testing.T) {
 		check("a new object")
 		o := f.put(urlOf(i), "", make([]byte, 2000+50*i))
 		check("a larger replacement")
-		f.AddCoded(o, rules.Gzip, "", make([]byte, 1500))
+		f.AddCoded(o, &Coded{Coding: rules.Gzip}, make([]byte, 1500))
 		check("a coded copy")
 	}
 	if u := f.Usage(); u.Evictions == 0 || u.Bytes < limit/2 {
 		t.Errorf("the store should be full, and have evicted: %+v", u)
 	}
-}
-
-func TestObjectOnOfferIsNotYetStored(t *testing.T) {
-	f := newFixture(t, roomy, roomy)
-	f.put(page, "", []byte("stored"))
-	before := f.Usage().Bytes
-	o := newObject("offered", []string{alias}, nil)
-
-	// Until ristretto has evicted its victims, it would take the store past its limit.
-	f.index.add(o, func() bool { return true })
-	want(t, "bytes while it is on offer", f.Usage().Bytes, before)
-	f.memory.set(f.memory.hash(o.key), o)
-	want(t, "bytes once it is admitted", f.Usage().Bytes, before+o.cost())
 }
 
 func TestObjectLargerThanMemoryEvictsNothing(t *testing.T) {

@@ -44,7 +44,6 @@ type Object struct {
 	Reloaded     bool       // a client's reload fetched it
 	Tier         rules.Tier // where this process got it
 	TookSeconds  uint16     // from Asked until its header came, and a second or two; 0 if it is from another tier
-	onOffer      bool       // to ristretto; guarded by the index
 
 	key     string
 	content content // empty if the body is, or is only on disk
@@ -52,24 +51,20 @@ type Object struct {
 	coded   []*Coded
 
 	*state
-
-	// Guarded by the index.
-	links    []link // nil while not indexed
-	soleLink [1]link
 }
 
 // state is what happens to a response while it is stored. An amended object shares it with the one that it replaces.
 type state struct {
-	hits       atomic.Int32 // the first few
+	slot       atomic.Uint32 // its place in memory's policy and index, once it has had one
 	purged     atomic.Bool
 	refreshing atomic.Bool
-	diskReads  atomic.Int32
+	coldReads  atomic.Int32              // of a body that is not in memory as it is
 	touchedAt  atomic.Int64              // when the disk tier last heard of a use
 	expiredAt  atomic.Pointer[time.Time] // set by a soft purge
 	backoff    atomic.Pointer[Backoff]
 
 	softPurge *purge.Selector // the last to reach it, which counts it once; guarded by the index
-	variants  *[]uint64       // of a marker, oldest first; guarded by its key's stripe
+	variants  *[]uint64       // of a marker, oldest first; guarded by the index
 }
 
 // Backoff is the origin's record of failing to renew an object.
@@ -80,32 +75,58 @@ type Backoff struct {
 	Silent     bool          // the last failure was a whole timeout without an answer
 }
 
+// Names are what an object is found and told apart by.
+type Names struct {
+	Locators []string
+	Groups   []string // sorted
+	Vary     []string
+}
+
 // newObject returns an object with the given fields, as names and values in turn. What a full store costs the
 // garbage collector goes by its number of allocations, so an object is two beside its body: itself and its text.
 // The collector scans allocations of up to 512 bytes in batches, which this one just fits.
-func newObject(key string, locators, pairs []string) *Object {
+func newObject(key string, names Names, pairs []string) *Object {
 	block := new(struct {
 		Object
-		state   state
-		locator [1]string
+		state state
+		names [5]string
 	})
 	o := &block.Object
-	o.state, o.Locators = &block.state, append(block.locator[:0], locators...)
+	o.state = &block.state
+	all := block.names[:0]
+	if count := len(names.Locators) + len(names.Groups) + len(names.Vary); count > cap(all) {
+		all = make([]string, 0, count)
+	}
+	all = append(append(append(all, names.Locators...), names.Groups...), names.Vary...)
 
 	scratch := append(make([]byte, 0, 1<<10), key...)
-	for _, locator := range locators {
-		scratch = append(scratch, locator...)
+	for _, name := range all {
+		scratch = append(scratch, name...)
 	}
 	for i := 0; i < len(pairs); i += 2 {
 		scratch = appendField(scratch, pairs[i], pairs[i+1])
 	}
 	text := string(scratch)
 	o.key, text = text[:len(key)], text[len(key):]
-	for i, locator := range locators {
-		o.Locators[i], text = text[:len(locator)], text[len(locator):]
+	for i, name := range all {
+		all[i], text = text[:len(name)], text[len(name):]
 	}
+	take := func(like []string) (taken []string) {
+		if len(like) > 0 {
+			taken, all = all[:len(like):len(like)], all[len(like):]
+		}
+		return taken
+	}
+	o.Locators = take(names.Locators)
+	o.Groups = take(names.Groups)
+	o.Vary = take(names.Vary)
 	o.Header = Header{text, len(pairs) / 2}
 	return o
+}
+
+// newMarker returns the marker for the key of a variant.
+func newMarker(key string, variant *Object) *Object {
+	return newObject(key, Names{Locators: variant.Locators, Vary: variant.Vary}, nil)
 }
 
 func (o *Object) isMarker() bool { return o.Status == 0 }

@@ -42,8 +42,8 @@ func unflatten(pairs []string) (header http.Header) {
 
 // FromRecord returns a record as an object, without its body.
 func FromRecord(r *record.Record) *Object {
-	o := newObject(r.Key, r.Locators, r.Fields)
-	o.Status, o.Size, o.Vary, o.Groups, o.Feed = r.Status, r.Size, r.Vary, r.Groups, r.Feed
+	o := newObject(r.Key, Names{r.Locators, r.Groups, r.Vary}, r.Fields)
+	o.Status, o.Size, o.Feed = r.Status, r.Size, r.Feed
 	o.Terms, o.Asked, o.Trailer = r.Terms.Narrowed(r.Status), r.Asked, unflatten(r.Trailer)
 	o.NoSniff, o.Proxied, o.Compressible = r.NoSniff, r.Proxied, r.Compressible
 	if !r.ExpiredAt.IsZero() {

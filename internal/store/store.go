@@ -7,7 +7,7 @@
 //   - Every large body has an owner with a budget: the store, or the clients that still read it.
 //   - A key whose responses have Vary holds a marker, which names the fields that choose among its variants.
 //
-// Locks nest in the order memory stripe, index, then write order or large bodies. The disk tier's lock comes before
+// Locks nest in the order index, then write order or large bodies. The disk tier's lock comes before
 // the write order.
 package store
 
@@ -132,6 +132,7 @@ func (s *Store) LargestBody() int64 {
 func (s *Store) Lookup(key Key, now time.Time, withVariant func(key Key, vary []string) Key) (o *Object, vary []string) {
 	o = s.Find(key, now)
 	if o != nil && o.isMarker() {
+		s.memory.noteHit(o)
 		return s.Find(withVariant(key, o.Vary), now), o.Vary
 	}
 	return o, nil
@@ -172,9 +173,7 @@ func (s *Store) load(tier *disk.Store, key Key) *Object {
 		return o
 	}
 	offered := loaded()
-	offered.content.keep() // memory may turn it away once, and then take it
 	s.memory.admit(offered, admission{ifAbsent: true, valid: func() bool { return quiet && s.Epoch() == epoch }})
-	offered.content.countStored(-1)
 	s.large.spool()
 	// Clients that load it side by side share one object, and so one check of its file.
 	if first := s.memory.get(key); first != nil {
@@ -195,6 +194,9 @@ func (s *Store) Begin(key Key, locators []string, old *Object, watcher Watcher) 
 
 // Current returns an object as memory now holds it, with any copies added since, or nil if it is gone.
 func (s *Store) Current(o *Object) *Object { return s.memory.current(o) }
+
+// Full reports whether memory is so near its limit that a smaller object makes room for another.
+func (s *Store) Full() bool { return s.memory.bytes.Load() > s.limits.Load().Memory/4*3 }
 
 // NoteHit counts a use of an object towards its staying in memory.
 func (s *Store) NoteHit(o *Object) { s.memory.noteHit(o) }
@@ -242,8 +244,8 @@ func (s *Store) UsesFeed(feed string) bool { return s.index.usesFeed(feed) }
 // Held returns the store's part of the account of memory.
 func (s *Store) Held() report.Held {
 	held := report.Held{
-		Stored: s.index.usage().Bytes, Moving: s.moving.bytes.Load(), Sending: s.large.sending.Load(),
-		Copies: s.Copies.Bytes(), Tables: s.memory.tableBytes + s.index.groupLogBytes(),
+		Stored: s.memory.bytes.Load(), Moving: s.moving.bytes.Load(), Sending: s.large.sending.Load(),
+		Copies: s.Copies.Bytes(), Tables: s.memory.tableBytes(),
 	}
 	if tier := s.disk.Load(); tier != nil {
 		held.Moving += tier.StagedBytes()
@@ -261,7 +263,7 @@ type Usage struct {
 
 // Usage returns the sizes and counters as they are now.
 func (s *Store) Usage() Usage {
-	u := s.index.usage()
+	u := s.memory.usage()
 	u.Evictions, u.EvictionAge = s.memory.evictions.Read()
 	if tier := s.disk.Load(); tier != nil {
 		u.Disk = tier.Stats()

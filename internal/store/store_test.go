@@ -100,23 +100,24 @@ func (f *fixture) begin(url string, old *Object) *Ticket {
 
 // response returns an uncommitted object with the ticket's groups. A named variant varies by Accept.
 func response(ticket *Ticket, variant string, body []byte) *Object {
-	o := ticket.NewObject(variant, nil)
-	o.Status, o.Terms.Born, o.Groups, o.Feed = 200, time.Now(), ticket.groups, ticket.feed
+	var vary []string
 	if variant != "" {
-		o.Vary = []string{"Accept"}
+		vary = []string{"Accept"}
 	}
+	o := ticket.NewObject(variant, ticket.groups, vary, nil)
+	o.Status, o.Terms.Born, o.Feed = 200, time.Now(), ticket.feed
 	ticket.SetBody(o, body)
 	return o
 }
 
-// put stores a response as a popular one, which memory does not turn away.
+// put stores a response.
 func (f *fixture) put(url, variant string, body []byte, groups ...string) *Object {
 	f.t.Helper()
 	ticket := f.begin(url, nil)
 	defer ticket.Abort()
 	ticket.SetGroups(groups, "")
 	o := response(ticket, variant, body)
-	if !ticket.Commit(o, true) {
+	if !ticket.Commit(o, false) {
 		f.t.Fatalf("%s %s was not stored", url, variant)
 	}
 	return o
@@ -179,7 +180,7 @@ func (f *fixture) wantEmpty() {
 		f.t.Errorf("the store is not empty: %+v, %+v", held, usage)
 	}
 	want(f.t, "open spool files", f.openFiles.Load(), 0)
-	want(f.t, "indexed URLs", len(f.index.byURL), 0)
+	want(f.t, "indexed URLs", len(f.index.byURL.first), 0)
 	want(f.t, "write orders", len(f.index.orders), 0)
 	want(f.t, "evicted bodies", len(f.large.evicted), 0)
 }

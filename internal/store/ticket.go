@@ -51,8 +51,8 @@ func (t *Ticket) InvalidatedAsOf(epoch uint64) bool {
 }
 
 // NewObject returns an object for one variant of the ticket's key. Its header is names and values in turn.
-func (t *Ticket) NewObject(variant string, header []string) *Object {
-	return newObject(t.key+variant, t.locators, header)
+func (t *Ticket) NewObject(variant string, groups, vary, header []string) *Object {
+	return newObject(t.key+variant, Names{t.locators, groups, vary}, header)
 }
 
 // Import is NewObject for another node's record, whose key is the name of its variant.
@@ -97,25 +97,23 @@ func (t *Ticket) Commit(o *Object, popular bool) bool {
 	t.order.stores(t.number, variant)
 	// Each tier asks under its own lock, so that nothing comes between the answer and the write.
 	valid := func() bool { return t.Valid() && !t.order.outdated(t.number, variant) }
-	var marker *Object
+	terms := admission{valid: valid, wanted: popular || o.IsPart()}
 	if len(o.Vary) > 0 {
-		marker = newObject(t.key, o.Locators, nil)
-		marker.Vary = o.Vary
+		terms.marks = t.key
 	}
 	defer s.large.spool()
 	defer o.content.endDraft()
-	onDisk := t.putOnDisk(o, valid) && (marker == nil || t.putOnDisk(marker, valid))
+	onDisk := t.putOnDisk(o, valid) && (terms.marks == "" || t.putOnDisk(newMarker(t.key, o), valid))
 	if o.OnlyOnDisk() && !onDisk {
 		return false
 	}
 	// A renewed body may have been evicted and spooled since the ticket began.
-	if !o.content.keep() {
+	held := o.heldContent()
+	if !held.keep() {
 		return onDisk
 	}
-	defer o.content.countStored(-1)
-	m, terms := s.memory, admission{valid: valid, popular: popular}
-	inMemory := m.admit(o, terms) && (marker == nil || m.addVariant(t.key, o) || m.admit(marker, terms) && m.addVariant(t.key, o))
-	return inMemory || onDisk
+	defer held.countStored(-1)
+	return s.memory.admit(o, terms) || onDisk
 }
 
 // putOnDisk reports whether the tier took the object. It may set the object's file, so it comes before memory.
@@ -127,6 +125,9 @@ func (t *Ticket) putOnDisk(o *Object, valid func() bool) bool {
 	r, body := o.Record(), o.content.bytes()
 	r.Size, r.Trailer = o.Size, flatten(o.Trailer)
 	if o.Size > 0 && (o.file == nil || !o.file.Describe(tier, r)) {
+		if body == nil && o.packed() != nil {
+			body, _ = o.ReadAll()
+		}
 		if body == nil {
 			return false
 		}

@@ -67,7 +67,7 @@ func TestGroupLogIsBoundedAndThenFailsSafe(t *testing.T) {
 		}
 		f.Invalidate(&purge.Selector{Groups: groups})
 	}
-	if bytes := f.index.groupLogBytes(); bytes > 2*(maxLogPageBytes+logNameBytes*1000) {
+	if bytes := f.index.groupLog.bytes(); bytes > 2*(maxLogPageBytes+logNameBytes*1000) {
 		t.Errorf("the log holds %d bytes", bytes)
 	}
 	tagged.SetGroups([]string{"0-0"}, "")
@@ -76,7 +76,7 @@ func TestGroupLogIsBoundedAndThenFailsSafe(t *testing.T) {
 	want(t, "the ticket without groups is valid", untagged.Valid(), true)
 	tagged.Abort()
 	untagged.Abort()
-	want(t, "bytes once no ticket is left", f.index.groupLogBytes(), 0)
+	want(t, "bytes once no ticket is left", f.index.groupLog.bytes(), 0)
 }
 
 func TestAbortKeepsOnlyWhatWasCommitted(t *testing.T) {
