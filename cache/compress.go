@@ -12,12 +12,17 @@ import (
 	"golang.org/x/sync/semaphore"
 	"golang.org/x/sync/singleflight"
 
+	"github.com/corral/corral/internal/coding"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/store"
 )
 
-// minCompressed is the size below which compressing gains nothing worth a copy.
-const minCompressed = 512
+const (
+	// minCompressed is the size below which compressing gains nothing worth a copy.
+	minCompressed = 512
+	// maxCompressedEarly is the size from which a copy does not take the place of the plain body.
+	maxCompressedEarly = 1 << 20
+)
 
 // Encoder compresses stored bodies in one coding.
 type Encoder struct {
@@ -76,5 +81,24 @@ func (c *compressor) encode(o *store.Object, encoder *Encoder, log *zap.Logger) 
 		body = bytes.Clone(packed.Bytes())
 	}
 	etag := rules.CodedETag(o.Header.Get("Etag"), encoder.Coding) // may be part of the object's text, which the copy outlives
-	return c.store.AddCoded(o, encoder.Coding, strings.Clone(etag), body)
+	coded := &store.Coded{Coding: encoder.Coding, ETag: strings.Clone(etag), Decode: decoderFor(encoder.Coding)}
+	c.store.AddCoded(o, coded, body)
+	return coded
+}
+
+// decoderFor returns nil for a coding that Corral cannot read.
+func decoderFor(from rules.Codings) func(coded []byte, size int64) ([]byte, error) {
+	if from&coding.Readable == 0 {
+		return nil
+	}
+	return func(coded []byte, size int64) ([]byte, error) {
+		r, err := coding.NewReader(from.String(), bytes.NewReader(coded))
+		if err != nil {
+			return nil, err
+		}
+		defer func() { _ = r.Close() }()
+		plain := make([]byte, size)
+		_, err = io.ReadFull(r, plain)
+		return plain, err
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"mime/multipart"
 	"net/http"
 	"net/textproto"
+	"slices"
 
 	"github.com/corral/corral/internal/esi"
 	"github.com/corral/corral/internal/rules"
@@ -18,13 +19,14 @@ var wholeBody = []rules.Span{{End: math.MaxInt64}}
 // delivery is a response on its way to one client. It goes back to the origin only for missing slices.
 type delivery struct {
 	*request
-	body       []byte       // if it is at hand as a whole
-	reader     store.Reader // of a body that is large, or only on disk
-	slices     *sliceReader // of a body in slices
-	coded      *store.Coded // the compressed copy that is sent, if any
-	negotiated bool         // another Accept-Encoding could get another body
-	whole      bool         // neither a range nor a 304 is cut from it
-	template   bool         // of ESI, whose bytes must go through the writer
+	body          []byte       // if it is at hand as a whole
+	reader        store.Reader // of a body that is large, or only on disk
+	slices        *sliceReader // of a body in slices
+	coded         *store.Coded // the compressed copy that is sent, if any
+	compressLater *Encoder     // that the client would have got, were the body not still arriving
+	negotiated    bool         // another Accept-Encoding could get another body
+	whole         bool         // neither a range nor a 304 is cut from it
+	template      bool         // of ESI, whose bytes must go through the writer
 }
 
 // deliver writes the request's response.
@@ -55,7 +57,20 @@ func deliver(q *request) step {
 		r.err, q.lostBody = nil, true
 		return stepLookup
 	}
+	if d.compressLater != nil && r.err == nil && r.report.Stored && q.cache.store.Full() {
+		d.compressStored()
+	}
 	return stepDone
+}
+
+// compressStored spares a full store the plain body of a page that may never be hit while it is there.
+func (d *delivery) compressStored() {
+	if d.response.size >= 0 {
+		_ = http.NewResponseController(d.w).Flush() // the client need not wait, as it knows the length
+	}
+	if o := d.cache.store.Current(d.response.object); o != nil && o.Size >= minCompressed && o.Size < maxCompressedEarly && len(o.Trailer) == 0 {
+		d.cache.compressor.coded(o, d.compressLater, d.Route.Log)
+	}
 }
 
 // deliverSlices sends the request back if its first slice is not to be had: to the store once, if the object has
@@ -146,7 +161,7 @@ func (d *delivery) chooseCoding() {
 	}
 	d.negotiated = true
 	// Ranges are cut from the origin's own bytes, which are the same on every node and in every release.
-	if r.live != nil || len(asked["Range"]) > 0 || d.hasCacheControl() && d.clientCacheControl().NoTransform {
+	if len(asked["Range"]) > 0 || d.hasCacheControl() && d.clientCacheControl().NoTransform {
 		return
 	}
 	// The client has the plain copy, or an encode directive outside has taken the suffix off its tag.
@@ -154,12 +169,16 @@ func (d *delivery) chooseCoding() {
 		return
 	}
 	accepted := rules.AcceptedCodings(asked)
-	for i := range d.Route.Encoders {
-		if encoder := &d.Route.Encoders[i]; accepted&encoder.Coding != 0 {
-			if coded := d.cache.compressor.coded(o, encoder, d.Route.Log); coded != nil && coded.Size() > 0 {
-				d.coded, d.body, r.size = coded, o.SmallBody(coded), coded.Size()
-			}
-			return
+	i := slices.IndexFunc(d.Route.Encoders, func(encoder Encoder) bool { return accepted&encoder.Coding != 0 })
+	switch {
+	case i < 0:
+	case r.live != nil:
+		if d.r.Method != http.MethodHead {
+			d.compressLater = &d.Route.Encoders[i]
+		}
+	default:
+		if coded := d.cache.compressor.coded(o, &d.Route.Encoders[i], d.Route.Log); coded != nil && coded.Size() > 0 {
+			d.coded, d.body, r.size = coded, o.SmallBody(coded), coded.Size()
 		}
 	}
 }

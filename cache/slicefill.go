@@ -112,7 +112,7 @@ func (f *sliceFill) awaitRun() error {
 
 // receive publishes the slice as it arrives, and stores it when it is whole.
 func (f *sliceFill) receive(untie func() bool) error {
-	head, o := f.object.head, f.ticket.NewObject("", head.Groups, nil, []string{"Content-Range", f.slice.String()})
+	head, o := f.object.head, f.ticket.NewObject("", f.object.head.Groups, nil, []string{"Content-Range", f.slice.String()})
 	o.Status, o.Asked, o.Terms = http.StatusPartialContent, f.asked, head.Terms
 	got := &fetched{object: o, length: f.length()}
 	if got.Store = head.HeadFits() && got.length <= f.cache.store.LargestBody(); f.stream != nil {

@@ -18,11 +18,12 @@ func TestObjectsNeverHitAreEvictedFirst(t *testing.T) {
 		}
 	}
 	full := f.Usage().Bytes
-	f.resize(full / 2)
-	for i := range objects {
+	const onTrial = 4 // the newest, which keep their chance
+	f.resize(full * (objects/2 + onTrial/2) / objects)
+	for i := range objects - onTrial {
 		want(t, urlOf(i)+" stays", f.get(urlOf(i), "") != nil, i%2 == 0)
 	}
-	want(t, "evictions", f.Usage().Evictions, objects/2)
+	want(t, "evictions", f.Usage().Evictions, (objects-onTrial)/2)
 	f.resize(full / 4)
 	want(t, "objects once all were hit", f.Usage().Objects, objects/4)
 }

@@ -133,7 +133,7 @@ func TestAccountIndexAndRistrettoAgree(t *testing.T) {
 			case action == 1:
 				selector, _ := randomSelector(random, url, tag)
 				f.Invalidate(selector)
-			case action < 6 || o == nil:
+			case action < 6 || o == nil || o.isMarker():
 				ticket := f.begin(url, nil)
 				ticket.SetGroups([]string{tag}, "")
 				ticket.Commit(response(ticket, variant, doubled(url, 100<<random.IntN(13))), random.IntN(4) == 0)
