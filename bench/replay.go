@@ -24,13 +24,14 @@ func replayedCorral(l *lab, compresses bool) plan {
 	return caddyPlan(l, "Corral", fmt.Sprintf("corral {\nmax_memory %dMiB\n}", replayMemory), cache+proxyLine, false)
 }
 
-// replayedVarnish keeps brief pages within its memory too. By default they would go to a store without a limit.
+// replayedVarnish keeps brief pages within its memory too, and notes every hit. By default it notes one in two
+// seconds, which is few at the pace of a replay.
 func replayedVarnish(compresses bool) plan {
 	p := varnish()
 	backend := slices.Index(p.args, "-b")
 	p.args[backend], p.args[backend+1] = "-f", "$DIR/config"
 	p.args[slices.Index(p.args, "-s")+1] = fmt.Sprintf("malloc,%dm", replayMemory)
-	p.args = append(p.args, "-p", "shortlived=0", "-p", "nuke_limit=10000")
+	p.args = append(p.args, "-p", "shortlived=0", "-p", "lru_interval=0", "-p", "nuke_limit=10000")
 	p.config = fmt.Sprintf(`vcl 4.1;
 		backend origin { .host = "$ORIGIN"; }
 		sub vcl_backend_response { set beresp.do_gzip = %t; }`, compresses)
