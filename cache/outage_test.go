@@ -194,7 +194,11 @@ func (x *troubledSite) check() {
 }
 
 func TestOutagesOnAFakeClock(t *testing.T) {
-	for seed := range *outageSeeds {
+	seeds := *outageSeeds
+	if testing.Short() {
+		seeds = 2
+	}
+	for seed := range seeds {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				c, err := New(Limits{MaxMemory: 16 << 20, MaxObjectSize: 1 << 20}, zap.NewNop())

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"net/http"
+	"sync"
 	"time"
 
 	"go.uber.org/zap"
@@ -46,8 +47,11 @@ type request struct {
 	keySpace [192]byte
 }
 
+// spareRequests holds the requests of plain hits, which would be a fifth of their garbage.
+var spareRequests = sync.Pool{New: func() any { return new(request) }}
+
 func newRequest(c *Cache, w http.ResponseWriter, r *http.Request, settled *Request) *request {
-	q := new(request)
+	q, _ := spareRequests.Get().(*request)
 	q.Request = *settled
 	q.cache = c
 	q.chain = chainOf(settled.Site, r)
@@ -126,6 +130,11 @@ func (q *request) end() {
 	q.setWaiting(false)
 	if q.sent > 0 {
 		q.counted.Sent(q.sent)
+	}
+	// Any other request may have started work that still refers to it.
+	if q.miss == nil && q.found.freshness == fresh && !q.found.object.IsPart() {
+		*q = request{}
+		spareRequests.Put(q)
 	}
 }
 

@@ -27,6 +27,10 @@ func survey(a *app, log *zap.Logger) {
 			h.applySurvey(found, log)
 		}
 	}
+	if slices.ContainsFunc(a.caches, func(h *handler) bool { return h.neighbours.Encodes && len(h.resolved.route.Encoders) == 0 }) {
+		log.Info("encode compresses every hit again, and the cache stores plain bodies",
+			zap.String("hint", "add compress to collapsed_forwarding, to compress each once and to store more pages"))
+	}
 	for _, found := range result.Settings {
 		var values *settings
 		switch h := found.Handler.(type) {

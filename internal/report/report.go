@@ -79,7 +79,7 @@ type Held struct {
 	Moving   int64 `json:"moving"`   // between memory and a spool file, the disk or Redis
 	Sending  int64 `json:"sending"`  // large bodies that clients keep alive
 	Copies   int64 `json:"copies"`   // of popular bodies, for sendfile
-	Tables   int64 `json:"tables"`   // of popularity, predictions and the busiest URLs
+	Tables   int64 `json:"tables"`   // of evicted keys, predictions, feeds and the busiest URLs
 }
 
 // ByOwner yields the parts under their JSON names.
