@@ -69,6 +69,11 @@ func (c *compressor) compress(o *store.Object, encoder *Encoder, log *zap.Logger
 }
 
 func (c *compressor) encode(o *store.Object, encoder *Encoder, log *zap.Logger) *store.Coded {
+	o = c.store.HoldCurrent(o)
+	if o == nil {
+		return nil
+	}
+	defer o.Release()
 	plain, err := o.ReadAll()
 	if err != nil {
 		return nil // sending the body will find the same, and deal with it

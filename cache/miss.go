@@ -106,9 +106,9 @@ func (m *miss) rest(backoff *store.Backoff) time.Duration {
 // hold lets go of the last stale copy, and takes the given one, which may be nil.
 func (m *miss) hold(stale *store.Object) {
 	last := m.held
-	m.held = nil
-	if stale != nil && stale.Hold() {
-		m.held = stale
+	m.held = m.cache.store.HoldCurrent(stale)
+	if m.held != nil {
+		m.found.object = m.held
 	}
 	if last != nil {
 		last.Release()

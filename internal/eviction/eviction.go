@@ -1,11 +1,12 @@
 // Package eviction chooses what a full cache keeps. It knows only hashes and costs, so it also runs without a cache.
 //
-// It is S3-FIFO (Yang and others, SOSP 2023), with two additions for objects of very different sizes.
+// It is S3-FIFO (Yang and others, SOSP 2023), with additions for objects of very different sizes.
 //
 //   - Every new object gets a trial, in a queue of a tenth of the capacity. One that is asked for again there moves on
 //     to the main queue. One that is not leaves a ghost, and goes straight to the main queue should it come back soon.
 //   - In the main queue each hit buys one more round, up to three.
 //   - A large object must be asked for in several rounds of the trial, since one download can be many requests.
+//     One that is too large for a trial leaves only its ghost.
 //   - The trial makes room for a few large objects that are known to be wanted, such as slices that are being read.
 //
 // Hit takes no lock, and may be called beside anything. The caller orders all other calls.
@@ -114,13 +115,19 @@ func (p *Policy) Remove(slot Slot) {
 }
 
 // Victim returns the object that the caller is to Remove, or 0 if all fit. It spares the newcomer, which may be 0,
-// unless that is the only one left.
+// unless there is no room for its trial. After removing the newcomer, the caller passes 0.
 func (p *Policy) Victim(newcomer Slot) Slot {
 	if p.Cost() <= p.capacity {
 		return 0
 	}
+	if p.crowdsOutMain(newcomer) {
+		return newcomer
+	}
 	if slot := p.victimOnTrial(newcomer); slot != 0 {
 		return slot
+	}
+	if p.crowdsOutMain(newcomer) { // which the trial may just have added to
+		return newcomer
 	}
 	if slot := p.victimInMain(newcomer); slot != 0 {
 		return slot
@@ -131,6 +138,15 @@ func (p *Policy) Victim(newcomer Slot) Slot {
 		}
 	}
 	return newcomer
+}
+
+// crowdsOutMain reports whether a newcomer's trial would cost objects that have proved themselves more than the trial's share.
+func (p *Policy) crowdsOutMain(newcomer Slot) bool {
+	if newcomer == 0 {
+		return false
+	}
+	e := p.entries.at(newcomer)
+	return !e.inMain && !e.wanted && p.isLarge(e) && e.cost > max(p.capacity/trialShare, p.capacity-p.main.cost)
 }
 
 // victimOnTrial looks at each object once at most, and returns 0 if the trial is within its share by then.

@@ -40,6 +40,9 @@ func (c *cache) ask(key int, cost int64, wanted bool) {
 func (c *cache) evict(newcomer Slot) {
 	for slot := c.Victim(newcomer); slot != 0; slot = c.Victim(newcomer) {
 		c.remove(slot)
+		if slot == newcomer {
+			newcomer = 0
+		}
 	}
 }
 
@@ -112,6 +115,21 @@ func TestRunsOfOtherRequestsLeaveThePages(t *testing.T) {
 	}
 }
 
+func TestObjectTooLargeForATrialGetsInAtItsSecondRequest(t *testing.T) {
+	const pages, film = 900, 1000
+	c := newCache(32 * mib)
+	c.askPages(pages)
+	c.askPages(pages)
+	c.ask(film, 12*mib, false)
+	if lost := c.askPages(pages); lost > 0 {
+		t.Errorf("%d pages were lost to one download", lost)
+	}
+	c.ask(film, 12*mib, false)
+	if c.slots[film] == 0 {
+		t.Error("its second request has not got it in")
+	}
+}
+
 func TestSlicesThatAreBeingReadAreFetchedOnce(t *testing.T) {
 	const readers, slices, requestsASlice = 4, 12, 16
 	for _, c := range []*cache{newCache(16 * mib), withPopularPages(16*mib, 400)} {
@@ -153,7 +171,7 @@ func TestCostStaysTrueAndWithinTheCapacity(t *testing.T) {
 		case slot == 0:
 			costs[key] = cost
 			c.ask(key, cost, random.IntN(4) == 0)
-			if kept := c.slots[key] != 0; kept != (cost <= c.Capacity()) {
+			if kept := c.slots[key] != 0; kept && cost > c.Capacity() || !kept && cost <= c.Capacity()/trialShare {
 				t.Fatalf("step %d: an object of %d was kept: %t", step, cost, kept)
 			}
 		case step%5 == 0:

@@ -65,6 +65,18 @@ func (o *Object) OnlyOnDisk() bool { return o.heldContent().size() == 0 && o.Siz
 // Hold keeps the body readable until Release, even if the object is evicted. It fails if the body is gone.
 func (o *Object) Hold() bool { return o.heldContent().hold() }
 
+// HoldCurrent is Hold for the object, or else for what it has been amended to. It returns the one held, or nil.
+func (s *Store) HoldCurrent(o *Object) *Object {
+	for o != nil && !o.Hold() {
+		current := s.Current(o)
+		if current == o {
+			return nil
+		}
+		o = current
+	}
+	return o
+}
+
 // Release ends a successful Hold.
 func (o *Object) Release() { o.heldContent().release() }
 
@@ -159,6 +171,10 @@ func (s *Store) Open(o *Object, coded *Coded, start, end int64) (r Reader, err e
 	r = Reader{store: s, object: o}
 	if c := o.contentIn(coded); c.size() > 0 {
 		if !c.hold() {
+			// A compressed copy may just have taken the plain body's place.
+			if current := s.Current(o); current != nil && current != o {
+				return s.Open(current, coded, start, end)
+			}
 			s.memory.remove(o)
 			return Reader{}, ErrLost
 		}
@@ -199,7 +215,11 @@ func (s *Store) openPacked(o *Object) (r Reader, err error) {
 			o.coldReads.Store(promotedAfter)
 		}
 		if o.coldReads.Add(1) >= promotedAfter {
-			s.memory.amend(o, func(next *Object) { next.content = r.content })
+			s.memory.amend(o, func(next *Object) {
+				if next.content.size() == 0 {
+					next.content = r.content
+				}
+			})
 		}
 		r.content.endDraft()
 		s.large.spool()

@@ -264,6 +264,9 @@ func (m *memory) evict(newcomer eviction.Slot, most int) (fit bool) {
 			m.bytes.Store(m.policy.Cost())
 			return true
 		}
+		if slot == newcomer {
+			newcomer = 0
+		}
 		victim := m.index.entries[slot].object
 		m.drop(victim)
 		if !victim.isMarker() {

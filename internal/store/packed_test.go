@@ -60,6 +60,19 @@ func TestPlainBodyGoesUnlessClientsKeepAskingForIt(t *testing.T) {
 	want(t, "plain after a 304 and another coding", inMemory(), true)
 }
 
+// The request has looked the object up, and another then has it compressed.
+func TestPlainBodyThatGoesUnderARequestIsDecoded(t *testing.T) {
+	f, body := newFixture(t, roomy, roomy), doubled(page, 4*maxSmallBody)
+	found := f.put(page, "", body)
+	f.compress(found)
+
+	ticket := f.begin(page, found)
+	want(t, "a ticket has the copy", ticket.Old() != nil, true)
+	ticket.Abort()
+	f.wantPlain(found, body, 0, found.Size)
+	want(t, "it is still stored", f.get(page, "") != nil, true)
+}
+
 func TestBodyOfAMebibyteStaysPlain(t *testing.T) {
 	f := newFixture(t, 8*maxPromoted, roomy)
 	f.compress(f.put(page, "", doubled(page, maxPromoted)))

@@ -186,9 +186,7 @@ func (s *Store) load(tier *disk.Store, key Key) *Object {
 func (s *Store) Begin(key Key, locators []string, old *Object, watcher Watcher) *Ticket {
 	t := &Ticket{store: s, key: string(key), locators: locators, old: old, watcher: watcher}
 	s.index.addTicket(t)
-	if t.old != nil && !t.old.Hold() {
-		t.old = nil
-	}
+	t.old = s.HoldCurrent(t.old)
 	return t
 }
 

@@ -133,7 +133,7 @@ func (v *visit) expand(ctx context.Context, response *http.Response) (isList boo
 	return false, nil // a page that cannot be unpacked is still a page
 }
 
-// confirm counts a page. "stored" is sent before the body, and a full store may turn a first request away.
+// confirm counts a page. "stored" is sent before the body, and a full store takes a very large one only at its second request.
 func (v *visit) confirm(ctx context.Context, response *http.Response) error {
 	o := probe.Observe(response)
 	if !o.Hit && (!o.Seen || o.Reason != status.None) {
