@@ -119,7 +119,9 @@ func TestPageSlowerThanItsVisitorAndTheTimeoutIsStored(t *testing.T) {
 	site, outlast := fixture.StartPatientSite(t)
 	origin := site.Origin.Hold("/page", fixture.Hello)
 
-	site.Go("/page").Disconnect()
+	visitor := site.Send(rig.Ask("/page"))
+	origin.AwaitRequests(1)
+	visitor.Disconnect()
 	site.AwaitClients(0)
 	outlast()
 	origin.Release()

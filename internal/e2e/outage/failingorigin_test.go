@@ -25,13 +25,22 @@ func wantFailing(t *testing.T, site *rig.Site, n int) {
 	}
 }
 
+// askAndLeave waits for the origin to have the request, as a visitor who leaves sooner starts no fetch.
+func askAndLeave(site *rig.Site, origin *rig.Route, path string) {
+	before := origin.Count()
+	call := site.Send(rig.Ask(path))
+	origin.AwaitRequests(before + 1)
+	call.Disconnect()
+	site.AwaitClients(0)
+}
+
 func TestVisitorsWhoLeaveEarlyStillGetTheStaleCopy(t *testing.T) {
 	rig.Slow(t)
 	site := rig.Start(t, fixture.CacheWith("max_stale 1h", fixture.ShortTimeout, "delay 1ms"))
 	origin := site.Origin.Serve("/page", fixture.Old, fixture.Hanging)
 	site.Get("/page")
 
-	site.Go("/page").Disconnect()
+	askAndLeave(site, origin, "/page")
 	site.Log.Await("cannot renew a stored copy")
 
 	// A visitor who had waited on a fetch would have fwd.
@@ -76,14 +85,13 @@ func TestOutageIsNoticedThoughEveryVisitorLeavesAndNoOrphanMayStay(t *testing.T)
 	const orphans = 16
 	site := rig.Start(t, fixture.CacheWith("timeout 12s"))
 	fixture.StoreOld(site, fixture.FailingKeys)
-	site.Origin.Serve("*", fixture.Hanging)
+	origin := site.Origin.Serve("*", fixture.Hanging)
 	for i := range orphans {
-		site.Go(fmt.Sprint("/cold/", i)).Disconnect()
+		askAndLeave(site, origin, fmt.Sprint("/cold/", i))
 	}
-	site.AwaitClients(0)
 
 	for i := range fixture.FailingKeys {
-		site.Go(fixture.Nth(i)).Disconnect()
+		askAndLeave(site, origin, fixture.Nth(i))
 	}
 
 	site.Log.Await(fixture.OutageBegan)
@@ -329,8 +337,11 @@ func TestLostRequestsHoldUpNeitherTheFleetNorTheOriginLimit(t *testing.T) {
 	rig.Slow(t)
 	// Within this timeout only an outage that begins and ends lets the test go on.
 	cache := fixture.CacheWith("timeout 30s", fmt.Sprint("origin_limit ", fixture.FailingKeys))
-	site := rig.Run(t, rig.Proxy(cache).WithCorral(fixture.RedisOption(rig.StartRedis(t).URL(), fixture.PatientRedis)))
+	redis := rig.StartRedis(t)
+	site := rig.Run(t, rig.Proxy(cache).WithCorral(fixture.RedisOption(redis.URL(), fixture.PatientRedis)))
 	fixture.StoreOld(site, fixture.FailingKeys+1)
+	// A response that is still on its way to Redis would answer the next request in place of the origin.
+	rig.Await(t, "every lease to end", func() bool { return len(redis.Keys("*:object:{*}")) == 0 })
 	fixture.BeginOutage(site)
 	site.Origin.Serve("*", fixture.Renewed)
 

@@ -61,7 +61,10 @@ func TestDetachedFetchKeepsRootMapAndRegexp(t *testing.T) {
 
 	for path, body := range map[string]string{"/doc.go": "from the root", "/api/books/7": "section-books 7 7 /api/books/7"} {
 		gate.Hold()
-		site.Go(path).Disconnect()
+		before := gate.Count()
+		leader := site.Send(rig.Ask(path))
+		gate.AwaitRequests(before + 1)
+		leader.Disconnect()
 		site.AwaitClients(0)
 		gate.Release()
 
