@@ -25,7 +25,7 @@ func wantFailing(t *testing.T, site *rig.Site, n int) {
 	}
 }
 
-// askAndLeave waits for the origin to have the request, as a visitor who leaves sooner starts no fetch.
+// askAndLeave leaves only once the origin has the request, which joining a fetch does not show.
 func askAndLeave(site *rig.Site, origin *rig.Route, path string) {
 	before := origin.Count()
 	call := site.Send(rig.Ask(path))

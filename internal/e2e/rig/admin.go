@@ -62,6 +62,7 @@ type Stats struct {
 	MemoryBytes int64   `json:"memory_bytes"`
 	Fetches     []Fetch `json:"fetches"`
 
+	OriginKinds    map[string]int64       `json:"origin_requests_by_kind"`
 	OriginLimits   []report.OriginLimit   `json:"origin_limits"`
 	FailingOrigins []report.FailingOrigin `json:"failing_origins"`
 }

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 )
 
 // Request is what a client sends.
@@ -149,10 +150,15 @@ func (s *Site) Go(target string, header ...string) *Call {
 func (s *Site) Lead(r Request) *Call {
 	s.t.Helper()
 	arrivals := func() int64 { return s.Origin.arrivals.Load() + s.Origin2.arrivals.Load() }
-	arrived, attached := arrivals(), s.Stats().Clients()
+	arrived, before, sent := arrivals(), s.Stats(), time.Now()
 	call := s.Send(r)
 	Await(s.t, r.Target+" to arrive", func() bool {
-		return call.answered.Load() || arrivals() > arrived || s.Stats().Clients() > attached
+		hasArrival := arrivals() > arrived
+		now := s.Stats()
+		// An arrival may be that of an earlier fetch, unless there is none or this request was passed on.
+		// A request that the cache never sees leaves no other sign.
+		isOwn := len(before.Fetches) == 0 || now.OriginKinds["pass"] > before.OriginKinds["pass"] || time.Since(sent) > time.Second
+		return call.answered.Load() || now.Clients() > before.Clients() || hasArrival && isOwn
 	})
 	return call
 }
