@@ -1,7 +1,7 @@
 // Package cache takes a request through three steps: classify it, obtain a response, deliver that. Start at serve.go.
 //
-//   - Serve has the only loop that tries again. Every step returns the next one.
-//   - askOrigin is the only way out to the origin, and fill.commit the only way into the store.
+//   - Serve is a loop in which every step returns the next one. Only miss.wait waits on flights, and only fill.judge judges.
+//   - askOrigin is the only way out to the origin, and a fill's ticket the only way into the store.
 //   - Without a disk tier, a hit takes no lock that a fetch or a purge holds.
 //   - Each follower checks for itself that it may have a response. No request waits for more than two it may not,
 //     apart from failures, which it waits through as often as the route retries.
@@ -13,6 +13,7 @@ package cache
 
 import (
 	"errors"
+	"sync"
 	"sync/atomic"
 
 	"go.uber.org/zap"
@@ -25,6 +26,7 @@ import (
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/slice"
 	"github.com/corral/corral/internal/store"
 	"github.com/corral/corral/internal/store/disk"
 	"github.com/corral/corral/internal/store/memfile"
@@ -53,7 +55,7 @@ type Cache struct {
 	flights    collapse.Group[*fetched]
 	space      collapse.Space
 	fetches    fetchList
-	runs       runs
+	runs       slice.Runs
 	limits     originLimits
 	orphans    orphans
 	predictor  predictor
@@ -65,6 +67,8 @@ type Cache struct {
 	feedBytes  func() int64
 	counters   counters
 	traffic    *traffic.Meter
+
+	unsteadyRoutes sync.Map // the IDs of those that noteVersion has warned of
 }
 
 // New returns an empty cache.

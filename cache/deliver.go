@@ -16,7 +16,7 @@ import (
 
 var wholeBody = []rules.Span{{End: math.MaxInt64}}
 
-// delivery is a response on its way to one client. It goes back to the origin only for missing slices.
+// delivery is a response on its way to one client. A range is a filter on it.
 type delivery struct {
 	*request
 	body          []byte       // if it is at hand as a whole
@@ -48,7 +48,7 @@ func deliver(q *request) step {
 	if r.live == nil {
 		d.body = r.object.SmallBody(nil)
 	}
-	if r.object.IsPart() {
+	if r.inSlices() {
 		return deliverSlices(d)
 	}
 	// A body that is lost before anything is written leaves the request as it was.
@@ -73,32 +73,14 @@ func (d *delivery) compressStored() {
 	}
 }
 
-// deliverSlices sends the request back if its first slice is not to be had: to the store once, if the object has
-// changed, and otherwise to the origin as it is.
+// deliverSlices makes a miss of the request if it needs the origin before its response begins.
 func deliverSlices(d *delivery) step {
-	q, r := d.request, &d.response
+	r := &d.response
 	r.size = rules.WholeSize(r.object.Header.Get("Content-Range"))
 	defer func() { d.slices.close() }()
-	q.setWaiting(true)
 	r.err = d.send()
-	switch err := r.err; {
-	case err == nil, errors.Is(err, ErrBroken):
-	case q.r.Context().Err() != nil:
-		r.report.Outcome = status.Gone
-		q.recordOutcome()
-	case q.onlyIfCached():
-		r.setEmpty(http.StatusGatewayTimeout, status.Report{Outcome: status.Error, Reason: status.OnlyIfCached})
-		return stepDeliver
-	case failureReason(err) != status.OriginError:
-		*r = response{err: err, report: status.Report{Outcome: status.Error, Reason: failureReason(err), Forward: status.ForwardPartial}}
-		return stepDeliver
-	case errors.Is(err, errChanged) && !q.sawChange:
-		q.sawChange, r.err = true, nil
-		return stepLookup
-	default:
-		q.leaveFlight()
-		q.found, r.report = found{}, status.Report{Forward: status.ForwardPartial, Reason: status.Range}
-		return stepPass
+	if errors.Is(r.err, errGap) {
+		return fetchGap(d.request)
 	}
 	return stepDone
 }
@@ -106,7 +88,8 @@ func deliverSlices(d *delivery) step {
 // send cuts the client's own 304, 206 or 416 from the response, or sends it whole.
 func (d *delivery) send() error {
 	o := d.response.object
-	d.whole = rules.HasConditions(d.r.Header) && sentWhole(d.request, o, d.body)
+	code := d.response.status()
+	d.whole = rules.HasConditions(d.r.Header) && (code == http.StatusPartialContent || sentWhole(d.request, o, d.body))
 	if page, assembles := d.w.(*esi.Writer); assembles {
 		defer page.Expect(esi.Unknown)
 		d.template = expectTemplate(page, d)
@@ -123,7 +106,7 @@ func (d *delivery) send() error {
 		return nil
 	}
 	spans, partial := d.spans()
-	if err := d.openBody(spans); err != nil {
+	if err := d.openBody(spans, partial); err != nil {
 		return err
 	}
 	defer d.reader.Close()
@@ -134,8 +117,8 @@ func (d *delivery) send() error {
 	if d.response.hasTrailer() || o.Status == http.StatusNoContent || o.Status == http.StatusNotModified {
 		length = noLength
 	}
-	d.writeHeader(o.WholeStatus(), length)
-	d.w.WriteHeader(o.WholeStatus())
+	d.writeHeader(code, length)
+	d.w.WriteHeader(code)
 	if d.r.Method == http.MethodHead {
 		return nil
 	}
@@ -203,7 +186,7 @@ func (d *delivery) notModified() bool {
 // spans returns the parts of the body that the client is to get.
 func (d *delivery) spans() (spans []rules.Span, partial bool) {
 	o, field, size := d.response.object, d.r.Header["Range"], max(d.response.size, d.response.arrived)
-	if len(field) == 1 && !d.whole && o.WholeStatus() == http.StatusOK && d.r.Method == http.MethodGet && size > 0 &&
+	if len(field) == 1 && !d.whole && o.WholeStatus() == http.StatusOK && d.r.Method == http.MethodGet && size > 0 && offersRanges(o) &&
 		rules.RangeApplies(d.r.Header, o.Header.Validators(), d.now) {
 		if spans, valid := rules.Spans(field[0], size); valid {
 			return spans, true
@@ -225,12 +208,16 @@ func (d *delivery) sendRanges(spans []rules.Span) error {
 		return nil
 	case 1:
 		d.writeHeader(http.StatusPartialContent, spans[0].End-spans[0].Start)
+		if spans[0].End-spans[0].Start != size {
+			rules.DropBodyFields(header)
+		}
 		header.Set("Content-Range", contentRange(spans[0]))
 		d.w.WriteHeader(http.StatusPartialContent)
 		return d.copyBody(spans[0], nil)
 	}
 	parts := multipart.NewWriter(d.w)
 	d.writeHeader(http.StatusPartialContent, noLength)
+	rules.DropBodyFields(header)
 	contentType := header["Content-Type"]
 	header.Set("Content-Type", "multipart/byteranges; boundary="+parts.Boundary())
 	d.w.WriteHeader(http.StatusPartialContent)
@@ -254,7 +241,7 @@ func (d *delivery) writeHeader(code int, length int64) {
 	}
 	d.recordOutcome()
 	writeFields(header, r, code, length)
-	if r.object.IsPart() || r.isPart {
+	if r.inSlices() || r.isPart {
 		delete(header, "Content-Range")
 	}
 	if d.negotiated {

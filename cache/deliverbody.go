@@ -7,17 +7,16 @@ import (
 	"net/http"
 	"os"
 
-	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/rules"
 )
 
 // openBody readies a stored body that is not at hand, before any of the response is written.
-func (d *delivery) openBody(spans []rules.Span) (err error) {
+func (d *delivery) openBody(spans []rules.Span, ranged bool) (err error) {
 	if d.response.live != nil || d.body != nil || d.response.size == 0 || d.r.Method == http.MethodHead || len(spans) == 0 {
 		return nil
 	}
-	if d.response.object.IsPart() {
-		d.slices, err = openSlices(d.request, spans)
+	if d.response.inSlices() {
+		d.slices, err = openSlices(d.request, spans, ranged)
 		return err
 	}
 	d.reader, err = d.cache.store.Open(d.response.object, d.coded, spans[0].Start, spans[len(spans)-1].End)
@@ -40,7 +39,7 @@ func (d *delivery) copyBody(span rules.Span, part io.Writer) error {
 	if d.template {
 		part = d.writerFor(part)
 	}
-	switch start := d.response.liveStart; {
+	switch start := d.response.liveStart(); {
 	case d.slices != nil:
 		return brokenBy(d.slices.copyNext(d.writerFor(part)))
 	case d.response.live != nil:
@@ -86,7 +85,7 @@ func (d *delivery) copyStored(span rules.Span, part io.Writer) (int64, error) {
 	return d.reader.Send(d.writerFor(part), span.Start, span.End, copyFile)
 }
 
-func copyArriving(q *request, body *collapse.Reader, w io.Writer, span rules.Span) (sent int64, err error) {
+func copyArriving(q *request, body arrivingBody, w io.Writer, span rules.Span) (sent int64, err error) {
 	flush := func() { _ = http.NewResponseController(q.w).Flush() }
 	body.SkipTo(span.Start)
 	for left := span.End - span.Start; left > 0; {

@@ -14,6 +14,7 @@ import (
 	"github.com/corral/corral/internal/outage"
 	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/slice"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
 )
@@ -27,6 +28,8 @@ var (
 type fetchPlan struct {
 	sender     senderKeys
 	old        *store.Object // the copy to renew, or nil
+	asks       rules.Span    // whole slices, or else empty for the whole object
+	gap        *gap          // that it fills, or nil
 	flightKey  string
 	credential string
 	probe      *outage.Request // its turn, if it probes a failing origin
@@ -36,7 +39,6 @@ type fetchPlan struct {
 	usesFleet  bool // its response is expected to be shared widely
 	validates  bool // it sends the old copy's validators
 	guarded    bool // it has a credential, and its key is not known to be shared
-	ranged     bool // it asks for slices
 	mayChange  bool // it is a POST whose key has had no answer with a lifetime
 }
 
@@ -57,7 +59,7 @@ type fetch struct {
 	flightKey string
 	source    source
 	origin    originSource // which may never be asked, in a fleet
-	slices    *firstRun    // nil unless it is ranged
+	slices    *rangedFetch // nil unless it is ranged
 	orphan    orphanLimit
 
 	published *fetched // the response that it has given the flight
@@ -66,11 +68,11 @@ type fetch struct {
 	failureCounted atomic.Bool
 }
 
-// startFetch asks for the whole object or its first slices, on a goroutine of its own.
+// startFetch asks for the whole object or for slices, on a goroutine of its own.
 func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetch {
 	f := &fetch{flightKey: plan.flightKey}
 	f.attempt = seat.Start(q.r.Context())
-	f.background, f.ranged = plan.background, plan.ranged
+	f.background, f.ranged = plan.background, plan.asks != rules.Span{}
 	f.open(q, plan.sender, plan.old)
 	if !plan.mayChange {
 		f.place.claim(f.attempt.Context(), q, f.attempt)
@@ -80,7 +82,7 @@ func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetc
 	f.prepareOrigin(q, &plan)
 	f.source = &f.origin
 	if nodes := q.cache.fleet.Load(); nodes != nil {
-		f.source = newFleetSource(q, f, nodes, &plan)
+		f.source = sourceInFleet(q, f, nodes, &plan)
 	}
 	q.cache.fetches.add(&f.fill, plan.flightKey, plan.credential)
 	go f.run()
@@ -105,13 +107,13 @@ func (f *fetch) prepareOrigin(q *request, plan *fetchPlan) {
 	f.validates = plan.validates && f.mayValidate(q.now)
 	f.ownCodings = plan.guarded && len(f.request.Header["Accept-Encoding"]) > 0 // a signature may cover it
 	f.origin = originSource{fetch: f, asking: f.requestHeader(), header: make(http.Header)}
-	var w http.ResponseWriter = &f.origin
 	ctx := f.attempt.Context()
 	if f.ranged {
-		f.slices = askForSlices(f, q.r, w)
-		w, ctx = f.slices, f.slices.run.ctx
+		f.origin.asking["Range"] = []string{slice.RangeField(plan.asks)}
+		f.slices = newRangedFetch(f, plan)
+		ctx = f.slices.ctx
 	}
-	f.origin.call = q.Site.Detach(ctx, f.origin.asking, w)
+	f.origin.call = q.Site.Detach(ctx, f.origin.asking, &f.origin)
 	f.labeler = labelerOf(f.origin.call, q.Site)
 }
 
@@ -162,7 +164,7 @@ func (f *fetch) run() {
 	defer f.orphan.countIfCancelled()
 	defer f.place.leave() // another node may have answered
 	if f.ranged {
-		defer f.slices.run.finish(nil)
+		defer f.slices.end(errPanic) // unless it has ended
 	}
 	defer func() {
 		if cause := recover(); cause != nil {
@@ -172,6 +174,9 @@ func (f *fetch) run() {
 		}
 	}()
 	code, err := f.source.feed(f)
+	if f.ranged {
+		f.slices.end(err)
+	}
 	switch state := f.state(); {
 	case state == storing, state == relaying:
 		f.finish(err)
@@ -208,7 +213,11 @@ func (f *fetch) begin(got *fetched) bool {
 	if !f.win() {
 		return false
 	}
-	f.accept(got)
+	if got.knownHead {
+		f.ticket.SetGroups(got.Groups, got.object.Feed)
+	} else {
+		f.accept(got)
+	}
 	if got.Store {
 		f.moveTo(storing)
 	}
@@ -220,19 +229,21 @@ func (f *fetch) begin(got *fetched) bool {
 	} else {
 		f.attempt.Close()
 	}
-	if got.revalidated || got.length == 0 {
+	if got.object.IsPart() && got.part.Size > 0 {
+		f.slices.startRun(got)
+	}
+	switch {
+	case got.knownHead:
+	case got.revalidated, got.length == 0:
 		f.commit(got, nil)
-	} else {
+	default:
 		f.body = f.newBody(got)
 		if !got.Store {
 			f.attempt.Discard()
 		}
 	}
-	if f.ranged {
-		f.slices.park(got)
-	}
 	f.attempt.Publish(got, f.body)
-	if f.ranged && f.slices.parked {
+	if got.run != nil && f.attempt.Seats() == 0 {
 		f.attempt.Finish(nil)
 	}
 	return true
@@ -240,6 +251,10 @@ func (f *fetch) begin(got *fetched) bool {
 
 // write implements sink. The flight's clients read each piece at once.
 func (f *fetch) write(p []byte) error {
+	if run := f.published.run; run != nil {
+		_, err := run.Write(p)
+		return err
+	}
 	if f.body == nil {
 		return http.ErrBodyNotAllowed
 	}
@@ -253,6 +268,9 @@ func (f *fetch) write(p []byte) error {
 
 // finish stores the response if it is whole, and only then lets its readers see the end.
 func (f *fetch) finish(err error) {
+	if f.published.run != nil {
+		return // its attempt ends with its last seat, which may have yet to open the run
+	}
 	if f.body == nil {
 		f.attempt.Finish(nil)
 		return

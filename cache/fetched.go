@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/slice"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
 )
@@ -40,7 +41,10 @@ type fetched struct {
 	concerns    predictionKey // whose requests will fare the same, if it is for the leader only
 
 	// For a fetch that asked for slices.
-	part          rules.Part // that the origin sent, unless that is the whole
+	part          rules.Part   // that the origin sent, unless that is the whole
+	slices        slice.Object // the version of its bytes, if they may be stored
+	run           *slice.Run   // the body that follows a head
+	knownHead     bool         // the object is the stored head, as another node gives only a slice
 	ranges        rangeMode
 	narrowed      bool // it is for the leader only because it is a part
 	aboutOneRange bool // it says nothing about the object
@@ -51,6 +55,17 @@ func (f *fetched) originStatus() int {
 		return http.StatusNotModified
 	}
 	return cmp.Or(f.Status, f.object.Status)
+}
+
+func (f *fetched) nameVersion(size int64) {
+	if f.hasLifetime {
+		f.slices = versionOf(f.object, size, f.fill.route.Slice)
+	}
+}
+
+// isHead reports whether the object stands for one in slices. Any other 206 is the origin's own, for the leader.
+func (f *fetched) isHead() bool {
+	return f.object.IsPart() && (f.hasLifetime || f.revalidated || f.run != nil)
 }
 
 func (f *fetched) refuseStoring(reason status.Reason) {

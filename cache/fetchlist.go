@@ -52,3 +52,13 @@ func (l *fetchList) credentialOn(flightKey string) string {
 	defer l.mu.Unlock()
 	return l.withCredential[flightKey].credential
 }
+
+// clients counts those who wait for a fetch, or read it.
+func (f *fill) clients() int {
+	seats := f.attempt.Seats()
+	if run := f.running.Load(); run != nil {
+		// One reader keeps the run's beginning while there are seats.
+		return max(seats+run.Readers()-min(seats, 1), 0)
+	}
+	return seats
+}

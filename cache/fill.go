@@ -17,6 +17,7 @@ import (
 	"github.com/corral/corral/internal/graphql"
 	"github.com/corral/corral/internal/outage"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/slice"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
 	"github.com/corral/corral/internal/store/disk"
@@ -41,6 +42,7 @@ type fill struct {
 	attempt    *collapse.Attempt[*fetched]     // nil for a passed request
 	watched    *outage.Request                 // nil unless it counts towards an outage
 	heldLeases atomic.Pointer[[2]*fleet.Lease] // for which other nodes may wait; either may be nil
+	running    atomic.Pointer[slice.Run]       // its body, if that is in slices
 	progress   atomic.Uint32                   // a fetchState, if it is a fetch's
 
 	document   graphql.Kind
@@ -63,7 +65,7 @@ func (f *fill) open(q *request, sender senderKeys, old *store.Object) {
 	f.counted = q.counted
 	f.sender = sender
 	f.asked = time.Now()
-	f.reloads = q.found.freshness == tooOldForClient
+	f.reloads = q.found.freshness == tooOldForClient || q.found.freshness == tooShort
 	f.request = *q.sender()
 	f.request.URL = q.target.url()
 	f.request.Header = q.r.Header.Clone()
@@ -93,6 +95,9 @@ func (f *fill) Invalidated() {
 	if f.attempt != nil {
 		f.attempt.Close()
 		f.attempt.Discard()
+	}
+	if run := f.running.Load(); run != nil {
+		f.cache.runs.Remove(run)
 	}
 }
 
@@ -162,6 +167,9 @@ func (f *fill) judge(code int, header http.Header) *fetched {
 	// A passed request has no followers, and its client gets the origin's own header.
 	if f.attempt != nil || got.Store {
 		f.makeObject(got, x)
+	}
+	if old := f.ticket.Old(); code == http.StatusOK && got.length >= 0 && (f.ranged || old != nil && old.IsPart()) {
+		got.nameVersion(got.length)
 	}
 	return got
 }
@@ -259,6 +267,9 @@ func (f *fill) accept(got *fetched) {
 
 // settleOld ends the old copy on a definite answer that will not replace it, and spares it on a failure.
 func (f *fill) settleOld(old *store.Object, got *fetched, now time.Time) {
+	if old.IsPart() {
+		f.noteVersion(old, got, now)
+	}
 	switch {
 	case got.failed && isError(old):
 		f.cache.store.Drop(old)
@@ -270,6 +281,8 @@ func (f *fill) settleOld(old *store.Object, got *fetched, now time.Time) {
 			got.hasLifetime = false
 		}
 	case got.aboutOneRange:
+	case !got.Store && old.IsPart() && got.slices.SameBytes(new(slicesOf(old, f.route.Slice))):
+		// The slices still hold, though this body is too large or not the part that was asked.
 	case !f.ticket.Valid():
 		// The invalidation has dealt with it, and a soft one means it to stay.
 	case got.Store:

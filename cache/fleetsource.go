@@ -26,12 +26,24 @@ type fleetSource struct {
 	received received
 }
 
-func newFleetSource(q *request, f *fetch, nodes *fleet.Fleet, plan *fetchPlan) *fleetSource {
+// sourceInFleet returns the source of a fetch on a node of a fleet.
+func sourceInFleet(q *request, f *fetch, nodes *fleet.Fleet, plan *fetchPlan) source {
+	shares := plan.usesFleet && !nodes.MayBeOutdated(f.locators)
+	if f.ranged && shares {
+		f.slices.keeper.fleet = nodes
+	}
+	if g := plan.gap; g != nil && f.ranged {
+		if shares && g.takesOneSlice() && !g.object.ForGuests && g.object.Unit <= nodes.MaxObjectSize() {
+			return sliceSource{f.slices}
+		}
+		return &f.origin
+	}
 	s := &fleetSource{fetch: f, fleet: nodes, window: q.RefreshWindow, guarded: plan.guarded, mayChange: plan.mayChange}
 	s.leased = leasedSource{fetch: f, fleet: nodes}
 	_, staysLocal := q.cache.predictor.get(plan.sender.noFleet(), q.now)
-	clientDecides := q.Route.HonorClient && q.hasCacheControl()
-	if plan.usesFleet && !staysLocal && !clientDecides && !nodes.MayBeOutdated(f.locators) {
+	// The copy in Redis is no newer than the one that the client has turned down.
+	clientDecides := q.Route.HonorClient && q.hasCacheControl() || q.found.freshness == tooShort
+	if shares && !staysLocal && !clientDecides {
 		// The route's identity in the fleet takes the place of its own.
 		s.key = q.Route.FleetID + "\x00" + string(q.key.Rest())
 	}

@@ -115,7 +115,7 @@ func (s *leasedSource) chooseLease(forHead bool) {
 // nodes would each time have to carry on from the origin in mid-body.
 func (s *leasedSource) recordSize(err error) {
 	switch f := s.fetch; {
-	case !s.shareable:
+	case !s.shareable, f.published.run != nil:
 	case max(f.origin.announced, f.origin.written) > s.fleet.MaxObjectSize():
 		f.cache.predictor.set(f.sender.noFleet(), prediction{}, time.Now())
 	case err == nil:

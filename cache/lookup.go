@@ -25,6 +25,8 @@ const (
 	staleAllowedByClient
 	expired
 	tooOldForClient // fresh, but the client reloads, or asks for fresher
+	tooShort        // fresh, but the client asks for bytes past its end, and the file may have grown
+	incomplete      // a head whose slices are missing; only deliver can tell
 )
 
 func (f freshness) servable() bool { return f != absent && f < expired }
@@ -83,7 +85,7 @@ func borrowCoded(q *request, vary []string) *store.Object {
 			continue
 		}
 		o := q.cache.store.Find(rules.AppendVariantFor(q.key, vary, &q.facts, other), q.now)
-		if o != nil && rules.MayBorrow(&q.facts, o.Header.Only("Content-Encoding")) {
+		if o != nil && !o.IsPart() && rules.MayBorrow(&q.facts, o.Header.Only("Content-Encoding")) {
 			return o
 		}
 	}
@@ -118,6 +120,8 @@ func freshnessOf(q *request, o *store.Object, lifetime, ttl time.Duration, word 
 		}
 	}
 	switch {
+	case left > 0 && o.Terms.Stated != o.Terms.Lifetime && mayHaveGrown(q, o):
+		return tooShort
 	case left > window && ttl > 0:
 		return fresh
 	case left > max(window, 0):
@@ -173,8 +177,10 @@ func (f *found) forward() status.Forward {
 	switch {
 	case f.freshness == expired:
 		return status.ForwardStale
-	case f.freshness == tooOldForClient:
+	case f.freshness == tooOldForClient, f.freshness == tooShort:
 		return status.ForwardRequest
+	case f.freshness == incomplete:
+		return status.ForwardPartial
 	case f.vary != nil:
 		return status.ForwardVaryMiss
 	}

@@ -81,7 +81,7 @@ func obtainFromFlight(q *request) step {
 	case m.flightKey == "":
 		m.seat = q.cache.flights.Alone(q.Route.Patience, 0)
 	default:
-		m.seat = q.cache.flights.Join(m.flightKey, q.Route.Patience, m.rest(backoff))
+		m.seat = q.cache.flights.Join(m.flightKey, q.Route.Patience, max(m.rest(backoff), q.found.untilNextReload()))
 	}
 	// While the origin fails, only the request that tries it waits.
 	if backoff != nil && !m.seat.Leads() && q.found.mayHideFailure() {
@@ -145,7 +145,9 @@ func (m *miss) wait() step {
 				return stepLookup
 			}
 		case collapse.Interim:
-			writeInterim(m.w, result.Reply.Status, result.Reply.leaderOnly)
+			if !m.gap.resumes() {
+				writeInterim(m.w, result.Reply.Status, result.Reply.leaderOnly)
+			}
 		case collapse.Setback:
 			m.debug("the fetch failed or fell silent", result.Err)
 			if m.found.mayHideFailure() {
@@ -197,7 +199,13 @@ func (m *miss) nextOutcome(client context.Context) (result collapse.Result[*fetc
 
 // lead starts the flight's fetch, unless one that ended since the last lookup has changed the picture.
 func (m *miss) lead() bool {
-	if flightKey, stale := m.flightKey, m.found.stale(); flightKey != "" {
+	switch flightKey, stale := m.flightKey, m.found.stale(); {
+	case flightKey == "":
+	case m.gap != nil:
+		if m.gap.filled(m.request) {
+			return false
+		}
+	default:
 		m.now = time.Now()
 		m.found = lookup(m.request)
 		m.chooseFlight(m.request)
@@ -209,11 +217,15 @@ func (m *miss) lead() bool {
 		m.hold(m.found.stale())
 	}
 	m.debug("leading a fetch", nil)
-	m.own = startFetch(m.request, m.seat, fetchPlan{
-		sender: m.senderKeys, old: m.found.stale(), flightKey: m.flightKey, credential: m.credential,
-		usesFleet: (m.flightKey != "" || m.mayChange && m.Route.Collapse) && m.scope == shareWidely, validates: !m.skipsValidators && !m.lostBody, guarded: m.guarded(),
-		ranged: wantsSlices(m), mayChange: m.mayChange,
-	})
+	plan := fetchPlan{
+		sender: m.senderKeys, old: m.found.stale(), asks: slicesToAsk(m), gap: m.gap, flightKey: m.flightKey, credential: m.credential,
+		usesFleet: (m.flightKey != "" || m.mayChange && m.Route.Collapse) && m.scope == shareWidely,
+		validates: !m.skipsValidators && !m.lostBody, guarded: m.guarded(), mayChange: m.mayChange,
+	}
+	if m.gap != nil {
+		plan.old, plan.validates = m.gap.head, false
+	}
+	m.own = startFetch(m.request, m.seat, plan)
 	return true
 }
 
@@ -224,6 +236,9 @@ func (m *miss) answered(result collapse.Result[*fetched]) (next step, settled bo
 	switch {
 	case errors.Is(got.err, errEachAlone):
 		m.unusable++
+	case m.gap.resumes() && (result.Own || m.mayHave(got, result.Late)):
+		m.response.setFetched(result, m.found.forward(), m.now)
+		return stepDeliver, true
 	case (got.failed || broken(result.Body)) && m.found.mayHideFailure():
 		adopt(result)
 		return m.useStale(m.found.forward(), got.originStatus()), true
@@ -232,6 +247,9 @@ func (m *miss) answered(result collapse.Result[*fetched]) (next step, settled bo
 	case result.Own && rules.VariesByConditions(got.Vary, m.r.Header):
 		// The origin turns out to depend on what the fetch left out.
 		m.learnVary(m.request, got.Vary)
+	case result.Own && missesRange(m, got):
+		m.ranges = passed
+		m.cache.predictor.set(m.senderKeys.ranges(), prediction{ranges: passed}, m.now)
 	case got.ranges != inSlices && (result.Own && !holdsRange(m.request, got) || !result.Own && got.narrowed):
 		m.unusable++
 		if result.Own {
@@ -301,7 +319,7 @@ func (m *miss) mayHave(got *fetched, late bool) bool {
 // use makes the flight's response the request's own.
 func (m *miss) use(result collapse.Result[*fetched]) step {
 	m.now = time.Now()
-	got, response := result.Reply, &m.response
+	response := &m.response
 	response.setFetched(result, m.found.forward(), m.now)
 	if !result.Own {
 		m.cache.counters.followerWaits.count(m.now.Sub(m.arrived))
@@ -309,12 +327,7 @@ func (m *miss) use(result collapse.Result[*fetched]) step {
 			m.own.attempt.Fail(errLostRace)
 		}
 	}
-	if response.live == nil {
-		return stepDeliver
-	}
-
-	if got.ranges != inSlices {
-		response.size, response.isPart, response.liveStart = got.part.Size, true, got.part.Start
+	if response.live == nil || response.isPart {
 		return stepDeliver
 	}
 	return placeInBody(m, result)

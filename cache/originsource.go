@@ -93,7 +93,7 @@ func (o *originSource) WriteHeader(code int) {
 
 func (o *originSource) judge(code int) *fetched {
 	if o.fetch.ranged {
-		return o.fetch.slices.judge(code)
+		return o.fetch.slices.judge(code, o.header)
 	}
 	return o.fetch.judge(code, o.header)
 }

@@ -34,6 +34,7 @@ const (
 	noValidators // a 304 was about another version
 	guestRanges  // they are not obtained in slices
 	personalRanges
+	unsteady // a key or an origin has shown another version of an object in slices
 )
 
 // leaderOnly is how a node tells the others that this kind of sender gets a response of its own.
@@ -82,6 +83,8 @@ func keysOf(key store.Key, sender *rules.Request, credential string) senderKeys 
 func (k senderKeys) vary() predictionKey { return predictionKey{k.kind.hash, varyFields} }
 
 func (k senderKeys) noValidators() predictionKey { return predictionKey{k.kind.hash, noValidators} }
+
+func (k senderKeys) unsteady() predictionKey { return predictionKey{k.kind.hash, unsteady} }
 
 func (k senderKeys) noFleet() predictionKey {
 	if k.kind.topic == guestScope {

@@ -45,7 +45,7 @@ func refresh(q *request) {
 	}
 	q.debug("refreshing in the background", nil)
 	f := startFetch(q, seat, fetchPlan{
-		sender: sender, old: o, background: true, usesFleet: q.Route.Collapse, validates: true, ranged: o.IsPart(),
+		sender: sender, old: o, background: true, usesFleet: q.Route.Collapse, validates: true, asks: firstSlice(o, q.Route),
 		// The page may only be slow, and no client's own fetch will bring it while its stale copy stands in.
 		patient: q.found.silentWithin(q.Route.Patience.Timeout), onSilence: letAnotherBegin,
 	})

@@ -37,10 +37,11 @@ type request struct {
 	lostBody   bool         // so a 304 might renew a copy that has none
 	lookups    uint8
 	failedPass uint16 // the status for a pass whose failure a stale copy was to hide
-	sawChange  bool   // a head turned out to be of an old version
+	gaps       uint8  // how often it has found slices missing
 
 	found    found
 	miss     *miss // nil until it needs the origin
+	gap      *gap  // nil unless it has a head, and misses slices
 	response response
 	delivery delivery
 

@@ -18,11 +18,11 @@ type response struct {
 	err    error // for Serve to return
 
 	object    *store.Object // nil for an error, or a bare status
+	got       *fetched      // nil unless it is a flight's
 	fromStore bool
 	live      *collapse.Reader // the body, while that is arriving
 	size      int64            // or noLength
 	isPart    bool             // the live body is only a part, for its leader
-	liveStart int64            // where that begins
 	arrived   int64            // how much there is of a body of unknown length, if a range is cut from it
 	age       time.Duration    // or Unset
 	date      string           // replaces the object's
@@ -65,9 +65,12 @@ func (r *response) setStored(o *store.Object, now time.Time) {
 // setFetched makes a flight's answer the response. Its body may still be arriving.
 func (r *response) setFetched(result collapse.Result[*fetched], forward status.Forward, now time.Time) {
 	got := result.Reply
-	*r = response{report: got.reportFor(result.Own, forward, now), err: got.err, object: got.object, live: result.Body, size: got.length, age: rules.Unset}
+	*r = response{report: got.reportFor(result.Own, forward, now), err: got.err, got: got, object: got.object, live: result.Body, size: got.length, age: rules.Unset}
 	if r.live == nil {
 		r.size = got.object.Size
+	}
+	if got.ranges != inSlices && got.part.Size > 0 {
+		r.size, r.isPart = got.part.Size, true
 	}
 	if result.Own {
 		r.ownFields = got.leaderOnly
@@ -84,6 +87,25 @@ func (r *response) setFetched(result collapse.Result[*fetched], forward status.F
 
 func (r *response) setEmpty(code int, report status.Report) {
 	*r = response{code: code, report: report}
+}
+
+// inSlices reports whether the object is a head.
+func (r *response) inSlices() bool { return r.object.IsPart() && (r.got == nil || r.got.isHead()) }
+
+// status is that of the whole response. A 206 that the cache did not ask for keeps its own.
+func (r *response) status() int {
+	if r.inSlices() {
+		return http.StatusOK
+	}
+	return r.object.Status
+}
+
+// liveStart returns where the arriving body begins.
+func (r *response) liveStart() int64 {
+	if r.isPart {
+		return r.got.part.Start
+	}
+	return 0
 }
 
 // hasTrailer reports whether a trailer follows, which a Content-Length would rule out.

@@ -54,6 +54,7 @@ func obtainFromStore(q *request) step {
 	if q.failedPass != 0 {
 		return repeatFailure(q)
 	}
+	q.gap = nil
 	q.lookups++
 	if q.lookups > maxLookups && !q.onlyIfCached() {
 		q.response.report = status.Report{Forward: q.found.forward()}
@@ -65,7 +66,7 @@ func obtainFromStore(q *request) step {
 	switch q.found.freshness {
 	case nearExpiry, staleWhileRevalidate:
 		refresh(q)
-	case absent, expired, tooOldForClient:
+	case absent, expired, tooOldForClient, tooShort:
 		if q.onlyIfCached() {
 			q.response.setEmpty(http.StatusGatewayTimeout, status.Report{Outcome: status.Error, Reason: status.OnlyIfCached})
 			return stepDeliver

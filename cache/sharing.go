@@ -45,7 +45,7 @@ func (s *sharing) chooseFlight(q *request) {
 	}
 	stale := q.found.stale()
 	asksAlone := stale != nil && stale.Terms.AlwaysRevalidate
-	s.knownShared = !asksAlone && (stale != nil || predicted.shared)
+	s.knownShared = !asksAlone && (stale != nil || q.gap != nil || predicted.shared)
 	s.knownApart = q.found.eachAsks
 	s.scope, s.flightKey = max(predicted.scope, s.narrowest), ""
 	s.mayChange = q.isQuery && q.r.Method == http.MethodPost && !s.knownShared
@@ -56,6 +56,7 @@ func (s *sharing) chooseFlight(q *request) {
 	if s.scope == shareAlike {
 		s.flightKey += q.likeness()
 	}
+	s.flightKey += q.gap.flightName()
 }
 
 // guarded reports whether the request has a credential, on a key that is not known to be shared.
@@ -94,7 +95,8 @@ func (s *sharing) regroup(q *request, got *fetched, late bool, arrived time.Time
 		// Guests may well share a response, so they wait on no other user.
 		s.apart = "\x00a"
 	case got.Audience == rules.LeaderOnly:
-		if got.concerns == s.senderKeys.kind || got.concerns == s.senderKeys.own || !leaderPersonal && !rules.Refusal(got.Status) {
+		if got.concerns == s.senderKeys.kind || got.concerns == s.senderKeys.own ||
+			(!leaderPersonal || q.gap != nil) && !rules.Refusal(got.Status) {
 			s.narrowest = shareNever
 		}
 	case got.Audience == rules.Alike && !late, got.Audience == rules.Anonymous && personal:

@@ -1,263 +1,194 @@
 package cache
 
 import (
-	"cmp"
+	"context"
 	"errors"
 	"io"
 	"net/http"
 	"os"
 	"time"
 
-	"github.com/corral/corral/collapse"
-	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/slice"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
 )
 
-const (
-	// maxSliceTries is how often a client tries for a slice without getting a byte further.
-	maxSliceTries = 3
-	// maxSurveyed is how many of a response's slices are looked up to tell whether it is a hit.
-	maxSurveyed = 1024
-)
+// maxSliceTries is how often a response that has begun tries for its next byte.
+const maxSliceTries = 8
 
-// sliceReader takes one client through the slices of its spans.
-type sliceReader struct {
-	q      *request
-	object sliced
-	spans  []rules.Span // what is left to send
-	open   bool         // the client named no end
-	sent   int64
-	tries  int
-	unpace func() // nil while every slice is stored
-	unwant func()
+// arrivingBody is a collapse.Reader or a slice.Reader.
+type arrivingBody interface {
+	SkipTo(offset int64)
+	Next(ctx context.Context, limit int64, beforeWait func()) ([]byte, error)
+}
 
-	// The slice in hand is either stored or arriving.
-	slice   rules.Part
+// arriving is a part of an object that a fetch is bringing.
+type arriving struct {
+	rules.Span
+	body    arrivingBody // nil if there is none
+	zero    int64        // the offset in the object from which the body counts
 	outcome status.Outcome
-	stored  store.Reader
-	seat    *collapse.Seat[*fetched]
-	live    *collapse.Reader
+	close   func()
 }
 
-// openSlices has the first slice in hand before anything is written, and puts the rest in the response's report.
-func openSlices(q *request, spans []rules.Span) (*sliceReader, error) {
-	r := &sliceReader{q: q, object: slicesOf(q.response.object, q.Route.Slice), unwant: func() {}}
-	for _, span := range spans {
-		r.spans = append(r.spans, rules.Span{Start: span.Start, End: min(span.End, r.object.size)})
-	}
-	asked := rules.AskedSpans(q.r.Header)
-	r.open = len(asked) > 0 && asked[0].End == rules.Unbounded && !asked[0].IsSuffix()
-	missing := r.firstMissing()
-	complete := missing < 0
-	var err error
-	if !complete {
-		if q.onlyIfCached() || rules.SignsConditions(q.r.Header, q.r.URL.RawQuery) {
-			return r, errNotShared
-		}
-		r.unpace = q.chain.Pace()
-		// The origin may refuse one user what it gave others, and that must show before the response begins.
-		if all := r.spans; missing > all[0].Start && q.response.fromStore && q.sender().Personal {
-			r.spans = []rules.Span{{Start: missing, End: missing + 1}}
-			err = r.insistOnSlice()
-			r.dropSlice()
-			r.spans = all
-		}
-	}
-	if err == nil {
-		err = r.insistOnSlice()
-	}
-	if report := &q.response.report; !complete && report.Forward == "" {
-		*report = status.Report{Outcome: status.Miss, Forward: status.ForwardPartial, Stored: r.outcome != status.Collapsed}
-		if !report.Stored {
-			report.Outcome = status.Collapsed
-		}
-	}
-	return r, err
+func (a *arriving) has(offset int64) bool {
+	return a.body != nil && a.Start <= offset && offset < a.End
 }
 
-func (r *sliceReader) insistOnSlice() error {
-	err := r.takeSlice()
-	for err != nil && r.mayTryAgain(err) {
-		err = r.takeSlice()
-	}
-	return err
-}
-
-func (r *sliceReader) find(offset int64) *store.Object {
-	return r.q.cache.store.Find(store.Key(r.object.key(offset)), time.Now())
-}
-
-// firstMissing returns an offset in the first slice that is not stored, or -1.
-func (r *sliceReader) firstMissing() int64 {
-	surveyed, next := 0, int64(0)
-	for _, span := range r.spans {
-		for offset := max(span.Start, next); offset < span.End && surveyed < maxSurveyed; offset = next {
-			if r.find(offset) == nil {
-				return offset
-			}
-			surveyed, next = surveyed+1, r.object.at(offset).End
-		}
-	}
-	return -1
-}
-
-func (r *sliceReader) mayTryAgain(err error) bool {
-	r.tries++
-	return r.tries < maxSliceTries && r.q.r.Context().Err() == nil && !errors.Is(err, errChanged) && !errors.Is(err, errNotShared) && !errors.Is(err, collapse.ErrSilent) &&
-		(r.sent > 0 || !errors.Is(err, queue.ErrShed))
-}
-
-// takeSlice gets hold of the slice with the next byte to send.
-func (r *sliceReader) takeSlice() (err error) {
-	q, offset := r.q, r.spans[0].Start
-	slice := r.object.at(offset)
-	if r.wantFrom(slice); r.live != nil && r.slice.End == slice.Start {
-		// Its run is free for the next slice only at its end.
-		_, _ = r.live.AwaitLength(q.r.Context(), r.object.unit)
-	}
-	r.dropSlice()
-	for {
-		if o := r.find(offset); o != nil {
-			q.cache.store.NoteHit(o)
-			if r.stored, err = q.cache.store.Open(o, nil, offset-slice.Start, o.Size); err == nil {
-				r.slice, r.outcome = slice, status.Hit
-			}
-			return err
-		}
-		if r.sent > 0 {
-			_ = http.NewResponseController(q.w).Flush()
-		}
-		if err = r.await(offset); r.live != nil || err != nil {
-			r.slice = slice
-			return err
-		}
-		r.dropSlice()
-	}
-}
-
-// wantFrom keeps alive the runs that reach a slice, or the one after it if the client goes on there.
-func (r *sliceReader) wantFrom(slice rules.Part) {
-	runs := &r.q.cache.runs
-	this, next := runs.want(r.object.key(slice.Start)), func() {}
-	if runEnd(r.spans, r.object.unit, false, 0) > slice.End || r.spans[0].End > slice.End {
-		next = runs.want(r.object.key(slice.End))
-	}
-	r.unwant()
-	r.unwant = func() {
-		this()
-		next()
-	}
-}
-
-// await waits on the slice's flight. With neither a body nor an error, the store is worth another look.
-func (r *sliceReader) await(offset int64) error {
-	q := r.q
-	if q.Route.Collapse {
-		r.seat = q.cache.flights.Join(r.object.key(offset), q.Route.Patience, 0)
-	} else {
-		r.seat = q.cache.flights.Alone(q.Route.Patience, 0)
-	}
-	for {
-		switch result := r.seat.Wait(q.r.Context()); result.Outcome {
-		case collapse.Lead:
-			if r.find(offset) != nil {
-				return nil
-			}
-			r.lead(offset)
-		case collapse.Answered:
-			if r.live, r.outcome = result.Body, status.Collapsed; result.Own && result.Reply.from == fromOrigin {
-				r.outcome = status.Miss
-			}
-			// What the origin told another client may not hold for this one.
-			if !result.Own && (errors.Is(result.Reply.err, errNotShared) || errors.Is(result.Reply.err, errChanged)) {
-				return nil
-			}
-			if r.live == nil {
-				return cmp.Or(result.Reply.err, io.ErrUnexpectedEOF)
-			}
-			return nil
-		case collapse.Failed, collapse.Gone:
-			return result.Err
-		case collapse.Restart:
-			return nil
-		case collapse.Interim, collapse.Setback:
-		}
-	}
-}
-
-func (r *sliceReader) lead(offset int64) {
-	q, f := r.q, newSliceFill(r.q, r.object, offset)
-	// After a failure the other nodes are left out, as one of them may have been the cause.
-	if r.tries == 0 && q.Route.Collapse {
-		f.askFleet(q.r.Context())
-	}
-	f.attempt = r.seat.Start(q.r.Context())
-	place := &f.place
-	if f.stream == nil {
-		if f.run = q.cache.runs.take(r.object.key(offset)); f.run == nil {
-			started := startRun(q, r.object, r.missingFrom(f.slice), f.attempt)
-			f.run, f.opened, place = started.run, started.opened, &started.place
-		}
-	}
-	f.orphan.start(&f.fill, place, true)
-	q.cache.fetches.add(&f.fill, "", "")
-	go f.fetch()
-}
-
-// missingFrom returns the run to ask for: up to the first slice that is stored or on its way.
-func (r *sliceReader) missingFrom(first rules.Part) rules.Span {
-	span, limit := first.Span, min(runEnd(r.spans, r.object.unit, r.open, r.sent), r.object.size)
-	for span.End < limit && r.find(span.End) == nil && !r.q.cache.runs.has(r.object.key(span.End)) {
-		span.End = r.object.at(span.End).End
-	}
-	return span
+// sliceReader takes one client through its spans of an object in slices.
+type sliceReader struct {
+	q        *request
+	head     *store.Object
+	object   slice.Object
+	spans    []rules.Span // what is left to send
+	outer    http.Header  // the client's header before the response's fields
+	held     map[int64]*store.Object
+	arriving arriving
+	tries    int
+	unpace   func() // nil while every slice is stored
 }
 
 // copyNext writes the next of the client's spans.
 func (r *sliceReader) copyNext(to io.Writer) error {
 	w := &clientWriter{Writer: to}
+	var err error
 	for span := &r.spans[0]; span.Start < span.End; {
 		var sent int64
-		var err error
-		if span.Start >= r.slice.End {
-			err = r.takeSlice()
-		}
-		if err == nil {
-			sent, err = r.copySlice(w, span.Start-r.slice.Start, min(span.End, r.slice.End)-r.slice.Start)
-		}
-		if span.Start, r.sent = span.Start+sent, r.sent+sent; sent > 0 {
-			r.q.countSent(r.outcome, sent)
+		sent, err = r.copySome(w, *span, err)
+		span.Start += sent
+		if sent > 0 {
 			r.tries = 0
 		}
-		if err != nil {
-			if r.dropSlice(); w.failed || !r.mayTryAgain(err) {
-				return err
-			}
+		if err != nil && (w.failed || !worthAnotherTry(r.q, err)) {
+			return err
+		}
+		if r.tries >= maxSliceTries && r.arriving.body == nil && err != nil {
+			return err
 		}
 	}
 	r.spans = r.spans[1:]
 	return nil
 }
 
-// copySlice counts from the start of the slice in hand.
-func (r *sliceReader) copySlice(w *clientWriter, start, end int64) (int64, error) {
-	switch {
-	case r.live != nil:
-		return copyArriving(r.q, r.live, w, rules.Span{Start: start, End: end})
-	case r.stored.Bytes != nil:
-		n, err := w.Write(r.stored.Bytes[start:end])
-		return int64(n), err
+// copySome writes what one source has of a span, or else finds a source. It is told how the last call ended.
+func (r *sliceReader) copySome(w *clientWriter, span rules.Span, last error) (sent int64, err error) {
+	a := &r.arriving
+	if reader, inRun := a.body.(*slice.Reader); span.Start >= a.End || inRun && a.has(span.Start) && !reader.Reaches(span.Start) {
+		r.leaveArriving()
 	}
-	return r.stored.Send(w, start, end, func(file *os.File, n int64) (int64, error) { return io.CopyN(w, file, n) })
+	if a.has(span.Start) {
+		wanted := min(span.End, a.End) - span.Start
+		sent, err = copyArriving(r.q, a.body, w, rules.Span{Start: span.Start - a.zero, End: span.Start + wanted - a.zero})
+		r.q.countSent(a.outcome, sent)
+		if err == nil && sent < wanted {
+			err = io.ErrUnexpectedEOF
+		}
+		if err != nil {
+			r.leaveArriving()
+		}
+		return sent, err
+	}
+	if o := r.take(span.Start); o != nil {
+		return r.copyStored(w, o, span)
+	}
+	_ = http.NewResponseController(r.q.w).Flush()
+	return 0, r.findArriving(span.Start, last)
 }
 
-func (r *sliceReader) dropSlice() {
-	if r.stored.Close(); r.seat != nil {
-		r.seat.Leave()
+// take returns the stored slice that holds an offset, or nil.
+func (r *sliceReader) take(offset int64) *store.Object {
+	if o := r.held[r.object.At(offset).Start]; o != nil {
+		return o
 	}
-	r.slice, r.seat, r.live = rules.Part{}, nil, nil
+	return r.q.cache.findSlice(&r.object, offset)
+}
+
+func (r *sliceReader) copyStored(w io.Writer, o *store.Object, span rules.Span) (sent int64, err error) {
+	part := r.object.At(span.Start)
+	start, end := span.Start-part.Start, min(span.End, part.End)-part.Start
+	r.q.cache.store.NoteHit(o)
+	stored, err := r.q.cache.store.Open(o, nil, start, end)
+	if r.held[part.Start] != nil {
+		delete(r.held, part.Start)
+		o.Release()
+	}
+	if err != nil {
+		r.tries++
+		return 0, err
+	}
+	defer stored.Close()
+	if stored.Bytes != nil {
+		var n int
+		n, err = w.Write(stored.Bytes[start:end])
+		sent = int64(n)
+	} else {
+		sent, err = stored.Send(w, start, end, func(file *os.File, n int64) (int64, error) { return io.CopyN(w, file, n) })
+	}
+	r.q.countSent(status.Hit, sent)
+	return sent, err
+}
+
+// findArriving joins a run that has the offset, or else waits for a fetch.
+func (r *sliceReader) findArriving(offset int64, last error) error {
+	q := r.q
+	r.leaveArriving()
+	r.pace()
+	if r.tries >= maxSliceTries {
+		return errOtherVersion
+	}
+	r.tries++
+	if last == nil && r.join(offset) {
+		return nil
+	}
+	var rest time.Duration
+	if r.tries > 1 && last != nil && !errors.Is(last, errOtherVersion) {
+		rest = q.Route.Patience.Delay
+	}
+	// After a failure the other clients and nodes are left out, as one of them may have been the cause.
+	again, err := resume(q, r.gapAt(offset, restOfBody, false), r.outer, last != nil || r.tries > 2, rest)
+	response := &again.response
+	switch {
+	case err != nil, response.got == nil:
+	case response.live != nil && response.got.part.Start <= offset:
+		part := response.got.part
+		if !response.isPart {
+			part.Span = rules.Span{End: r.object.Size}
+		}
+		r.arriving = arriving{Span: part.Span, body: response.live, zero: part.Start, outcome: response.report.Outcome, close: again.leaveFlight}
+		return nil
+	case response.got.run != nil:
+		r.read(response.got.run, response.got.run.Open(offset), offset, response.report.Outcome)
+	}
+	again.leaveFlight()
+	return err
+}
+
+// join reads another client's run from an offset, if there is one that has it.
+func (r *sliceReader) join(offset int64) bool {
+	run, reader := r.q.cache.runs.Join(&r.object, offset)
+	r.read(run, reader, offset, status.Collapsed)
+	return reader != nil
+}
+
+// read does nothing without a reader.
+func (r *sliceReader) read(run *slice.Run, reader *slice.Reader, offset int64, outcome status.Outcome) {
+	if reader != nil {
+		r.arriving = arriving{Span: rules.Span{Start: offset, End: run.Span.End}, body: reader, outcome: outcome, close: reader.Close}
+	}
+}
+
+func (r *sliceReader) leaveArriving() {
+	if r.arriving.body != nil {
+		r.arriving.close()
+		r.arriving = arriving{}
+	}
+}
+
+func (r *sliceReader) pace() {
+	if r.unpace == nil {
+		r.unpace = r.q.chain.Pace()
+	}
 }
 
 // close does nothing for nil.
@@ -265,8 +196,11 @@ func (r *sliceReader) close() {
 	if r == nil {
 		return
 	}
-	r.dropSlice()
-	if r.unwant(); r.unpace != nil {
+	r.leaveArriving()
+	for _, o := range r.held {
+		o.Release()
+	}
+	if r.unpace != nil {
 		r.unpace()
 	}
 }

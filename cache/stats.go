@@ -94,7 +94,7 @@ func (c *Cache) Stats() report.Stats {
 func (c *Cache) fetchesInProgress() []report.Fetch {
 	fetches := []report.Fetch{}
 	for _, f := range c.fetches.all() {
-		fetches = append(fetches, report.Fetch{URL: f.locators[0], Clients: f.attempt.Seats(), Seconds: time.Since(f.asked).Seconds(), Background: f.background})
+		fetches = append(fetches, report.Fetch{URL: f.locators[0], Clients: f.clients(), Seconds: time.Since(f.asked).Seconds(), Background: f.background})
 	}
 	slices.SortFunc(fetches, func(a, b report.Fetch) int {
 		return cmp.Or(cmp.Compare(b.Clients, a.Clients), cmp.Compare(b.Seconds, a.Seconds))

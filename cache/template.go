@@ -38,12 +38,12 @@ func expectTemplate(page *esi.Writer, d *delivery) bool {
 func sendTemplate(page *esi.Writer, d *delivery) error {
 	parsed := openParsed(d)
 	if parsed == nil {
-		if err := d.openBody(wholeBody); err != nil {
+		if err := d.openBody(wholeBody, false); err != nil {
 			return err
 		}
 	}
 	defer d.reader.Close()
-	code := d.response.object.WholeStatus()
+	code := d.response.status()
 	d.writeHeader(code, noLength)
 	page.WriteHeader(code)
 	switch {

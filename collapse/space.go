@@ -39,6 +39,24 @@ func (s *Space) SetLimits(limits Limits) { s.limits.Store(&limits) }
 // Used returns the bytes held in memory and in files.
 func (s *Space) Used() (memory, spool int64) { return s.memory.Load(), s.spool.Load() }
 
+// Reserve takes memory for bytes that are in no Body, if the limit allows. Count gives it back.
+func (s *Space) Reserve(n int64) bool { return reserve(&s.memory, n, s.limits.Load().Memory) }
+
+// Count adds to the memory in use whatever the limit, or with a negative number gives some back.
+func (s *Space) Count(n int64) { s.memory.Add(n) }
+
+// NewFile returns a temporary file for up to length bytes, which count against the space until it is closed.
+func (s *Space) NewFile(length int64) (File, error) {
+	if length > s.limits.Load().Spool {
+		return nil, errSpoolFull
+	}
+	f, err := s.newSpoolFile(nil, length)
+	if err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
 func reserve(used *atomic.Int64, n, limit int64) bool {
 	if used.Add(n) > limit {
 		used.Add(-n)
@@ -162,6 +180,13 @@ func (f *spoolFile) grow(n int64) bool {
 			patient = false
 		}
 	}
+}
+
+func (f *spoolFile) Write(p []byte) (int, error) {
+	if err := f.append(p); err != nil {
+		return 0, err
+	}
+	return len(p), nil
 }
 
 func (f *spoolFile) ReadAt(p []byte, offset int64) (int, error) { return f.file.ReadAt(p, offset) }

@@ -43,7 +43,9 @@ func PartOf(code int, header http.Header) (part Part, known bool) {
 	start, hasStart := position(from)
 	last, hasLast := position(to)
 	part = Part{Span{start, last + 1}, WholeSize(positions)}
-	return part, inBytes && hasStart && hasLast && start <= last && last < part.Size && (length < 0 || length == last+1-start)
+	// Some servers compress a part on its way out, and leave it the positions of the plain body.
+	fits := length == last+1-start || length < 0 && len(header["Content-Encoding"]) == 0
+	return part, inBytes && hasStart && hasLast && start <= last && last < part.Size && fits
 }
 
 // WholeSize returns the size in a Content-Range, or 0.
@@ -56,11 +58,35 @@ func WholeSize(contentRange string) int64 {
 // AsWhole returns a part's header as the whole body would have had it, without its length.
 func AsWhole(header http.Header) http.Header {
 	whole := header.Clone()
-	for _, name := range []string{"Content-Range", "Content-Length", "Content-Digest", "Content-Md5", "Trailer"} {
-		delete(whole, name)
-	}
+	DropBodyFields(whole)
+	delete(whole, "Content-Range")
+	delete(whole, "Content-Length")
 	whole.Set("Accept-Ranges", "bytes")
 	return whole
+}
+
+// DropBodyFields removes the checksums of a message's bytes, which hold neither for more of the body nor for less.
+func DropBodyFields(header http.Header) {
+	for name := range header {
+		if name == "Content-Digest" || name == "Content-Md5" || name == "Trailer" || strings.HasPrefix(name, "X-Amz-Checksum-") {
+			delete(header, name)
+		}
+	}
+}
+
+// OffersRanges reports whether a body may be cut. One that is compressed on the fly has other bytes each time.
+func OffersRanges(contentEncoding, acceptRanges string) bool {
+	return contentEncoding == "" || strings.EqualFold(contentEncoding, "identity") || strings.EqualFold(trim(acceptRanges), "bytes")
+}
+
+// MayWantRange reports whether a status is one with which an origin answers a request that lacks the Range it needs.
+func MayWantRange(code int) bool {
+	switch code {
+	case http.StatusPartialContent, http.StatusBadRequest, http.StatusRequestEntityTooLarge,
+		http.StatusRequestedRangeNotSatisfiable, http.StatusPreconditionRequired:
+		return true
+	}
+	return false
 }
 
 // Version names the very bytes of a body, or is "" if the response has no strong validator (RFC 9110 §8.8.1).

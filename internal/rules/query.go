@@ -90,3 +90,20 @@ func ShapedLocators(locators []string, shapes []QueryShape) []string {
 	}
 	return all
 }
+
+// Parameters with these names, or with these words in their names, sign a URL or end its life.
+var (
+	signingNames = []string{"sig", "sign", "md5", "hash", "exp", "jwt", "auth", "key", "policy", "hdnts", "hdnea", "verify"}
+	signingWords = []string{"signature", "signed", "token", "expire", "hmac", "credential"}
+)
+
+// Signed reports whether a query has a signature or a token.
+func Signed(query string) bool {
+	for pair := range strings.SplitSeq(query, "&") {
+		name := strings.ToLower(parameterName(pair))
+		if slices.Contains(signingNames, name) || slices.ContainsFunc(signingWords, func(word string) bool { return strings.Contains(name, word) }) {
+			return true
+		}
+	}
+	return false
+}

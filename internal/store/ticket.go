@@ -12,7 +12,7 @@ import (
 // Watcher is told, with no lock held, when an invalidation reaches its ticket.
 type Watcher interface{ Invalidated() }
 
-// Ticket is the right to store one response under a key. It lasts until Abort, which must follow Commit too.
+// Ticket is the right to store one response under a key, with its slices. It lasts until Abort, which must follow Commit too.
 type Ticket struct {
 	store    *Store
 	key      string
@@ -55,6 +55,9 @@ func (t *Ticket) NewObject(variant string, groups, vary, header []string) *Objec
 	return newObject(t.key+variant, Names{t.locators, groups, vary}, header)
 }
 
+// Variant returns the name of the variant that an object is of the ticket's key.
+func (t *Ticket) Variant(o *Object) string { return o.key[len(t.key):] }
+
 // Import is NewObject for another node's record, whose key is the name of its variant.
 func (t *Ticket) Import(r record.Record) *Object {
 	r.Key, r.Locators, r.Feed = t.key+r.Key, t.locators, ""
@@ -93,10 +96,14 @@ func (t *Ticket) SetBody(o *Object, body []byte) {
 // Commit stores an object in every tier, unless it is invalidated or a later ticket has stored its variant.
 // A popular object is one that several clients want already. Commit reports whether any tier took it.
 func (t *Ticket) Commit(o *Object, popular bool) bool {
-	s, variant := t.store, o.key[len(t.key):]
-	t.order.stores(t.number, variant)
+	s, variant := t.store, t.Variant(o)
+	// A slice's key names its version, so no slice is older than another.
+	isSlice := o.IsPart() && o.Size > 0
+	if !isSlice {
+		t.order.stores(t.number, variant)
+	}
 	// Each tier asks under its own lock, so that nothing comes between the answer and the write.
-	valid := func() bool { return t.Valid() && !t.order.outdated(t.number, variant) }
+	valid := func() bool { return t.Valid() && (isSlice || !t.order.outdated(t.number, variant)) }
 	terms := admission{valid: valid, wanted: popular || o.IsPart()}
 	if len(o.Vary) > 0 {
 		terms.marks = t.key

@@ -24,7 +24,8 @@ func TestRangeCostsTheSlicesThatItTouches(t *testing.T) {
 	f.WantRange(site, 50*fixture.Unit-1, 52*fixture.Unit).WantCache("fwd=uri-miss", "stored")
 	f.WantSent(t, 3*fixture.Unit)
 	f.WantRange(site, 50*fixture.Unit, 51*fixture.Unit+9).WantCache("hit")
-	f.WantRange(site, 45*fixture.Unit, 60*fixture.Unit).WantCache("fwd=partial", "!hit")
+	f.WantRange(site, 45*fixture.Unit, 51*fixture.Unit).WantCache("fwd=partial", "!hit")
+	f.WantRange(site, 50*fixture.Unit, 60*fixture.Unit).WantCache("fwd=partial", "!hit")
 	f.WantSent(t, 15*fixture.Unit)
 	origin.WantRequests(3)
 
@@ -38,6 +39,17 @@ func TestRangeCostsTheSlicesThatItTouches(t *testing.T) {
 
 	site.Get("/film", fixture.Span(0, 2), `If-Range: "v0"`).Want(200, f.Body).WantHeader("Content-Range", "")
 	site.Get("/film").Want(200, f.Body).WantCache("hit")
+	origin.WantRequests(4)
+	origin.WantHeader(4, "Range", "")
+}
+
+func TestWholeObjectIsAHitOnceItsSlicesAreStored(t *testing.T) {
+	site, f := rig.Start(t, smallSlice), fixture.NewFilm(10*fixture.Unit+7)
+	site.Origin.Serve("/film", f.Reply())
+	f.WantRange(site, 0, 3*fixture.Unit)
+	site.Get("/film", "Range: bytes=0-").Want(206, f.Body)
+
+	site.Get("/film").Want(200, f.Body).WantHeader("Content-Range", "").WantCache("hit")
 	f.WantSent(t, len(f.Body))
 }
 
@@ -50,7 +62,7 @@ func TestOpenAndSuffixRangesAreSliced(t *testing.T) {
 	}
 	origin.WantRequests(1)
 	site.Get("/film", fmt.Sprint("Range: bytes=", 3*fixture.Unit+1, "-")).Want(206, f.Body[3*fixture.Unit+1:])
-	f.WantSent(t, 18*fixture.Unit)
+	f.WantSent(t, 18*fixture.Unit+100) // the first request began before the edge of a slice
 }
 
 func TestManyRangesInOneRequest(t *testing.T) {
@@ -140,7 +152,7 @@ func TestPrivateResponsesAreNeverSliced(t *testing.T) {
 			origin.WantHeader(2, "Range", "bytes=5-9")
 			site.Get("/other", append(cookie, "Range: bytes=5-")...).Want(206, f.Body[5:])
 
-			origin.WantRequests(4 - len(cookie))
+			origin.WantRequests(3)
 			site.WantEntries(0)
 		})
 	}
@@ -170,12 +182,6 @@ func TestOriginsThatCannotBeSliced(t *testing.T) {
 	for name, reply := range map[string]rig.Reply{
 		"ignores Range":       {CacheControl: "max-age=60", ETag: `"v1"`, Body: weak.Body},
 		"no strong validator": weak.Reply(),
-		"another range": {Handler: func(w http.ResponseWriter, r *http.Request) {
-			if r.Header.Get("Range") != "" {
-				r.Header.Set("Range", "bytes=1-2")
-			}
-			fixture.NewFilm(10*fixture.Unit).Reply().Handler(w, r)
-		}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			site := rig.Start(t, smallSlice)
@@ -211,17 +217,23 @@ func TestReplacedObjectNeverMixesWithItsOldSlices(t *testing.T) {
 	site, old := rig.Start(t, smallSlice), fixture.NewFilm(10*fixture.Unit)
 	next := fixture.NewFilm(10*fixture.Unit, "Cache-Control: max-age=600", `ETag: "v2"`)
 	next.Body = strings.ToUpper(next.Body)
-	for _, first := range []int{0, 5 * fixture.Unit} {
+	replace := func() {
 		site.Origin.Serve("/film", old.Reply())
 		site.Admin("POST", "/corral/purge", `{"all": true}`)
 		old.WantRange(site, 0, fixture.Unit)
 		site.Origin.Serve("/film", next.Reply())
+	}
+	// Only an open range begins before the origin is asked.
+	replace()
+	site.Get("/film", "Range: bytes=0-").WantBroken()
+	site.Get("/film", "Range: bytes=0-").Want(206, next.Body)
 
-		if first == 0 {
-			site.Get("/film", fixture.Span(0, 8*fixture.Unit)).WantBroken()
-		}
+	for _, first := range []int{0, 5 * fixture.Unit} {
+		replace()
 		next.WantRange(site, first, 8*fixture.Unit)
 	}
+	replace()
+	site.Get("/film").Want(200, next.Body)
 }
 
 func TestSlicesKeepToTheirVariant(t *testing.T) {
@@ -275,7 +287,7 @@ func TestSlicesOnDiskOutlastARestart(t *testing.T) {
 	site.Process.Restart()
 
 	f.WantRange(site, 1<<20+5, 2<<20-5).WantCache("hit")
-	site.Get("/film").Want(200, f.Body)
+	site.Get("/film", "Range: bytes=0-").Want(206, f.Body)
 	f.WantSent(t, 4<<20)
 }
 

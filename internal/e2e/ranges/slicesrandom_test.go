@@ -2,6 +2,7 @@ package ranges
 
 import (
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"net/http"
 	"strconv"
@@ -33,13 +34,14 @@ func (w *cutWriter) Write(p []byte) (int, error) {
 	panic(http.ErrAbortHandler)
 }
 
-// wantOneVersion checks whatever arrived against the version and the place that the response names.
-func wantOneVersion(t *testing.T, got rig.Response, start, end int, exact bool) {
+// faultField names, in a response, what the origin did wrong in it.
+const faultField = "X-Fault"
+
+// wantOneVersion checks a response against the version and the place that it names.
+func wantOneVersion(t *testing.T, got rig.Response, start, end int, current int64) {
 	t.Helper()
 	if got.Status != http.StatusOK && got.Status != http.StatusPartialContent {
-		if exact {
-			t.Errorf("got %d, %v", got.Status, got.Err)
-		}
+		t.Errorf("bytes %d-%d: got %v", start, end, got)
 		return
 	}
 	n, _ := strconv.ParseInt(strings.Trim(got.Header.Get("Etag"), `"`), 10, 64)
@@ -48,65 +50,82 @@ func wantOneVersion(t *testing.T, got rig.Response, start, end int, exact bool) 
 	if got.Status == http.StatusPartialContent {
 		_, _ = fmt.Sscanf(got.Header.Get("Content-Range"), "bytes %d-%d/%d", &from, &last, &size)
 	}
-	// Only the origin's own answer, passed on, may be for another range.
-	asked := got.Status == http.StatusOK || from == start && last == min(end, size)-1 || got.Cache("detail=range")
+	fault := got.Header.Get(faultField)
+	asked := got.Status == http.StatusOK || from == start && last == min(end, size)-1 || fault == "another range" && got.Cache("detail=range")
+	// A response is cut only as the origin cut it, or because the origin no longer has its version.
+	mayBeCut := fault == "cut" && !got.Cache("hit") || n != current
 	want := body[from : last+1]
-	if !asked || size != len(body) || !strings.HasPrefix(want, got.Body) || (got.Err == nil || exact) && got.Body != want {
+	if !asked || size != len(body) || !strings.HasPrefix(want, got.Body) || got.Err == nil && got.Body != want || got.Err != nil && !mayBeCut {
 		t.Errorf("bytes %d-%d of version %d: wrong answer of %d bytes, %v, %v", start, end, n, len(got.Body), got.Err, got.Header)
 	}
 }
 
-func TestRandomRangesNeverGetAWrongByte(t *testing.T) {
+// randomOrigin is the faults that an origin has in one request of twenty each.
+type randomOrigin struct{ changes, cuts, ignoresRange, anotherRange, twoBackends bool }
+
+func (o randomOrigin) script(seed uint64, version *atomic.Int64) rig.Script {
+	return func(_ *http.Request, n int) rig.Reply {
+		return rig.Reply{Handler: func(w http.ResponseWriter, r *http.Request) {
+			random, current := rand.New(rand.NewPCG(seed, uint64(n))), version.Load()
+			switch fault := random.IntN(20); {
+			case fault == 0 && o.cuts:
+				w.Header().Set(faultField, "cut")
+				w = &cutWriter{w, 1 + random.IntN(10*fixture.Unit)}
+			case fault == 1 && o.ignoresRange:
+				r.Header.Del("Range")
+			case fault == 2 && o.anotherRange && r.Header.Get("Range") != "":
+				w.Header().Set(faultField, "another range")
+				from := random.IntN(50 * fixture.Unit)
+				r.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", from, from+random.IntN(20*fixture.Unit)))
+			}
+			etag := fmt.Sprintf(`"%d"`, current)
+			if o.twoBackends && n%2 == 0 {
+				etag = fmt.Sprintf(`"0%d"`, current)
+			}
+			w.Header().Set("Cache-Control", "max-age=600")
+			w.Header().Set("Etag", etag)
+			http.ServeContent(w, r, "film.mp4", time.Time{}, strings.NewReader(filmVersion(current)))
+		}}
+	}
+}
+
+func TestRandomRangesFinishWithTheRightBytes(t *testing.T) {
 	rig.Slow(t)
-	for seed := range uint64(3) {
-		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+	for seed, origin := range []randomOrigin{
+		{},
+		{twoBackends: true},
+		{cuts: true, ignoresRange: true},
+		{changes: true},
+		{changes: true, cuts: true, ignoresRange: true, anotherRange: true},
+	} {
+		t.Run(fmt.Sprintf("%+v", origin), func(t *testing.T) {
 			site := rig.Run(t, rig.Proxy("collapsed_forwarding {\nslice 4KiB\ndelay 1ms\n}").WithCorral("max_memory 200KiB"))
 			var version atomic.Int64
-			var mended atomic.Bool
-			site.Origin.Script("/film", func(_ *http.Request, n int) rig.Reply {
-				return rig.Reply{Handler: func(w http.ResponseWriter, r *http.Request) {
-					random, current := rand.New(rand.NewPCG(seed, uint64(n))), version.Load()
-					switch fault := random.IntN(20); {
-					case mended.Load():
-					case fault < 2:
-						w = &cutWriter{w, random.IntN(10 * fixture.Unit)}
-					case fault == 2 && seed > 0:
-						r.Header.Del("Range")
-					case fault == 3 && seed > 1 && r.Header.Get("Range") != "":
-						from := random.IntN(50 * fixture.Unit)
-						r.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", from, from+random.IntN(20*fixture.Unit)))
-					}
-					w.Header().Set("Cache-Control", "max-age=600")
-					w.Header().Set("Etag", fmt.Sprintf(`"%d"`, current))
-					http.ServeContent(w, r, "film.mp4", time.Time{}, strings.NewReader(filmVersion(current)))
-				}}
-			})
+			site.Origin.Script("/film", origin.script(uint64(seed), &version))
 
 			var readers sync.WaitGroup
 			for reader := range uint64(6) {
 				readers.Go(func() {
-					random := rand.New(rand.NewPCG(seed, 1000+reader))
+					random := rand.New(rand.NewPCG(uint64(seed), 1000+reader))
 					for range 80 {
-						switch random.IntN(25) {
-						case 0:
+						switch event := random.IntN(25); {
+						case event == 0 && origin.changes:
 							version.Add(1)
-						case 1:
+						case event == 1:
 							site.Admin("POST", "/corral/purge", fmt.Sprintf(`{"all": true, "soft": %t}`, random.IntN(2) == 0))
 						}
 						start := random.IntN(59 * fixture.Unit)
 						end := start + 1 + random.IntN(15*fixture.Unit)
-						wantOneVersion(t, site.Send(rig.Ask("/film", fixture.Span(start, end))).Wait(), start, end, false)
+						field := fixture.Span(start, end)
+						if random.IntN(5) == 0 {
+							end, field = math.MaxInt, fmt.Sprint("Range: bytes=", start, "-")
+						}
+						got := site.Send(rig.Ask("/film", field)).Wait()
+						wantOneVersion(t, got, start, end, version.Load())
 					}
 				})
 			}
 			readers.Wait()
-
-			// At most one more response breaks, on finding that its version is gone.
-			mended.Store(true)
-			site.Get("/film").Wait()
-			for start := 0; start < 60*fixture.Unit; start += 10 * fixture.Unit {
-				wantOneVersion(t, site.Get("/film", fixture.Span(start, start+10*fixture.Unit)).Wait(), start, start+10*fixture.Unit, true)
-			}
 		})
 	}
 }
