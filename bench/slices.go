@@ -107,9 +107,9 @@ func (v *viewer) awaitIdleOrigin() error {
 	return await(v.lab, "the origin to fall idle", func() bool { return films.pending.Load() == 0 })
 }
 
-// measureSlices compares cold ranges with those of nginx's slice module.
+// measureSlices compares cold ranges with those of nginx's slice module, and of no cache.
 func measureSlices(l *lab) error {
-	servers, err := l.start(corral(l, ""), slicingNginx())
+	servers, err := l.start(corral(l, ""), caddyPlan(l, "reverse_proxy", "", proxyLine, false), slicingNginx())
 	if err != nil {
 		return err
 	}
@@ -145,14 +145,23 @@ func (v *viewer) measureSeeks(servers []*server) error {
 }
 
 func (v *viewer) measureReads(servers []*server) error {
-	for _, s := range servers {
-		before := v.lab.origin.requests.Load()
-		took, err := v.watch(s, 0, filmSize, func() {})
-		if err != nil {
-			return err
+	times, requests := make([][]time.Duration, len(servers)), make([]int64, len(servers))
+	for round := range v.lab.rounds {
+		for i, s := range servers {
+			if round > 0 && times[i][0] > 5*time.Second {
+				continue // the origin's delays decide such a time
+			}
+			before := v.lab.origin.requests.Load()
+			took, err := v.watch(s, 0, filmSize, func() {})
+			if err != nil {
+				return err
+			}
+			times[i], requests[i] = append(times[i], took), v.lab.origin.requests.Load()-before
 		}
-		fmt.Printf("%s: a cold read of %d MiB takes %.2f s and %d origin requests\n",
-			s.name, filmSize>>20, took.Seconds(), v.lab.origin.requests.Load()-before)
+	}
+	for i, s := range servers {
+		slices.Sort(times[i])
+		fmt.Printf("%s: a cold read of %d MiB takes %.3f s and %d origin requests\n", s.name, filmSize>>20, times[i][len(times[i])/2].Seconds(), requests[i])
 	}
 	return nil
 }
