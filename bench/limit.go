@@ -149,7 +149,38 @@ func measureLimit(l *lab) error {
 			return err
 		}
 	}
+	if err := measureQuietHost(l); err != nil {
+		return err
+	}
 	return measureSoftPurge(l)
+}
+
+// measureQuietHost has one host's visitors, each from an address of its own, keep the queue full beside another host's.
+func measureQuietHost(l *lab) error {
+	const places, busyVisitors, quietRate = 2, 60, 4
+	servers, err := l.start(caddyPlan(l, "Corral", "", fmt.Sprintf("collapsed_forwarding {\norigin_limit %d\n}\n%s", places, proxyLine), false))
+	if err != nil {
+		return err
+	}
+	newPage := func() string { return pageURL(servers[0], runs.Add(1)) }
+	busy, stop := context.WithCancel(l.ctx)
+	var visitors sync.WaitGroup
+	for i := range busyVisitors {
+		visitors.Go(func() {
+			client := clientAt(2 + visitorAddresses + i)
+			defer client.CloseIdleConnections()
+			for busy.Err() == nil {
+				visitPage(busy, client, strings.Replace(newPage(), "127.0.0.1", "localhost", 1))
+			}
+		})
+	}
+	time.Sleep(crawlerHeadStart)
+	visits := sendVisitors(l.ctx, quietRate, 3*visitSeconds, newPage)
+	fmt.Printf("A quiet host beside %d visitors of another, under origin_limit %d, at %v a render: %s\n", busyVisitors, places, renderTime, summarize(visits))
+	stop()
+	visitors.Wait()
+	l.stopAll()
+	return await(l, "the origin to fall idle", func() bool { return l.origin.workers.pending.Load() == 0 })
 }
 
 func measureCrawler(l *lab, p plan) error {

@@ -11,6 +11,9 @@ import (
 // handlerChain is a Site that knows what the handlers before and after the cache do to its request.
 type handlerChain interface {
 	labeler
+	exitGuard
+	// SkipsLimit reports whether the request is exempt from the origin limit.
+	SkipsLimit() bool
 	// Strip takes from the request what the origin must not build a shared page on, and returns the request to go on
 	// with. It brings the OriginalURI and KeyExtra up to date.
 	Strip(settled *Request) *http.Request
@@ -38,6 +41,12 @@ type labeler interface {
 	Label(x *rules.Exchange)
 }
 
+// exitGuard is a handlerChain, or the Fetch of one.
+type exitGuard interface {
+	// AtExit has take called each time that the request is about to leave for an origin. It reports whether it can.
+	AtExit(take func() error) bool
+}
+
 func chainOf(site Site, r *http.Request) handlerChain {
 	if chain, knows := site.(handlerChain); knows {
 		return chain
@@ -59,6 +68,8 @@ func (bareSite) Edits([]string) map[string]rules.Edit                           
 func (bareSite) Rewrites(*store.Object, []byte) bool                               { return false }
 func (bareSite) MayCompress() bool                                                 { return true }
 func (bareSite) StripsETags() bool                                                 { return false }
+func (bareSite) SkipsLimit() bool                                                  { return false }
+func (bareSite) AtExit(func() error) bool                                          { return false }
 func (bareSite) Pace() func()                                                      { return func() {} }
 func (s bareSite) PassUntil(_ context.Context, w http.ResponseWriter) (int, error) { return s.Pass(w) }
 

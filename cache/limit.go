@@ -11,6 +11,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"go.uber.org/zap"
+
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/report"
@@ -82,13 +84,15 @@ func (l *originLimits) report() (all []report.OriginLimit) {
 
 // place is one request's claim on its origin's limit. The zero value never waits.
 type place struct {
-	queue  *originQueue
-	work   queue.Work
-	ctx    context.Context
-	flight *collapse.Attempt[*fetched] // whose clients wait for it, if any
-	turn   *queue.Turn
-	queued atomic.Bool // from the claim until it has a place
-	coming atomic.Bool
+	queue    *originQueue
+	work     queue.Work
+	ctx      context.Context
+	flight   *collapse.Attempt[*fetched] // whose clients wait for it, if any
+	turn     *queue.Turn
+	log      *zap.Logger
+	onAnswer func()      // may be nil
+	queued   atomic.Bool // from the claim until it has a place
+	coming   atomic.Bool
 
 	stopwatch traffic.Stopwatch // runs while the request is at the origin, with or without a limit
 }
@@ -97,11 +101,12 @@ type place struct {
 func (p *place) claim(ctx context.Context, q *request, flight *collapse.Attempt[*fetched]) {
 	limited := q.cache.limits.all()[q.Route.ID]
 	reads := rules.ReadsOnly(q.r.Method) || q.isQuery && (flight != nil || q.r.Method != http.MethodPost)
-	if limited == nil || !reads || rules.Upgrades(q.r.Header) {
+	if limited == nil || !reads || rules.Upgrades(q.r.Header) || q.chain.SkipsLimit() {
 		return
 	}
 	_, clientIP := q.Site.Sender()
 	p.queue, p.ctx, p.flight, p.work.Hold = limited, ctx, flight, q.Route.Patience.Timeout
+	p.log, p.work.Host = q.Route.Log, originOf(q.Route, &q.target).Host
 	p.work.Client, _ = netip.ParseAddr(clientIP) // clients without one share a turn
 	p.queued.Store(true)
 	p.coming.Store(true)
@@ -131,7 +136,18 @@ func (p *place) take() error {
 		p.queued.Store(false)
 		p.queue.waits.count(time.Since(began))
 	}
+	if errors.Is(err, queue.ErrShed) && time.Since(began) >= p.queue.Usage().Wait {
+		p.log.Warn("a request waited in vain for a place under origin_limit", zap.String("hint",
+			"if pages call the site's own URLs while they render, name those in origin_limit's except, such as: except /api/*"))
+	}
 	return err
+}
+
+// waive gives up a claim that was never taken.
+func (p *place) waive() {
+	p.arrive()
+	p.queued.Store(false)
+	p.queue = nil
 }
 
 func (p *place) arrive() {
@@ -142,12 +158,23 @@ func (p *place) arrive() {
 
 // leave is for when the response's header has come, or none will.
 func (p *place) leave() {
+	if p.onAnswer != nil {
+		p.onAnswer()
+	}
 	p.stopwatch.Stop()
 	p.arrive()
 	if p.turn != nil {
 		p.turn.Leave()
 	}
 }
+
+// meetsQueue reports whether the renewal of the request's stale copy would have to wait.
+func (q *request) meetsQueue() bool {
+	return q.cache.limits.busy(q.Route) && tellsOfOrigin(q.Route, q.found.object) && !q.chain.SkipsLimit()
+}
+
+// overtakesQueue reports whether the request must not wait for another's fetch, which may be in the queue.
+func (q *request) overtakesQueue() bool { return q.cache.limits.busy(q.Route) && q.chain.SkipsLimit() }
 
 // takeStaleCopy spares a request the queue, and leaves a refresh there in its place.
 func takeStaleCopy(m *miss) step {

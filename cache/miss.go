@@ -63,7 +63,7 @@ func obtainFromFlight(q *request) step {
 	case q.found.silentWithin(q.Route.Patience.Timeout):
 		refresh(q)
 		return m.useStale("", 0)
-	case q.found.mayHideFailure() && !q.found.outdated && q.cache.limits.busy(q.Route):
+	case q.found.mayHideFailure() && !q.found.outdated && q.meetsQueue():
 		return takeStaleCopy(m)
 	}
 
@@ -219,7 +219,7 @@ func (m *miss) lead() bool {
 	m.debug("leading a fetch", nil)
 	plan := fetchPlan{
 		sender: m.senderKeys, old: m.found.stale(), asks: slicesToAsk(m), gap: m.gap, flightKey: m.flightKey, credential: m.credential,
-		usesFleet: (m.flightKey != "" || m.mayChange && m.Route.Collapse) && m.scope == shareWidely,
+		usesFleet: (m.flightKey != "" || m.mayChange && m.Route.Collapse) && m.scope == shareWidely && !m.overtakes,
 		validates: !m.skipsValidators && !m.lostBody, guarded: m.guarded(), mayChange: m.mayChange,
 	}
 	if m.gap != nil {

@@ -9,6 +9,9 @@ import (
 
 // originCall is a request that is ready for the handlers after the cache.
 type originCall interface {
+	exitGuard
+	// Sent is called once the request has its place.
+	Sent()
 	// Run writes the origin's response. With an error it returns the status that the error stands for.
 	Run() (code int, err error)
 }
@@ -30,11 +33,31 @@ func (k callKind) String() string { return [callKinds]string{"fetch", "refresh",
 // The call's writer leaves the place when the response's header comes.
 func askOrigin(c *Cache, kind callKind, call originCall, p *place, url *traffic.URL) (code int, err error) {
 	defer p.leave()
-	if err := p.take(); err != nil {
+	var refused error
+	asked := false
+	take := func() error {
+		if !asked {
+			asked = true
+			refused = p.take()
+			if refused == nil {
+				c.counters.calls[kind].Add(1)
+				p.stopwatch.Start(url, kind == refreshCall)
+				call.Sent()
+			}
+		}
+		return refused
+	}
+	// What Caddy answers itself takes no place, though it counts as a call.
+	if p.queue != nil && call.AtExit(take) {
+		p.onAnswer = func() {
+			if !asked {
+				p.waive()
+				_ = take() // without a queue it cannot fail
+			}
+		}
+	} else if err := take(); err != nil {
 		return http.StatusServiceUnavailable, err
 	}
-	c.counters.calls[kind].Add(1)
-	p.stopwatch.Start(url, kind == refreshCall)
 	return call.Run()
 }
 
@@ -51,3 +74,7 @@ func (p passedCall) Run() (int, error) {
 	}
 	return p.request.Site.Pass(p.w)
 }
+
+func (p passedCall) AtExit(take func() error) bool { return p.request.chain.AtExit(take) }
+
+func (passedCall) Sent() {}

@@ -55,10 +55,16 @@ func (o *originSource) kind() callKind {
 	return fetchCall
 }
 
-// Run implements originCall. The origin's silence counts from here, after any wait in the queue.
-func (o *originSource) Run() (int, error) {
-	o.fetch.watched.Sent()
-	return o.call.Run()
+// Run implements originCall.
+func (o *originSource) Run() (int, error) { return o.call.Run() }
+
+// Sent implements originCall. The origin's silence counts from here, after any wait in the queue.
+func (o *originSource) Sent() { o.fetch.watched.Sent() }
+
+// AtExit implements originCall.
+func (o *originSource) AtExit(take func() error) bool {
+	guard, guards := o.call.(exitGuard)
+	return guards && guard.AtExit(take)
 }
 
 // Header implements http.ResponseWriter.

@@ -27,12 +27,13 @@ type sharing struct {
 	scope       scope
 	knownShared bool
 	knownApart  bool // the response will be the request's own
+	overtakes   bool // it is exempt from an origin limit that others wait for
 	mayChange   bool // two equal POSTs may be two orders
 }
 
 func newSharing(q *request) sharing {
 	credential := q.sender().Credential()
-	return sharing{senderKeys: keysOf(q.key, q.sender(), credential), credential: credential}
+	return sharing{senderKeys: keysOf(q.key, q.sender(), credential), credential: credential, overtakes: q.overtakesQueue()}
 }
 
 // chooseFlight goes by the request's last lookup, the predictor, and what the request has met itself.
@@ -57,6 +58,9 @@ func (s *sharing) chooseFlight(q *request) {
 		s.flightKey += q.likeness()
 	}
 	s.flightKey += q.gap.flightName()
+	if s.overtakes {
+		s.flightKey += "\x00x"
+	}
 }
 
 // guarded reports whether the request has a credential, on a key that is not known to be shared.

@@ -48,6 +48,7 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		origin_limit <n> {
 //			queue <n>
 //			wait <duration>
+//			except @<name>...|{ <matchers> }
 //		}
 //		compress [<encoder>...]
 //		esi [always] {
@@ -77,7 +78,11 @@ func (h *handler) parse(site httpcaddyfile.Helper) error {
 		return d.Errf("collapsed_forwarding: bad value %q; accepted: collapsed_forwarding [<matcher>] [on|off]", strings.Join(args, " "))
 	}
 	g := h.grammar()
-	g["bypass"] = rule{repeats: true, parse: func(d *caddyfile.Dispenser) error { return h.parseBypass(site.WithDispenser(d)) }}
+	g["bypass"] = matcherRule(site, "bypass", "path /admin/*", &h.BypassRaw)
+	g["origin_limit"] = rule{parse: func(d *caddyfile.Dispenser) error {
+		h.OriginLimit = new(originLimitConfig)
+		return h.OriginLimit.parse(site.WithDispenser(d), h.check)
+	}}
 	var preset *caddyfile.Dispenser
 	g["preset"] = rule{parse: func(d *caddyfile.Dispenser) (err error) {
 		preset, err = parsePreset(d)
@@ -117,48 +122,9 @@ func (h *handlerConfig) grammar() grammar {
 			h.CacheMethods = new(queriesConfig)
 			return h.CacheMethods.parse(d, h.check)
 		}},
-		"origin_limit": {parse: func(d *caddyfile.Dispenser) error {
-			h.OriginLimit = new(originLimitConfig)
-			return h.OriginLimit.parse(d, h.check)
-		}},
 	}
 	maps.Copy(g, h.settingsGrammar())
 	return g
-}
-
-func (h *handlerConfig) parseBypass(site httpcaddyfile.Helper) error {
-	const accepted = "accepted: bypass @<name>..., or bypass { <matchers> }, such as bypass { path /admin/* }"
-	d, given := site.Dispenser, len(h.BypassRaw)
-	for d.NextArg() {
-		named := strings.HasPrefix(d.Val(), "@") || strings.HasPrefix(d.Val(), "/")
-		if !named && len(h.BypassRaw) > given {
-			return d.Errf("bypass: bad value %q; %s", d.Val(), accepted)
-		}
-		d.Prev()
-		if !named {
-			break
-		}
-		matchers, _, err := site.MatcherToken()
-		if err != nil {
-			return d.Errf("bypass: %v; %s", err, accepted)
-		}
-		h.BypassRaw = append(h.BypassRaw, matchers)
-	}
-	if len(h.BypassRaw) > given {
-		if d.NextBlock(d.Nesting()) {
-			return d.Errf("bypass: a block after a name; %s", accepted)
-		}
-		return nil
-	}
-	matchers, err := caddyhttp.ParseCaddyfileNestedMatcherSet(d)
-	if err != nil {
-		return d.Errf("bypass: %v; %s", err, accepted)
-	}
-	if len(matchers) == 0 {
-		return d.Errf("bypass: no matcher; %s", accepted)
-	}
-	h.BypassRaw = append(h.BypassRaw, matchers)
-	return nil
 }
 
 func (h *handlerConfig) parseRefreshPattern(d *caddyfile.Dispenser) error {

@@ -2,8 +2,6 @@ package caddymodule
 
 import (
 	"crypto/rand"
-	"errors"
-	"fmt"
 	"net/http"
 	"strings"
 	"sync"
@@ -32,9 +30,10 @@ const (
 type handler struct {
 	handlerConfig
 
-	resolved resolved
-	app      *app
-	bypass   caddyhttp.MatcherSets
+	resolved  resolved
+	app       *app
+	bypass    caddyhttp.MatcherSets
+	unlimited caddyhttp.MatcherSets // by origin_limit
 
 	// Each of these is logged once for a config.
 	notices struct{ skippedType, plainBodies, brokenReach sync.Once }
@@ -43,6 +42,7 @@ type handler struct {
 	neighbours   routes.Neighbours
 	keyedCookies rules.KeyedCookies
 	needs        reach.Set
+	exitsGuarded bool
 }
 
 // CaddyModule implements caddy.Module.
@@ -67,17 +67,11 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 		h.resolved.route.ID = routes.NamedID(h.Name)
 	}
 	h.resolved.route.FleetID = h.resolved.route.ID
-	for _, set := range h.BypassRaw {
-		if len(set) == 0 {
-			return errors.New(`bypass: an empty matcher set; accepted: sets such as {"path": ["/admin/*"]}`)
-		}
+	if h.bypass, err = loadMatchers(ctx, "bypass", h.BypassRaw); err != nil {
+		return err
 	}
-	if len(h.BypassRaw) > 0 {
-		matchers, err := ctx.LoadModule(&h.handlerConfig, "BypassRaw")
-		if err != nil {
-			return fmt.Errorf("bypass: %w; accepted: Caddy's request matchers", err)
-		}
-		if err := h.bypass.FromInterface(matchers); err != nil {
+	if h.OriginLimit != nil {
+		if h.unlimited, err = loadMatchers(ctx, "origin_limit except", h.OriginLimit.ExceptRaw); err != nil {
 			return err
 		}
 	}

@@ -34,6 +34,7 @@ type site struct {
 	inside        *inside            // nil until the request is passed on
 	outcome       caddy.ReplacerFunc // the placeholders that Note has set
 	beforePass    func()             // may be nil
+	takePlace     func() error       // under origin_limit, for a passed request; may be nil
 	restore       func()             // undoes Strip; nil before that
 	reachedOrigin bool               // the placeholders of reverse_proxy are this request's own
 	authValues    map[string]any     // see authPlaceholders
@@ -75,7 +76,7 @@ func (s *site) pass(w http.ResponseWriter, r *http.Request) (int, error) {
 		s.vars[insideVar] = s.inside
 	}
 	s.replacer.Map(s.outcomePlaceholder)
-	*s.inside = inside{active: true}
+	*s.inside = inside{active: true, takePlace: s.takePlace}
 	s.reachedOrigin = true
 	defer func() { s.inside.active = false }()
 	return withStatus(s.next.ServeHTTP(w, r))
@@ -91,8 +92,9 @@ func (s *site) outcomePlaceholder(key string) (any, bool) {
 // inside is the state of a request on its way from a cache to the origin. The vars only point to it, as they must
 // not change from then on.
 type inside struct {
-	active   bool
-	replaced []rules.Head // responses that handlers after the cache have replaced
+	active    bool
+	takePlace func() error // nil unless it must wait before it leaves for an origin
+	replaced  []rules.Head // responses that handlers after the cache have replaced
 }
 
 // insideCache returns nil unless the request is on that way.

@@ -1,10 +1,10 @@
 // Package queue admits work to a fixed number of places, and decides who waits and who is shed.
 //
-//   - Clients take turns, each with its oldest work.
-//   - Every other free place goes to the work that most others wait for, if there is such.
+//   - Hosts take turns, and within a host its clients do, each with its oldest work.
+//   - Every other turn of a host goes to its work that most others wait for, if there is such.
 //   - Background work gets one place in four while anything else waits.
-//   - A full queue sheds from the client that has most in it.
-//   - Its memory goes by the work in it, never by the clients that it has seen.
+//   - A full queue sheds from the host that has most in it, and there from the client that has.
+//   - Its memory goes by the work in it, never by the hosts and clients that it has seen.
 package queue
 
 import (
@@ -30,6 +30,7 @@ type Limits struct {
 
 // Work asks for a place.
 type Work struct {
+	Host       string
 	Client     netip.Addr
 	Background bool
 	Hold       time.Duration // after this its place is free again, whatever it does
@@ -48,15 +49,25 @@ type Usage struct {
 type Queue struct {
 	mu         sync.Mutex // guards all below, and every turn
 	usage      Usage
-	lanes      map[netip.Addr]*lane
-	order      list.List // of the lanes, next first
+	hosts      map[string]*host
+	order      list.List // of the hosts, next first
 	background lane
 	sinceLast  int // places given out since background work had one
-	forCrowd   bool
+}
+
+// host is the waiting work of one host's clients.
+type host struct {
+	name     string
+	lanes    map[netip.Addr]*lane
+	order    list.List // of the lanes, next first
+	waiting  int
+	forCrowd bool
+	inLine   *list.Element
 }
 
 // lane is one client's waiting work, oldest first.
 type lane struct {
+	host   *host // nil for background work
 	client netip.Addr
 	turns  list.List
 	inLine *list.Element
@@ -79,8 +90,9 @@ func (q *Queue) Configure(limits Limits) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.usage.Limits = limits
-	for q.admit(); q.usage.Waiting > limits.Length; {
-		q.shed(victimIn(q.longest()))
+	q.admit()
+	for q.usage.Waiting > limits.Length {
+		q.shed(victimIn(q.longest(&q.background)))
 	}
 }
 
@@ -102,8 +114,12 @@ func (q *Queue) Enter(work Work) *Turn {
 	}
 	own := q.laneOf(work)
 	t.lane, t.element = own, own.turns.PushBack(t)
-	if q.usage.Waiting++; q.usage.Waiting > q.usage.Length {
-		if longest := q.longest(); longest.turns.Len() > own.turns.Len() {
+	q.usage.Waiting++
+	if own.host != nil {
+		own.host.waiting++
+	}
+	if q.usage.Waiting > q.usage.Length {
+		if longest := q.longest(own); longest != own {
 			q.shed(victimIn(longest))
 		} else {
 			q.shed(t)
@@ -122,22 +138,49 @@ func (q *Queue) laneOf(work Work) *lane {
 		network, _ := client.Prefix(64)
 		client = network.Addr()
 	}
-	l := q.lanes[client]
-	if l == nil {
-		if l = (&lane{client: client}); q.lanes == nil {
-			q.lanes = map[netip.Addr]*lane{}
+	h := q.hosts[work.Host]
+	if h == nil {
+		if q.hosts == nil {
+			q.hosts = map[string]*host{}
 		}
-		q.lanes[client], l.inLine = l, q.order.PushBack(l)
+		h = &host{name: work.Host, lanes: map[netip.Addr]*lane{}}
+		q.hosts[work.Host], h.inLine = h, q.order.PushBack(h)
+	}
+	l := h.lanes[client]
+	if l == nil {
+		l = &lane{host: h, client: client}
+		h.lanes[client], l.inLine = l, h.order.PushBack(l)
 	}
 	return l
 }
 
-func (q *Queue) longest() *lane {
-	longest, unseen := &q.background, q.usage.Waiting-q.background.turns.Len()
-	// Each lane to come holds at least one, which bounds the longest of them.
-	for e, lanes := q.order.Front(), q.order.Len(); e != nil && unseen-(lanes-1) > longest.turns.Len(); e, lanes = e.Next(), lanes-1 {
+// longest returns the lane to shed from. In a tie that is the given one.
+func (q *Queue) longest(own *lane) *lane {
+	var busiest *host
+	most, unseen := 0, q.usage.Waiting-q.background.turns.Len()
+	if own.host != nil {
+		busiest, most = own.host, own.host.waiting
+	}
+	// Each one to come holds at least one turn, which bounds the longest of them.
+	for e, left := q.order.Front(), q.order.Len(); e != nil && unseen-(left-1) > most; e, left = e.Next(), left-1 {
+		h, _ := e.Value.(*host)
+		unseen -= h.waiting
+		if h.waiting > most {
+			busiest, most = h, h.waiting
+		}
+	}
+	longest := &q.background
+	if busiest == nil {
+		return longest
+	}
+	if own.host == busiest && own.turns.Len() >= longest.turns.Len() {
+		longest = own
+	}
+	unseen = busiest.waiting
+	for e, left := busiest.order.Front(), busiest.order.Len(); e != nil && unseen-(left-1) > longest.turns.Len(); e, left = e.Next(), left-1 {
 		l, _ := e.Value.(*lane)
-		if unseen -= l.turns.Len(); l.turns.Len() > longest.turns.Len() {
+		unseen -= l.turns.Len()
+		if l.turns.Len() > longest.turns.Len() {
 			longest = l
 		}
 	}
@@ -175,33 +218,37 @@ func (q *Queue) admit() {
 }
 
 func (q *Queue) next() *Turn {
-	if q.sinceLast++; q.background.turns.Len() > 0 && (q.sinceLast >= backgroundEvery || q.order.Len() == 0) {
+	q.sinceLast++
+	if q.background.turns.Len() > 0 && (q.sinceLast >= backgroundEvery || q.order.Len() == 0) {
 		q.sinceLast = 0
 		return turnAt(q.background.turns.Front())
 	}
 	if q.background.turns.Len() == 0 {
 		q.sinceLast = 0
 	}
-	if q.forCrowd = !q.forCrowd; q.forCrowd {
-		if t := q.mostFollowed(); t != nil {
+	h, _ := q.order.Front().Value.(*host)
+	q.order.MoveToBack(h.inLine)
+	h.forCrowd = !h.forCrowd
+	if h.forCrowd {
+		if t := q.mostFollowed(h); t != nil {
 			return t
 		}
 	}
-	l, _ := q.order.Front().Value.(*lane)
-	q.order.MoveToBack(l.inLine)
+	l, _ := h.order.Front().Value.(*lane)
+	h.order.MoveToBack(l.inLine)
 	return turnAt(l.turns.Front())
 }
 
-func (q *Queue) mostFollowed() (best *Turn) {
+func (q *Queue) mostFollowed(h *host) (best *Turn) {
 	most := 0
 	search := func(l *lane) {
 		for e := l.turns.Front(); e != nil; e = e.Next() {
-			if followers := turnAt(e).followers(); followers > most {
+			if followers := turnAt(e).followers(); followers > most && turnAt(e).work.Host == h.name {
 				best, most = turnAt(e), followers
 			}
 		}
 	}
-	for e := q.order.Front(); e != nil; e = e.Next() {
+	for e := h.order.Front(); e != nil; e = e.Next() {
 		l, _ := e.Value.(*lane)
 		search(l)
 	}
@@ -226,9 +273,19 @@ func (q *Queue) remove(t *Turn) {
 	l := t.lane
 	l.turns.Remove(t.element)
 	q.usage.Waiting--
-	if t.lane = nil; l.turns.Len() == 0 && l != &q.background {
-		q.order.Remove(l.inLine)
-		delete(q.lanes, l.client)
+	t.lane = nil
+	h := l.host
+	if h == nil {
+		return
+	}
+	if l.turns.Len() == 0 {
+		h.order.Remove(l.inLine)
+		delete(h.lanes, l.client)
+	}
+	h.waiting--
+	if h.waiting == 0 {
+		q.order.Remove(h.inLine)
+		delete(q.hosts, h.name)
 	}
 }
 

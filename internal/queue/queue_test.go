@@ -45,6 +45,7 @@ func TestOrderOfTurns(t *testing.T) {
 		"crawler": {Client: address(1)},
 		"visitor": {Client: address(2)},
 		"popular": {Client: address(1), Followers: func() int { return 5 }},
+		"quiet":   {Host: "quiet.test", Client: address(9)},
 		"refresh": {Background: true},
 		"six":     {Client: netip.MustParseAddr("2001:db8::1")},
 		"sibling": {Client: netip.MustParseAddr("2001:db8::2")},
@@ -60,6 +61,8 @@ func TestOrderOfTurns(t *testing.T) {
 		{9, "refresh crawler crawler crawler crawler", "crawler crawler crawler refresh crawler"},
 		{3, "crawler crawler crawler crawler visitor", "crawler visitor crawler"},
 		{2, "crawler popular visitor", "popular visitor"},
+		{9, "crawler visitor six popular popular quiet quiet", "popular quiet crawler quiet popular visitor six"},
+		{3, "crawler visitor six quiet", "visitor quiet six"},
 		{1, "crawler visitor", "crawler"},
 		{0, "visitor", ""},
 	} {
@@ -132,8 +135,8 @@ func TestRandomWorkKeepsToTheLimitAndLeavesNothing(t *testing.T) {
 				}
 			}
 			all.Wait()
-			if u := q.Usage(); u.InUse+u.Waiting+len(q.lanes)+q.order.Len() != 0 {
-				t.Errorf("seed %d: left %+v and %d lanes", seed, u, len(q.lanes))
+			if u := q.Usage(); u.InUse+u.Waiting+len(q.hosts)+q.order.Len() != 0 {
+				t.Errorf("seed %d: left %+v and %d lanes", seed, u, len(q.hosts))
 			}
 		})
 	}
@@ -164,7 +167,7 @@ func TestAMillionClientsLeaveNoTrace(t *testing.T) {
 			turn.Leave()
 		}
 	}
-	if len(q.lanes) != 1000 || q.order.Len() != 1000 {
-		t.Errorf("%d lanes for a queue of 1,000", len(q.lanes))
+	if len(q.hosts[""].lanes) != 1000 || q.hosts[""].order.Len() != 1000 {
+		t.Errorf("%d lanes for a queue of 1,000", len(q.hosts[""].lanes))
 	}
 }

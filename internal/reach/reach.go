@@ -20,8 +20,9 @@ type Names struct {
 	// Context keys, as interfaces so that a look-up allocates nothing.
 	VarsKey, GroupsKey, AfterResponseKey any
 
-	HeadersPackage string // holds the writer of a deferred header directive
-	ChainField     string // holds a server's compiled routes
+	HeadersPackage  string // holds the writer of a deferred header directive
+	ChainField      string // holds a server's compiled routes
+	MiddlewareField string // holds a route's handlers, ready to be chained
 
 	ProxyPrefix, InterceptPrefix, ErrorPrefix string // begin the placeholders of a response that is being replaced
 	UserPlaceholder                           string
@@ -34,6 +35,7 @@ var Known = Names{
 	AfterResponseKey: caddy.CtxKey("reverse_proxy_handle_response_context"),
 	HeadersPackage:   reflect.TypeFor[headers.Handler]().PkgPath(),
 	ChainField:       "primaryHandlerChain",
+	MiddlewareField:  "middleware",
 	ProxyPrefix:      "http.reverse_proxy.",
 	InterceptPrefix:  "http.intercept.",
 	ErrorPrefix:      "http.error.",
@@ -114,5 +116,26 @@ func WrapRoutes(server *caddyhttp.Server, see func(*http.Request)) bool {
 		see(r)
 		return routes.ServeHTTP(w, r)
 	})
+	return true
+}
+
+// Guard has enter called just before one handler of a route, and reports whether that was possible. If enter
+// fails, the handler does not run.
+func Guard(route *caddyhttp.Route, handler int, enter func(*http.Request) error) bool {
+	field := reflect.ValueOf(route).Elem().FieldByName(Known.MiddlewareField)
+	if !field.IsValid() || field.Type() != reflect.TypeFor[[]caddyhttp.Middleware]() || field.Len() != len(route.Handlers) {
+		return false
+	}
+	// Every copy that Caddy has made of the route shares this list.
+	list := *(*[]caddyhttp.Middleware)(field.Addr().UnsafePointer())
+	guarded := list[handler]
+	list[handler] = func(next caddyhttp.Handler) caddyhttp.Handler {
+		return caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
+			if err := enter(r); err != nil {
+				return err
+			}
+			return guarded(next).ServeHTTP(w, r)
+		})
+	}
 	return true
 }

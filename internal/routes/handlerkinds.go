@@ -40,6 +40,12 @@ func isOrigin(h caddyhttp.MiddlewareHandler) bool {
 	return !slices.Contains(middleware, caddy.GetModuleName(h)) && !isAuthentication(h)
 }
 
+// leavesCaddy reports whether a handler has an application answer, as a plugin may.
+func leavesCaddy(h caddyhttp.MiddlewareHandler) bool {
+	name := caddy.GetModuleName(h)
+	return name == "reverse_proxy" || name == frankenPHP || !isStandard(h)
+}
+
 func alwaysResponds(h caddyhttp.MiddlewareHandler) bool {
 	switch h := h.(type) {
 	case *reverseproxy.Handler:

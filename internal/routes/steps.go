@@ -14,6 +14,7 @@ import (
 // step is a handler with the routes that lead to it, outermost first.
 type step struct {
 	handler   caddyhttp.MiddlewareHandler
+	index     int // among the handlers of its route
 	routes    []*caddyhttp.Route
 	responses int // how many of the routes belong to a handle_response
 }
@@ -28,8 +29,8 @@ type neighbour struct {
 func flatten(server *caddyhttp.Server, routes caddyhttp.RouteList, above []*caddyhttp.Route, responses int) (steps []step) {
 	for i := range routes {
 		path := append(slices.Clip(above), &routes[i])
-		for _, h := range routes[i].Handlers {
-			steps = append(steps, step{h, path, responses})
+		for index, h := range routes[i].Handlers {
+			steps = append(steps, step{h, index, path, responses})
 			var handlers []caddyhttp.ResponseHandler
 			switch h := h.(type) {
 			case *caddyhttp.Subroute:

@@ -59,12 +59,20 @@ type Cache struct {
 	Neighbours Neighbours
 	// Replacers are the handlers after the cache that may put another response in place of the origin's.
 	Replacers []caddyhttp.MiddlewareHandler
+	// Exits are the handlers after the cache at which a request leaves for an origin.
+	Exits []Exit
 	// InKey are the placeholders that the key holds.
 	InKey []string
 	// Selectors are all the placeholders that choose a stored response, directly or through vars and map.
 	Selectors []string
 
 	position string // the matchers that lead to it, and its number among the caches with the same
+}
+
+// Exit is a handler, by its place in its route.
+type Exit struct {
+	Route   *caddyhttp.Route
+	Handler int
 }
 
 // Place is one way by which requests come to a cache.
@@ -168,6 +176,9 @@ func (c *Cache) addPlace(at step, earlier, later []neighbour, lint linter) {
 		if reach.Replaces(one.handler) {
 			c.Replacers = append(c.Replacers, one.handler)
 			needs |= reach.ReplacedResponses
+		}
+		if leavesCaddy(one.handler) {
+			c.Exits = append(c.Exits, Exit{one.routes[len(one.routes)-1], one.index})
 		}
 	}
 	c.Places = append(c.Places, Place{Route: at.conditions(0), Needs: needs, KeyPlaceholders: slices.Clone(c.Neighbours.KeyPlaceholders)})
