@@ -128,6 +128,7 @@ func (r *Reader) Close() {
 	defer run.mu.Unlock()
 	if r.err == nil {
 		r.err = ErrUnwanted
+		r.wake()
 		delete(run.readers, r)
 		run.tidy()
 	}

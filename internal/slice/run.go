@@ -162,6 +162,9 @@ func (r *Run) makeRoom() {
 	case r.held.spill():
 	case r.keeping && slowest >= r.held.oldestChunkEnd():
 		r.keeping = false
+		if len(r.readers) == 0 {
+			r.fail(ErrUnwanted)
+		}
 	default:
 		r.await(forRoom)
 	}

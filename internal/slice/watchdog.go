@@ -21,7 +21,8 @@ func (r *Run) watch() {
 		r.fail(ErrUnwanted)
 	case r.state == forOrigin && int64(idle/timeout) > int64(r.Patience.Retries):
 		r.fail(collapse.ErrSilent)
-	case r.state == forOrigin:
+	case r.keeping && r.held.end == r.sliceEnd():
+		// The keeper is reading the chunks in place.
 	case r.state == forRoom:
 		if idle >= timeout {
 			r.dropLaggards()
