@@ -32,7 +32,12 @@ type clientRequest struct {
 
 func (c clientRequest) ranged() bool { return strings.HasPrefix(c.condition, "Range: ") }
 
-var rangesInOneSlice = []string{"0-9", "100-199", "1100-1199", "2100-2199"}
+func (c clientRequest) rangeField() string { return strings.TrimPrefix(c.condition, "Range: ") }
+
+func (c clientRequest) openEnded() bool { return c.ranged() && strings.HasSuffix(c.condition, "-") }
+
+// serialField tells the origin which of its requests were made for the same one of a client's.
+const serialField = "X-Serial"
 
 // plainAnswer is what a request gets, and costs the origin, without the cache.
 type plainAnswer struct {
@@ -50,18 +55,6 @@ func (r *differentialRun) inventRound(page sitePage, count int) []clientRequest 
 	requests := make([]clientRequest, count)
 	for i := range requests {
 		requests[i] = r.invent(page)
-		r.mayBeSliced = r.mayBeSliced || page.long && requests[i].ranged()
-	}
-	// A response in slices is cut off if the origin fails after it has begun, or has other bytes for this user.
-	for i := range requests {
-		request := &requests[i]
-		mayBeCut := r.state.failure != working || page.guests == usersVary && request.client.user != ""
-		if r.mayBeSliced && mayBeCut && r.spansSlices(*request) {
-			request.condition = r.inventRange(page, request.client, rangesInOneSlice)
-			if r.spansSlices(*request) {
-				request.method, request.condition = http.MethodHead, ""
-			}
-		}
 	}
 	return requests
 }
@@ -74,18 +67,14 @@ func (r *differentialRun) invent(page sitePage) clientRequest {
 		request.client.accepts = "identity"
 	}
 	kind := random.IntN(10)
-	if page.long && r.setup.oneIn(2) {
+	if (page.long || page.grows || page.ranges == requiredRanges) && r.setup.oneIn(2) {
 		kind = 1
 	}
 	switch kind {
 	case 0:
 		request.method = http.MethodHead
 	case 1, 2:
-		ranges := []string{"0-9", "100-199", "100-"}
-		if page.long {
-			ranges = slices.Concat(rangesInOneSlice, []string{"1000-1099", "100-"})
-		}
-		request.condition = r.inventRange(page, request.client, ranges)
+		request.condition = r.inventRange(page)
 	case 3, 4:
 		// The validator may be another user's, as after a change of login in one browser.
 		holder := request
@@ -94,9 +83,11 @@ func (r *differentialRun) invent(page sitePage) clientRequest {
 			request.condition = oneOf(random, conditions...)
 		}
 	}
-	// A response in slices is cut off if the origin redirects the request for a later one.
-	if r.setup.tracking && !page.long && !page.perUser && r.setup.oneIn(2) {
-		request.query = "?utm_source=x"
+	switch {
+	case page.signed:
+		request.query = signedQuery
+	case r.setup.tracking && !page.perUser && r.setup.oneIn(2):
+		request.query = trackingQuery
 	}
 	if r.setup.faults && r.setup.oneIn(4) {
 		request.fault = oneOf(random, "404", "503")
@@ -104,19 +95,18 @@ func (r *differentialRun) invent(page sitePage) clientRequest {
 	return request
 }
 
-// inventRange returns no condition where a range is left out.
-func (r *differentialRun) inventRange(page sitePage, client siteClient, ranges []string) string {
-	// The cache cuts ranges from a compressed body even if the origin offers none of it.
-	if page.coding.negotiated() && client.accepts == "gzip" || page.coding == alwaysGzip && page.ranges == ignoredRanges {
-		return ""
+func (r *differentialRun) inventRange(page sitePage) string {
+	ranges := []string{"0-9", "100-199", "0-", "100-", "-100"}
+	if page.long {
+		ranges = append(ranges, "0-9", "1100-1199", "2100-2199", "1000-1099", "100-2199", "0-", "1100-", "-1000")
+	}
+	switch { // past the end at first
+	case page.grows && page.long:
+		ranges = append(ranges, "3100-", "3100-3199")
+	case page.grows:
+		ranges = append(ranges, "1100-")
 	}
 	return "Range: bytes=" + oneOf(r.setup.random, ranges...)
-}
-
-// spansSlices reports whether a request may need more than one slice of a long page. templates needs them all.
-func (r *differentialRun) spansSlices(request clientRequest) bool {
-	first, last, ranged := askedRange(strings.TrimPrefix(request.condition, "Range: "))
-	return request.method == http.MethodGet && (!ranged || first/sliceSize != last/sliceSize || r.setup.has("templates"))
 }
 
 func (r *differentialRun) header(request clientRequest) rig.Lines {
@@ -147,7 +137,7 @@ func (r *differentialRun) identify(user string, others rig.Lines) string {
 
 func (r *differentialRun) send(request clientRequest, port string) siteResponse {
 	// The first Host counts, so a client's own wins.
-	header := append(r.header(request), "Host: "+r.setup.host())
+	header := append(r.header(request), "Host: "+r.setup.host(), fmt.Sprint(serialField, ": ", r.serials.Add(1)))
 	via := r.via
 	if r.origin.state.Load().failure == breakingOff {
 		via = r.viaNew
@@ -174,6 +164,7 @@ func (r *differentialRun) exchange(via *http.Client, method, target string, head
 
 // askPlain remembers its answers, which the request and the state decide.
 func (r *differentialRun) askPlain(request clientRequest, state originState) plainAnswer {
+	state.pinned = true
 	question := plainQuestion{request, state}
 	if answer, known := r.plain[question]; known {
 		return answer

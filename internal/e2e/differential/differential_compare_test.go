@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"math"
 	"net/http"
 	"regexp"
 	"slices"
@@ -89,12 +88,14 @@ func (c comparison) isCutFrom(whole, same siteResponse) bool {
 	if whole.Err != nil || whole.Status != http.StatusOK {
 		return false
 	}
-	body, sent := whole.Body, got.Body
-	if c.page.coding == alwaysGzip {
-		body, sent = whole.wire, got.wire
+	body, sent := whole.wire, got.wire
+	if whole.Header.Get("Content-Security-Policy") != "" && whole.Header.Get("Content-Encoding") == "" {
+		body, sent = whole.Body, got.Body
 	}
-	first, last, ranged := askedRange(strings.TrimPrefix(c.request.condition, "Range: "))
-	last = min(last, len(body)-1)
+	first, last, ranged := askedRange(c.request.rangeField(), len(body))
+	// A compressed body may be cut only if its origin offers that.
+	offered := (c.page.coding == alwaysGzip || c.page.coding == suffixedGzip) && c.page.ranges != ignoredRanges
+	ranged = ranged && (offered || whole.Header.Get("Content-Encoding") == "")
 	switch contentRange := got.Header.Get("Content-Range"); got.Status {
 	case http.StatusRequestedRangeNotSatisfiable:
 		return ranged && first > last && contentRange == fmt.Sprint("bytes */", len(body))
@@ -108,13 +109,14 @@ func (c comparison) isCutFrom(whole, same siteResponse) bool {
 	return false
 }
 
-const openEnd = math.MaxInt32
-
-// askedRange reads a Range with one part that does not count from the end.
-func askedRange(field string) (first, last int, ranged bool) {
-	last = openEnd
-	n, _ := fmt.Sscanf(field, "bytes=%d-%d", &first, &last) // an open range has no last
-	return first, last, n > 0 && first >= 0
+// askedRange applies a Range with one part to a body of some size. If last is below first, the body has none of it.
+func askedRange(field string, size int) (first, last int, ranged bool) {
+	last = size - 1
+	n, _ := fmt.Sscanf(field, "bytes=%d-%d", &first, &last) // an open range has no last, and a suffix reads as a negative first
+	if first < 0 {
+		first = max(size+first, 0)
+	}
+	return first, min(last, size-1), n > 0
 }
 
 func (c comparison) sameFields(want siteResponse) bool {

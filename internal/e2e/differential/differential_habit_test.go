@@ -18,6 +18,9 @@ type habits struct {
 	nonce       bool // each response, a 304 too, has a new nonce in its Content-Security-Policy
 	edited      bool // the page changes in mid-run, and its Last-Modified does not advance
 	long        bool // the page has three slices
+	grows       bool // bytes are appended in mid-run
+	twoBackends bool // they answer in turn, with the same bytes under different validators
+	signed      bool // its link has a signature, which expires once the origin has seen the client's request
 }
 
 // validatorHabit is what a page has besides any Last-Modified in its label.
@@ -56,9 +59,10 @@ const (
 type rangeHabit string
 
 const (
-	exactRanges   rangeHabit = ""
-	ignoredRanges rangeHabit = "ignored"
-	cappedRanges  rangeHabit = "capped"
+	exactRanges    rangeHabit = ""
+	ignoredRanges  rangeHabit = "ignored"
+	cappedRanges   rangeHabit = "capped"
+	requiredRanges rangeHabit = "required" // a GET without Range is refused
 )
 
 type codingHabit string
@@ -66,8 +70,8 @@ type codingHabit string
 const (
 	neverGzip    codingHabit = ""
 	alwaysGzip   codingHabit = "gzip, asked for or not"         // as from an object store
-	weakenedGzip codingHabit = "gzip, with a 200's ETag weak"   // as from nginx
-	suffixedGzip codingHabit = "gzip, with a 200's ETag marked" // as from Apache
+	weakenedGzip codingHabit = "gzip, with a 200's ETag weak"   // as from nginx, which then ignores Range
+	suffixedGzip codingHabit = "gzip, with a 200's ETag marked" // as from Apache, which cuts the compressed body
 )
 
 func (c codingHabit) negotiated() bool { return c == weakenedGzip || c == suffixedGzip }
@@ -94,6 +98,8 @@ const (
 	arrivesStale = "Age: 70"
 	// keyCookie is in the key of each set-up that has a page that sets it.
 	keyCookie = "theme"
+
+	signedQuery, trackingQuery = "?signature=5f2c", "?utm_source=x"
 )
 
 // addHabits gives a page its habits, and changes its label to suit them.
@@ -104,7 +110,10 @@ func (s *randomSetup) addHabits(page *sitePage) {
 	}
 	page.long = s.sliced && !s.oneIn(3)
 	page.validators = oneOf(s.random, strongTag, strongTag, strongTag, weakTag, fileTag, dateOnly)
-	page.ranges = oneOf(s.random, exactRanges, exactRanges, exactRanges, ignoredRanges, cappedRanges)
+	page.ranges = oneOf(s.random, exactRanges, exactRanges, exactRanges, exactRanges, ignoredRanges, cappedRanges, requiredRanges)
+	page.grows = !page.edited && s.oneIn(6)
+	page.twoBackends = !page.edited && s.oneIn(5)
+	page.signed = s.oneIn(6)
 	if s.oneIn(4) {
 		page.coding = oneOf(s.random, alwaysGzip, alwaysGzip, weakenedGzip, suffixedGzip)
 	}
@@ -115,7 +124,7 @@ func (s *randomSetup) addHabits(page *sitePage) {
 		s.addGuestHabit(page)
 		s.addNotModifiedHabit(page)
 	}
-	if page.edited && page.validators == fileTag {
+	if page.changes() && page.validators == fileTag {
 		page.validators = weakTag
 	}
 	if page.validators == dateOnly && !slices.Contains(page.label, fixture.LongUnchanged) {
@@ -126,6 +135,8 @@ func (s *randomSetup) addHabits(page *sitePage) {
 		}
 	}
 }
+
+func (h habits) changes() bool { return h.edited || h.grows }
 
 func (s *randomSetup) addCookie(page *sitePage) {
 	switch {

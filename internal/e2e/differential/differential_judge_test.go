@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 )
 
 // judge returns a fault unless the client could have got its response without the cache.
@@ -26,17 +27,35 @@ func (r *differentialRun) couldHaveGot(page sitePage, request clientRequest, got
 	compared := comparison{setup: r.setup, page: page, request: request, got: got}
 	questions := r.equivalents(page, request, got)
 	whole := func(q plainQuestion) siteResponse {
-		q.request.condition = ""
+		q.request.condition, q.state.lenient = "", true
 		return r.askPlain(q.request, q.state).response
 	}
 	// A response may break off only where the page does, and then even before its header.
-	if got.Err != nil && !slices.ContainsFunc(questions, func(q plainQuestion) bool { return whole(q).Err != nil }) {
+	breaksOff := func(q plainQuestion) bool { return whole(q).Err != nil }
+	if got.Err != nil && !slices.ContainsFunc(questions, breaksOff) && !r.lostItsVersion(page, request, got) {
 		return false
 	}
 	return got.Status == 0 || slices.ContainsFunc(questions, func(q plainQuestion) bool {
 		same := r.askPlain(q.request, q.state).response
 		return compared.equals(same) || request.condition != "" && (compared.equals(whole(q)) || compared.isCutFrom(whole(q), same))
 	})
+}
+
+// lostItsVersion reports whether a response was cut off in the one way that the design accepts: it began with stored
+// slices, for a guest's open range on a URL without a signature, and the origin then failed or no longer had that version.
+func (r *differentialRun) lostItsVersion(page sitePage, request clientRequest, got siteResponse) bool {
+	first, _, _ := askedRange(request.rangeField(), 0)
+	beganStored := got.Status == http.StatusPartialContent && foundHead(got) && got.wire != "" && (first+len(got.wire))%sliceSize == 0
+	guest := request.client.user == "" || !r.setup.identity.personal()
+	return beganStored && guest && request.openEnded() && !page.signed && (r.state.failure != working || r.hasOtherVersion(page, request))
+}
+
+// foundHead reports whether a response may have been made under a stored head, with some slices missing.
+func foundHead(got siteResponse) bool { return got.Cache("fwd=partial") || got.Cache("fwd-status=304") }
+
+// hasOtherVersion reports whether the origin may have other bytes for a request than those that are stored.
+func (r *differentialRun) hasOtherVersion(page sitePage, request clientRequest) bool {
+	return r.state.edition > 0 || page.guests == usersVary && request.client.user != ""
 }
 
 // equivalents returns the questions to the site without the cache whose answers will do for a request.
@@ -56,7 +75,16 @@ func (r *differentialRun) equivalents(page sitePage, request clientRequest, got 
 	allow(r.state.failure != working && (!page.edited || r.state.failure == breakingOff),
 		func(q *plainQuestion) { q.state.failure = working })
 	// The key's owner has said that the query makes no difference.
-	allow(request.query != "", func(q *plainQuestion) { q.request.query = "" })
+	allow(request.query == trackingQuery, func(q *plainQuestion) { q.request.query = "" })
+	allow(page.twoBackends, func(q *plainQuestion) { q.state.second = true })
+	// A copy that ranges have brought will do for a GET without one.
+	allow(page.ranges == requiredRanges && !request.ranged(), func(q *plainQuestion) { q.state.lenient = true })
+	// A copy may be from before the page grew. It may refuse a range only within a lifetime that the origin stated.
+	stated := page.amended || strings.Contains(strings.Join(page.label, "\n"), "Cache-Control")
+	mayBeShort := page.grows && (got.Status != http.StatusRequestedRangeNotSatisfiable || stated || r.state.failure != working)
+	for edition := range r.state.edition {
+		allow(mayBeShort, func(q *plainQuestion) { q.state.edition = edition })
+	}
 	// A 304 updates the stored Cache-Control (RFC 9111 §3.2).
 	allow(page.notModified == longerLife, func(q *plainQuestion) { q.state.renewed = true })
 	// An answer to a guest with a lifetime and no Vary is for everyone, but for a refusal to a personal request.
@@ -70,29 +98,65 @@ func (r *differentialRun) equivalents(page sitePage, request clientRequest, got 
 	allow(request.client.accepts == "" && page.coding.negotiated() && request.method == http.MethodHead,
 		func(q *plainQuestion) { q.request.method = http.MethodGet })
 	// encode leaves a part alone, so that is a part of the plain body.
-	allow(request.client.accepts == "gzip" && r.setup.has("encode gzip") && got.Status == http.StatusPartialContent, uncoded)
+	aboutPart := got.Status == http.StatusPartialContent || got.Status == http.StatusRequestedRangeNotSatisfiable
+	allow(request.client.accepts == "gzip" && r.setup.has("encode gzip") && aboutPart, uncoded)
 	return questions
 }
 
 // extraCost returns how many more origin requests than without the cache a request may take, because the cache
 // asks for slices and not for the client's range.
 func (r *differentialRun) extraCost(page sitePage, request clientRequest, got siteResponse) (extra int64) {
-	if request.ranged() && slices.Contains(page.label, "Vary: Range") {
-		return r.askPlain(request, r.state).cost // only an answer can show that a page varies by Range
-	}
-	if !r.mayBeSliced || request.method != http.MethodGet || got.Cache("hit") {
+	if got.Cache("hit") || request.method != http.MethodGet {
 		return 0
 	}
-	// Beside the request for the object's head, each run of missing slices takes one. Three slices can have two runs.
-	extra = 1
-	if r.spansSlices(request) {
-		extra = 2
+	if got.Cache("stored") {
+		clear(r.passedRanges) // a new copy makes the cache try slices again
 	}
-	if page.guests == usersVary && request.client.user != "" {
-		extra++ // a slice that does not fit the guests' head is asked for in vain
+	// Only an answer can show that a page's ranges cannot be sliced, and that is remembered.
+	wantsWhole := r.mayBeSliced && r.setup.has("templates")
+	unsliceable := wantsWhole || page.ranges == cappedRanges || page.ranges == requiredRanges || slices.Contains(page.label, "Vary: Range")
+	errorFile := (r.state.failure == unavailable || r.state.failure == crashing) && r.setup.errorFile
+	switch {
+	case !request.ranged():
+	case unsliceable && !r.passedRanges[request.client]:
+		r.passedRanges[request.client] = got.Status == http.StatusPartialContent && r.state.failure == working &&
+			got.Cache("fwd") && !got.Cache("stored") && !got.Cache("collapsed") && !got.Cache("fwd-status")
+		extra = r.askPlain(request, r.state).cost
+		if wantsWhole && page.ranges == requiredRanges {
+			extra++ // the whole is refused too
+		}
+	case got.Status == http.StatusRequestedRangeNotSatisfiable, errorFile:
+		extra = 1 // the first answer is about the widened range
 	}
-	if r.state.failure != working {
-		extra *= 3 // each is tried three times
+	if r.mayBeSliced {
+		extra += r.costOfGaps(page, request, got)
+	}
+	return extra
+}
+
+// costOfGaps returns the further requests that a response may take because only some of its slices were stored.
+func (r *differentialRun) costOfGaps(page sitePage, request clientRequest, got siteResponse) (extra int64) {
+	const tries, mostSlices = 8, 5
+	if r.state.failure == breakingOff && request.ranged() {
+		return tries + mostSlices // only a try that brings nothing new counts
+	}
+	if !foundHead(got) {
+		return 0
+	}
+	if page.zeroLifetime || slices.Contains(page.label, arrivesStale) || got.Cache("fwd=request") {
+		extra++ // the head is revalidated apart from the missing slices
+	}
+	if !request.ranged() || page.signed {
+		return extra
+	}
+	if page.twoBackends || r.hasOtherVersion(page, request) {
+		extra++ // missing slices that come in another version are followed by the whole range
+	}
+	if request.openEnded() {
+		extra++ // it asks for each run of missing slices as it gets there, and there may be two
+		if page.twoBackends || got.Err != nil {
+			extra += tries - 1
+		}
 	}
 	return extra
 }

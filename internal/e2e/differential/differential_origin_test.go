@@ -8,6 +8,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -21,19 +22,24 @@ type originState struct {
 	edition int
 
 	// Only the site without the cache meets these, which show what a copy may rightly look like.
+	pinned     bool // the backends do not take turns
+	second     bool // the second backend answers
+	lenient    bool // a GET needs no Range
 	renewed    bool // a 200 has the Cache-Control of the page's 304s
 	seesGuests bool // every client is taken for a guest
 }
 
 // honestOrigin is the application of a set-up. Equal requests in an equal state get equal answers, but for
-// a nonce, so the site without the cache can say what any client should get.
+// a nonce and the backends' turns, so the site without the cache can say what any client should get.
 type honestOrigin struct {
 	setup    *randomSetup
 	state    atomic.Pointer[originState]
 	requests atomic.Int64 // at all three servers
 
-	lacking atomic.Int64 // answers that a cache cannot do with: a 304 about another edition, or a part that was capped
+	lacking atomic.Int64 // answers that a cache cannot do with: a 304 about another edition or backend
 	nonces  atomic.Int64
+	turns   atomic.Int64
+	spent   sync.Map // the serial numbers of requests whose link has expired
 }
 
 func (o *honestOrigin) script(handler http.HandlerFunc) rig.Script {
@@ -81,6 +87,16 @@ func (o *honestOrigin) serve(w http.ResponseWriter, r *http.Request, user string
 		panic(http.ErrAbortHandler)
 	}
 	page, header := o.setup.pages[at], w.Header()
+	if page.signed {
+		if _, expired := o.spent.LoadOrStore(r.Header.Get(serialField), true); expired {
+			http.Error(w, "the link has expired", http.StatusForbidden)
+			return
+		}
+	}
+	if page.ranges == requiredRanges && !state.lenient && r.Method == http.MethodGet && r.Header.Get("Range") == "" {
+		http.Error(w, "ask for a range", http.StatusBadRequest)
+		return
+	}
 	if r.URL.Query().Has("utm_source") && !page.perUser {
 		http.Redirect(w, r, page.path, http.StatusMovedPermanently)
 		return

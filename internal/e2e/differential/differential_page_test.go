@@ -18,6 +18,8 @@ import (
 const (
 	// rangeCap is the most that an origin with cappedRanges sends in one part. It is no whole number of slices.
 	rangeCap = 600
+	// growth is what each edition appends to a page that grows.
+	growth = 700
 	// A nonce tells which kind of response it was made for. A serial number follows.
 	bodyNonce, notModifiedNonce = "nonce-200-", "nonce-304-"
 )
@@ -64,6 +66,9 @@ func (o *honestOrigin) servePage(w http.ResponseWriter, r *http.Request, page si
 	if page.long {
 		body = rig.Text(name, 2*sliceSize) + body
 	}
+	if page.grows {
+		body += strings.Repeat(rig.Text("more", growth), state.edition)
+	}
 	if page.nonce {
 		header.Set("Content-Security-Policy", "script-src '"+bodyNonce+serial+"'")
 		body = body[:20] + bodyNonce + serial + body[20:] // where no range begins or ends
@@ -78,13 +83,11 @@ func (o *honestOrigin) servePage(w http.ResponseWriter, r *http.Request, page si
 	if zips {
 		body = zipped(body)
 	}
-	modified := page.setValidators(header, name, state.edition)
-	http.ServeContent(answer, page.asUnderstood(r), "", modified, strings.NewReader(body))
+	second := page.twoBackends && (state.second || !state.pinned && o.turns.Add(1)%2 == 0)
+	modified := page.setValidators(header, name, state.edition, second)
+	http.ServeContent(answer, page.asUnderstood(r, len(body), zips), "", modified, strings.NewReader(body))
 
-	_, last, _ := askedRange(r.Header.Get("Range"))
-	_, lastSent, isPart := askedRange(strings.Replace(header.Get("Content-Range"), " ", "=", 1))
-	if isPart && lastSent < min(last, len(body)-1) ||
-		answer.Code == http.StatusNotModified && page.edited && page.holdsAnother(r.Header, header) {
+	if answer.Code == http.StatusNotModified && (page.edited || page.twoBackends) && page.holdsAnother(r.Header, header) {
 		o.lacking.Add(1)
 	}
 	switch {
@@ -114,23 +117,37 @@ func (p sitePage) holdsAnother(request, notModified http.Header) bool {
 }
 
 // setValidators returns the page's time, which is zero if it states none.
-func (p sitePage) setValidators(header http.Header, name string, edition int) time.Time {
+func (p sitePage) setValidators(header http.Header, name string, edition int, secondBackend bool) time.Time {
 	modified, _ := http.ParseTime(header.Get("Last-Modified"))
+	fileTime, later := "18cc251f400", time.Duration(0)
+	if p.grows {
+		name += fmt.Sprint("+", edition)
+		later += time.Duration(edition) * 24 * time.Hour
+	}
+	if secondBackend {
+		name, fileTime = name+"@2", "18cc288e280"
+		later += time.Hour
+	}
+	if !modified.IsZero() {
+		modified = modified.Add(later)
+	}
 	switch p.validators {
 	case strongTag:
 		header.Set("ETag", `"`+name+`"`)
 	case weakTag:
 		header.Set("ETag", `W/"`+name+`"`)
 	case fileTag:
-		header.Set("ETag", `W/"2ce-18cc251f400"`)
+		header.Set("ETag", `W/"2ce-`+fileTime+`"`)
 	case dateOnly:
-		return modified.AddDate(0, 0, -edition) // each edit is a rollback
+		if p.edited {
+			return modified.AddDate(0, 0, -edition) // each edit is a rollback
+		}
 	}
 	return modified
 }
 
 // asUnderstood returns the request that the origin acts on.
-func (p sitePage) asUnderstood(r *http.Request) *http.Request {
+func (p sitePage) asUnderstood(r *http.Request, size int, zips bool) *http.Request {
 	r = r.Clone(r.Context())
 	if tag := r.Header.Get("If-None-Match"); tag != "" && p.coding == suffixedGzip {
 		r.Header.Set("If-None-Match", strings.Replace(tag, `-gzip"`, `"`, 1))
@@ -139,11 +156,11 @@ func (p sitePage) asUnderstood(r *http.Request) *http.Request {
 	if p.edited && r.Header.Get("If-Modified-Since") != "" {
 		r.Header.Del("If-None-Match")
 	}
-	first, last, ranged := askedRange(r.Header.Get("Range"))
+	first, last, ranged := askedRange(r.Header.Get("Range"), size)
 	switch {
-	case p.ranges == ignoredRanges:
+	case p.ranges == ignoredRanges, zips && p.coding == weakenedGzip:
 		r.Header.Del("Range")
-	case p.ranges == cappedRanges && ranged:
+	case p.ranges == cappedRanges && ranged && first <= last:
 		r.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", first, min(last, first+rangeCap-1)))
 	}
 	return r
@@ -174,7 +191,9 @@ func (p sitePage) markZipped(header http.Header) {
 	if p.coding == alwaysGzip {
 		return
 	}
-	header.Del("Accept-Ranges")
+	if p.coding == weakenedGzip {
+		header.Del("Accept-Ranges")
+	}
 	switch tag := header.Get("ETag"); {
 	case tag == "":
 	case p.coding == suffixedGzip:

@@ -92,13 +92,14 @@ type sitePage struct {
 
 // randomSetup is a site and the application behind it. Its seed decides all of it.
 type randomSetup struct {
-	seed     uint64
-	random   *rand.Rand
-	lines    siteLines
-	identity identityScheme
-	pages    []sitePage
-	faults   bool // the request header X-Fault makes Caddy raise an error
-	tracking bool // the key ignores utm_*
+	seed      uint64
+	random    *rand.Rand
+	lines     siteLines
+	identity  identityScheme
+	pages     []sitePage
+	faults    bool // the request header X-Fault makes Caddy raise an error
+	errorFile bool // file_server answers in place of a 5xx, and heeds Range under status 503
+	tracking  bool // the key ignores utm_*
 
 	sliced, compressed bool // by the cache
 }
@@ -204,6 +205,7 @@ func (s *randomSetup) addErrorPages() {
 	case 0:
 		onFailure(append(errorPage, "file_server")...)
 	case 1:
+		s.errorFile = true
 		onFailure(append(errorPage, braces("file_server", "status 503"))...)
 	case 2:
 		onFailure("error 503")

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -77,7 +78,11 @@ type differentialRun struct {
 	plain   map[plainQuestion]plainAnswer
 	history []string
 
-	mayBeSliced bool // the page under test is long, and a range of it has been asked for
+	serials atomic.Int64
+
+	// These are about the page under test.
+	mayBeSliced  bool                // a range of it has been asked for, and it has several slices
+	passedRanges map[siteClient]bool // whose ranges the cache has learned to pass on
 
 	requests, hits, collapsed uint64
 }
@@ -139,7 +144,7 @@ func (r *differentialRun) visit(page sitePage) (fault string) {
 	const rounds = 7
 	random := r.setup.random
 	r.history = []string{fmt.Sprintf("the page: %+v", page)}
-	r.mayBeSliced = false
+	r.mayBeSliced, r.passedRanges = false, map[siteClient]bool{}
 	const never = -1
 	outage := oneOf(random, 0, random.IntN(rounds), never, never)
 	failure := oneOf(random, unavailable, unavailable, crashing, hangingUp, breakingOff)
@@ -148,7 +153,7 @@ func (r *differentialRun) visit(page sitePage) (fault string) {
 		if round == outage {
 			r.state.failure = failure
 		}
-		if page.edited {
+		if page.changes() {
 			r.state.edition = round / 3
 		}
 		count := 1
@@ -158,6 +163,7 @@ func (r *differentialRun) visit(page sitePage) (fault string) {
 		requests := r.inventRound(page, count)
 		var plainCost int64
 		for _, request := range requests {
+			r.mayBeSliced = r.mayBeSliced || request.ranged() && r.setup.sliced && (page.long || page.grows)
 			plainCost += r.askPlain(request, r.state).cost
 		}
 		r.origin.state.Store(new(r.state))
