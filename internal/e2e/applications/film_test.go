@@ -1,9 +1,12 @@
 package applications
 
 import (
+	"context"
 	"io"
 	"math/rand/v2"
+	"net"
 	"net/http"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -11,6 +14,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+
+	"github.com/caddyserver/caddy/v2"
 
 	"github.com/corral/corral/internal/e2e/rig"
 )
@@ -27,22 +32,66 @@ func (w countingWriter) Write(p []byte) (int, error) {
 	return n, err
 }
 
+// narrowListener fixes the send buffer of each connection.
+type narrowListener struct{ *net.TCPListener }
+
+func (l narrowListener) Accept() (net.Conn, error) {
+	conn, err := l.AcceptTCP()
+	if err != nil {
+		return nil, err
+	}
+	_ = conn.SetWriteBuffer(128 << 10) // fails only if the client has left
+	return conn, nil
+}
+
+func init() {
+	caddy.RegisterNetwork("narrow", func(ctx context.Context, _, host, port string, _ uint, config net.ListenConfig) (any, error) {
+		listener, err := config.Listen(ctx, "tcp", net.JoinHostPort(host, port))
+		if err != nil {
+			return nil, err
+		}
+		return narrowListener{listener.(*net.TCPListener)}, nil
+	})
+}
+
+// startNarrowSites runs a cache on $PORT and a plain proxy on $PORT2, whose sockets hold little.
+// Left alone, the kernel grows a TCP socket by chance to 10 MiB, which the origin sends and nobody reads.
+func startNarrowSites(t *testing.T) *rig.Site {
+	t.Helper()
+	dir, err := os.MkdirTemp("", "film") // the test's own folder is too long for a socket's name
+	must(t, err)
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	listener, err := net.Listen("unix", dir+"/origin")
+	must(t, err)
+	proxy := "bind narrow/127.0.0.1\nreverse_proxy unix/" + dir + "/origin\n"
+	site := rig.Run(t, rig.Config{Site: "collapsed_forwarding\n" + proxy, Sites: "http://:$PORT2 {\n" + proxy + "}"})
+	server := &http.Server{Handler: site.Origin}
+	go func() { _ = server.Serve(listener) }() // ends by Close
+	t.Cleanup(func() { _ = server.Close() })
+	return site
+}
+
+// noise is the same endless bytes each time, which no codec can shrink.
+func noise() io.Reader { return rand.NewChaCha8([32]byte{}) }
+
 // makeFilm writes 40 seconds of raw noise at 1.5 MiB a second. Its index is at the end, where ffmpeg puts it by default.
 func makeFilm(t *testing.T, ffmpeg string) string {
 	t.Helper()
 	dir := t.TempDir()
 	muxer := exec.CommandContext(t.Context(), ffmpeg, strings.Fields("-v error -f rawvideo -pix_fmt uyvy422 -s 256x256 -r 12 -i - -c copy film.mov")...)
-	muxer.Stdin = io.LimitReader(rand.NewChaCha8([32]byte{}), 60<<20)
+	muxer.Stdin = io.LimitReader(noise(), 60<<20)
 	finish(t, muxer, dir)
 	return filepath.Join(dir, "film.mov")
 }
 
 func TestViewersWhoSeekCostTheOriginAboutWhatOneReads(t *testing.T) {
-	const viewers, budget = 10, 14 << 20
+	const viewers, allowance = 10, 8 << 20
 	ffmpeg, ffprobe := rig.Program(t, "ffmpeg"), rig.Program(t, "ffprobe")
-	film, site := makeFilm(t, ffmpeg), rig.Start(t, "collapsed_forwarding")
-	var sent atomic.Int64
+	film, site := makeFilm(t, ffmpeg), startNarrowSites(t)
+	var sent, sending atomic.Int64
 	origin := site.Origin.Serve("/film.mov", rig.Reply{Handler: func(w http.ResponseWriter, r *http.Request) {
+		sending.Add(1)
+		defer sending.Add(-1)
 		w.Header().Set("Cache-Control", "max-age=600")
 		w.Header().Set("ETag", `"v1"`)
 		http.ServeFile(countingWriter{w, &sent}, r, film)
@@ -66,29 +115,33 @@ func TestViewersWhoSeekCostTheOriginAboutWhatOneReads(t *testing.T) {
 	if frames := strings.Count(want, " 131072, "); frames != 48 {
 		t.Fatalf("a viewer of the file saw %d frames, want 48:\n%s", frames, want)
 	}
-	view := func(options ...string) {
-		if got := watch(site.URL("/film.mov"), options...); got != want {
-			t.Errorf("a viewer saw:\n%s\nwant:\n%s", got, want)
+	// cost returns the bytes and requests that n viewers at once cost the origin.
+	cost := func(n int, url, receiveBuffer string) (bytes int64, requests int) {
+		before := origin.Count()
+		var watching sync.WaitGroup
+		for range n {
+			watching.Go(func() {
+				if got := watch(site.URL(url), "-recv_buffer_size", receiveBuffer); got != want {
+					t.Errorf("a viewer saw:\n%s\nwant:\n%s", got, want)
+				}
+			})
 		}
+		watching.Wait()
+		site.Settle()
+		rig.Await(t, "the origin to stop sending", func() bool { return sending.Load() == 0 })
+		return sent.Swap(0), origin.Count() - before
 	}
 
-	var watching sync.WaitGroup
-	for range viewers {
-		watching.Go(func() { view() })
-	}
-	watching.Wait()
-	site.Settle()
-	cost, requests := sent.Load(), origin.Count()
-	t.Logf("%d viewers cost the origin %d bytes in %d requests", viewers, cost, requests)
-	if cost > budget {
-		t.Errorf("the origin sent %d bytes, want at most %d", cost, budget)
+	uncached, _ := cost(1, "http://127.0.0.1:$PORT2/film.mov", "131072")
+	cached, requests := cost(viewers, "/film.mov", "131072")
+	t.Logf("one viewer without the cache: %.1f MiB; %d with it: %.1f MiB in %d requests", float64(uncached)/(1<<20), viewers, float64(cached)/(1<<20), requests)
+	if cached > uncached+allowance {
+		t.Errorf("the origin sent %d bytes, want at most %d", cached, uncached+allowance)
 	}
 
-	// The kernel sizes each socket by chance, and with the largest this viewer would take in more than any before it.
-	view("-recv_buffer_size", "32768")
-	site.Settle()
-	if origin.Count() != requests {
-		t.Errorf("one more viewer cost %d bytes in %d requests, want none", sent.Load()-cost, origin.Count()-requests)
+	// With a socket as large as theirs, this viewer could by chance take in more than any before it.
+	if bytes, requests := cost(1, "/film.mov", "32768"); requests > 0 {
+		t.Errorf("one more viewer cost %d bytes in %d requests, want none", bytes, requests)
 	}
 	if t.Failed() {
 		for _, request := range origin.Requests() {
