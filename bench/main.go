@@ -38,6 +38,7 @@ var suites = []suite{
 	{"million", measureMillion},
 	{"memory", measureMemory},
 	{"orphans", measureOrphans},
+	{"sites", measureManySites},
 	{"limit", measureLimit},
 	{"slices", measureSlices},
 	{"esi", measureESI},

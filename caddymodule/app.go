@@ -11,7 +11,6 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyevents"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/cache"
@@ -68,8 +67,6 @@ type app struct {
 	poolKeys       []string // to release at Cleanup
 	disk           *disk.Store
 	fleet          *fleet.Fleet
-	maps           []*maphandler.Handler
-	mapOutputs     []string
 	shapes         []rules.QueryShape
 	pollTransports poll.Transports
 	pinned         []channel.Source

@@ -81,7 +81,7 @@ func (s *site) copyRequest(ctx context.Context, template *http.Request, w http.R
 	replacer.Map(func(key string) (any, bool) {
 		// The client's map outputs would read the client's request.
 		// Once the origin has answered, forward_auth's response is forgotten, as it is without the cache.
-		if slices.Contains(s.handler.app.mapOutputs, key) || routes.IsProxyPlaceholder(key) && reach.Status(&d.own, routes.ProxyPrefix) != 0 {
+		if s.handler.isMapOutput(key) || routes.IsProxyPlaceholder(key) && reach.Status(&d.own, routes.ProxyPrefix) != 0 {
 			return nil, false
 		}
 		// The fetch has a request of its own, and the client's gets back what was stripped from it.
@@ -97,9 +97,18 @@ func (s *site) copyRequest(ctx context.Context, template *http.Request, w http.R
 	return d
 }
 
+func (h *handler) isMapOutput(placeholder string) bool {
+	for _, m := range h.maps {
+		if slices.Contains(m.Destinations, placeholder) {
+			return true
+		}
+	}
+	return false
+}
+
 // copyMapOutputs gives the fetch the outputs of the map directives that the client has passed.
 func (s *site) copyMapOutputs(r *http.Request, replacer *caddy.Replacer) {
-	for _, m := range s.handler.app.maps {
+	for _, m := range s.handler.maps {
 		for _, output := range m.Destinations {
 			value, passed := s.replacer.Get(output)
 			if !passed {

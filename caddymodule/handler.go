@@ -9,6 +9,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/internal/poll"
@@ -40,6 +41,7 @@ type handler struct {
 
 	// Set by the survey.
 	neighbours   routes.Neighbours
+	maps         []*maphandler.Handler // before the cache
 	keyedCookies rules.KeyedCookies
 	needs        reach.Set
 	exitsGuarded bool

@@ -22,6 +22,9 @@ func survey(a *app, log *zap.Logger) {
 	for _, w := range result.Warnings {
 		log.Warn(w.Problem, zap.String("cure", w.Cure), zap.Strings("listen", w.Listen), zap.String("route", w.Route))
 	}
+	for _, h := range a.caches {
+		h.maps = result.Maps // any may come before a cache that the survey cannot see
+	}
 	for _, found := range result.Caches {
 		if h, ours := found.Handler.(*handler); ours {
 			h.applySurvey(found, log)
@@ -45,10 +48,6 @@ func survey(a *app, log *zap.Logger) {
 		values.setRank(found.Rank)
 		values.channels.value.addTransports(a, web, found.Server)
 	}
-	a.maps = result.Maps
-	for _, m := range result.Maps {
-		a.mapOutputs = append(a.mapOutputs, m.Destinations...)
-	}
 }
 
 // CacheConfig implements routes.CacheHandler.
@@ -62,7 +61,7 @@ func (h *handler) applySurvey(found *routes.Cache, log *zap.Logger) {
 	if len(found.Places) == 0 {
 		return
 	}
-	h.neighbours = found.Neighbours
+	h.neighbours, h.maps = found.Neighbours, found.Maps
 	h.keyedCookies = keyedCookies(found.InKey)
 	route.Policy.KeyCookies = keyedCookies(found.Selectors)
 	route.Proxies = found.Neighbours.Proxies

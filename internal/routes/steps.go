@@ -3,6 +3,7 @@ package routes
 import (
 	"encoding/json"
 	"slices"
+	"sort"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
@@ -16,7 +17,8 @@ type step struct {
 	handler   caddyhttp.MiddlewareHandler
 	index     int // among the handlers of its route
 	routes    []*caddyhttp.Route
-	responses int // how many of the routes belong to a handle_response
+	runs      []*caddyhttp.Route // for each of those, the first of the siblings in a row that exclude others as it does
+	responses int                // how many of the routes belong to a handle_response
 }
 
 // neighbour is a handler that a request can meet before or after a cache.
@@ -26,21 +28,27 @@ type neighbour struct {
 }
 
 // flatten lists the handlers of the routes in the order that a request can meet them.
-func flatten(server *caddyhttp.Server, routes caddyhttp.RouteList, above []*caddyhttp.Route, responses int) (steps []step) {
+func flatten(server *caddyhttp.Server, routes caddyhttp.RouteList, above step) (steps []step) {
+	var run *caddyhttp.Route
 	for i := range routes {
-		path := append(slices.Clip(above), &routes[i])
-		for index, h := range routes[i].Handlers {
-			steps = append(steps, step{h, index, path, responses})
+		route := &routes[i]
+		if run == nil || run.Terminal != route.Terminal || run.Group != route.Group {
+			run = route
+		}
+		inside := step{routes: append(slices.Clip(above.routes), route), runs: append(slices.Clip(above.runs), run), responses: above.responses}
+		for index, h := range route.Handlers {
+			inside.handler, inside.index = h, index
+			steps = append(steps, inside)
 			var handlers []caddyhttp.ResponseHandler
 			switch h := h.(type) {
 			case *caddyhttp.Subroute:
-				steps = append(steps, flatten(server, h.Routes, path, responses)...)
+				steps = append(steps, flatten(server, h.Routes, inside)...)
 				if h.Errors != nil {
-					steps = append(steps, flatten(server, h.Errors.Routes, path, responses)...)
+					steps = append(steps, flatten(server, h.Errors.Routes, inside)...)
 				}
 			case *caddyhttp.Invoke:
-				if named := server.NamedRoutes[h.Name]; named != nil && !invokes(above, h) {
-					steps = append(steps, flatten(server, caddyhttp.RouteList{*named}, path, responses)...)
+				if named := server.NamedRoutes[h.Name]; named != nil && !invokes(above.routes, h) {
+					steps = append(steps, flatten(server, caddyhttp.RouteList{*named}, inside)...)
 				}
 			case *reverseproxy.Handler:
 				handlers = h.HandleResponse
@@ -48,7 +56,9 @@ func flatten(server *caddyhttp.Server, routes caddyhttp.RouteList, above []*cadd
 				handlers = h.HandleResponse
 			}
 			for _, response := range handlers {
-				steps = append(steps, flatten(server, response.Routes, path, responses+1)...)
+				replacing := inside
+				replacing.responses++
+				steps = append(steps, flatten(server, response.Routes, replacing)...)
 			}
 		}
 	}
@@ -115,33 +125,56 @@ func (s step) reaches(later step) (shared int, reached bool) {
 	for shared < min(len(s.routes), len(later.routes)) && s.routes[shared] == later.routes[shared] {
 		shared++
 	}
-	left := s.routes[shared:]
-	if slices.ContainsFunc(left, func(route *caddyhttp.Route) bool { return route.Terminal }) {
-		return shared, false
-	}
-	// Of the routes in one group, such as handle blocks, a request takes only one.
-	rivals := len(left) > 0 && shared < len(later.routes) && left[0].Group != "" && left[0].Group == later.routes[shared].Group
-	return shared, !rivals
+	return shared, !s.endsBeyond(shared) && !s.rivals(later, shared)
+}
+
+// endsBeyond reports whether one of the step's routes, from the given depth inwards, is terminal.
+func (s step) endsBeyond(depth int) bool {
+	return slices.ContainsFunc(s.routes[depth:], func(route *caddyhttp.Route) bool { return route.Terminal })
+}
+
+// rivals reports whether two steps part into routes of one group, such as handle blocks. A request takes only one.
+func (s step) rivals(other step, shared int) bool {
+	return shared < min(len(s.routes), len(other.routes)) && s.routes[shared].Group != "" && s.routes[shared].Group == other.routes[shared].Group
+}
+
+// lengthOfRun returns how many steps lie in the same run of routes as the first, beside those that lead to a cache.
+// It lets the survey of one site step over thousands of others.
+func lengthOfRun(steps []step, at step, shared int) int {
+	return sort.Search(len(steps), func(i int) bool {
+		alike, _ := steps[i].reaches(at)
+		return alike != shared || len(steps[i].runs) <= shared || steps[i].runs[shared] != steps[0].runs[shared]
+	})
 }
 
 // before returns the steps that a request can meet on its way to a cache.
 func before(steps []step, at step) (way []neighbour) {
-	for _, earlier := range steps {
-		if shared, reached := earlier.reaches(at); reached {
+	for len(steps) > 0 {
+		earlier, passed := steps[0], 1
+		shared, reached := earlier.reaches(at)
+		if reached {
 			way = append(way, neighbour{earlier, shared})
+		} else if earlier.routes[shared].Terminal || earlier.rivals(at, shared) {
+			passed = lengthOfRun(steps, at, shared)
 		}
+		steps = steps[passed:]
 	}
 	return way
 }
 
 // after returns the steps that can follow a cache, up to the first handler that is sure to answer.
 func after(at step, steps []step) (way []neighbour) {
-	for _, later := range steps {
+	for len(steps) > 0 {
+		later := steps[0]
 		shared, reached := at.reaches(later)
+		if !reached && at.endsBeyond(shared) {
+			break
+		}
 		if !reached {
+			steps = steps[lengthOfRun(steps, at, shared):]
 			continue
 		}
-		way = append(way, neighbour{later, shared})
+		way, steps = append(way, neighbour{later, shared}), steps[1:]
 		if later.responses <= at.responses && later.conditions(shared) == "" && alwaysResponds(later.handler) {
 			break
 		}

@@ -59,6 +59,8 @@ type Cache struct {
 	Neighbours Neighbours
 	// Replacers are the handlers after the cache that may put another response in place of the origin's.
 	Replacers []caddyhttp.MiddlewareHandler
+	// Maps are the map directives that a request can meet before the cache.
+	Maps []*maphandler.Handler
 	// Exits are the handlers after the cache at which a request leaves for an origin.
 	Exits []Exit
 	// InKey are the placeholders that the key holds.
@@ -120,10 +122,11 @@ const (
 )
 
 func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.RouteList, list string) {
-	steps := flatten(server, routes, nil, 0)
+	steps := flatten(server, routes, step{})
 	lint := linter{server, &v.Warnings}
 	// A named route stands wherever it is invoked. Its first place gives the identity and the rank.
-	met := map[caddyhttp.MiddlewareHandler]bool{}
+	met, isRead := map[caddyhttp.MiddlewareHandler]bool{}, map[caddyhttp.MiddlewareHandler]bool{}
+	var directives []step
 	isFirst := func(s step) bool {
 		first := !met[s.handler]
 		met[s.handler] = true
@@ -139,8 +142,14 @@ func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.Route
 				v.addCache(server, h, fmt.Sprint(matchers, alike[matchers]))
 				v.Settings = append(v.Settings, Settings{h, server, s.rank()})
 			}
+			earlier := before(steps[:i], s)
+			for _, one := range earlier {
+				if caddy.GetModuleName(one.handler) == settingsModule {
+					isRead[one.handler] = true
+				}
+			}
 			if list == mainRoutes {
-				v.caches[h].addPlace(s, before(steps[:i], s), after(s, steps[i+1:]), lint)
+				v.caches[h].addPlace(s, earlier, after(s, steps[i+1:]), lint)
 			}
 		case *maphandler.Handler:
 			v.Maps = append(v.Maps, h)
@@ -148,9 +157,14 @@ func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.Route
 		switch name := caddy.GetModuleName(s.handler); {
 		case name == settingsModule && isFirst(s):
 			v.Settings = append(v.Settings, Settings{s.handler, server, s.rank()})
-			lint.checkSettings(s.handler, steps)
+			directives = append(directives, s)
 		case name == feedModule && isFirst(s):
 			lint.checkFeed(s, steps[:i])
+		}
+	}
+	for _, directive := range directives {
+		if !isRead[directive.handler] {
+			lint.warnOfUnreadSettings(directive)
 		}
 	}
 }
@@ -172,6 +186,11 @@ func (v *surveyor) addCache(server *caddyhttp.Server, h CacheHandler, position s
 func (c *Cache) addPlace(at step, earlier, later []neighbour, lint linter) {
 	c.Neighbours.analyze(at, earlier, later)
 	needs := reachesNeeded(at, &c.Neighbours, earlier)
+	for _, one := range earlier {
+		if m, maps := one.handler.(*maphandler.Handler); maps && !slices.Contains(c.Maps, m) {
+			c.Maps = append(c.Maps, m)
+		}
+	}
 	for _, one := range later {
 		if reach.Replaces(one.handler) {
 			c.Replacers = append(c.Replacers, one.handler)

@@ -128,20 +128,8 @@ func (l linter) checkIgnored(at step, lines []rules.Ignored) {
 	}
 }
 
-// checkSettings warns of a stand-alone directive that has no effect.
-func (l linter) checkSettings(directive caddyhttp.MiddlewareHandler, steps []step) {
-	var place step
-	for i, at := range steps {
-		if at.handler != directive {
-			continue
-		}
-		place = at
-		for _, later := range steps[i+1:] {
-			if _, reached := at.reaches(later); reached && isCache(later.handler) {
-				return
-			}
-		}
-	}
+// warnOfUnreadSettings is for a stand-alone directive that has no effect.
+func (l linter) warnOfUnreadSettings(place step) {
 	l.warn(place, "no cache reads this refresh_stale_window, max_stale or cache_channel",
 		l.cureIfAlone(place, "add collapsed_forwarding to the block, or move the directive to one that has it"))
 }
