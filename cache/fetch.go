@@ -231,6 +231,8 @@ func (f *fetch) begin(got *fetched) bool {
 	}
 	if got.object.IsPart() && got.part.Size > 0 {
 		f.slices.startRun(got)
+	} else if f.ranged {
+		f.slices.keeper.releaseLease()
 	}
 	switch {
 	case got.knownHead:

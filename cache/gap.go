@@ -9,7 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/slice"
 	"github.com/corral/corral/internal/status"
@@ -29,7 +28,7 @@ type gapKind uint8
 
 const (
 	missingSlices gapKind = iota // before its response begins
-	wholeRange                   // stored slices too, as a later request is likely to fail
+	wholeRange                   // the same, but no shorter fetch will do
 	wholeObject                  // without Range
 	restOfBody                   // missing slices of its own version, as its response has begun
 )
@@ -79,7 +78,7 @@ func laterFetchMayFail(q *request) bool {
 	_, query, _ := strings.Cut(q.target.uri, "?")
 	_, manyVersions := q.cache.predictor.get(unsteadyOrigin(q.Route, &q.target), q.now)
 	_, changing := q.cache.predictor.get(predictionKey{maphash.Bytes(predictorSeed, q.key), unsteady}, q.now)
-	return manyVersions || changing || rules.Signed(query) || rules.SignsConditions(q.r.Header, q.r.URL.RawQuery)
+	return manyVersions || changing || rules.Signed(query) || rules.NamesExpiry(q.target.uri, q.now) || rules.SignsConditions(q.r.Header, q.r.URL.RawQuery)
 }
 
 // fetchGap sends a request whose response has not begun to where it gets the missing slices.
@@ -138,9 +137,4 @@ func swapHeader(header, outer http.Header) (undo func()) {
 	}
 	replace(outer)
 	return func() { replace(sent) }
-}
-
-// worthAnotherTry reports whether a response that has begun may get further after an error.
-func worthAnotherTry(q *request, err error) bool {
-	return q.r.Context().Err() == nil && !errors.Is(err, collapse.ErrSilent)
 }

@@ -300,7 +300,7 @@ func (m *miss) mayHave(got *fetched, late bool) bool {
 		return false
 	}
 	sameVariant := string(m.withVariant(nil, got.Vary)) == got.variant ||
-		got.hasLifetime && rules.MayBorrow(&m.facts, o.Header.Only("Content-Encoding")) &&
+		got.hasLifetime && !o.IsPart() && rules.MayBorrow(&m.facts, o.Header.Only("Content-Encoding")) &&
 			string(rules.AppendVariantFor(nil, got.Vary, &m.facts, rules.AcceptedCodings(got.fill.request.Header))) == got.variant
 	switch got.Audience {
 	case rules.Everyone:

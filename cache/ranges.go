@@ -93,8 +93,13 @@ func mustPassRange(m *miss) bool {
 	return mode == passed || mode == fromWhole && m.found.stale() == nil && rules.RangeStart(m.r.Header.Get("Range")) > maxRangeLead
 }
 
-// holdsRange reports whether a part that is not to be sliced has all that its leader asked for.
+// holdsRange reports whether a part that is not to be sliced has all that its leader asked for, or a 416 holds for that too.
 func holdsRange(q *request, got *fetched) bool {
+	if got.object.Status == http.StatusRequestedRangeNotSatisfiable {
+		size := rules.WholeSize(got.object.Header.Get("Content-Range"))
+		spans, _ := rules.Spans(q.r.Header.Get("Range"), size)
+		return size > 0 && len(spans) == 0 && len(q.r.Header["If-Range"]) == 0 && !sentWhole(q, got.object, nil)
+	}
 	spans, _ := rules.Spans(q.r.Header.Get("Range"), got.part.Size)
 	return len(spans) > 0 && spans[0].Start >= got.part.Start && spans[len(spans)-1].End <= got.part.End &&
 		rules.RangeApplies(q.r.Header, got.object.Header.Validators(), time.Now()) && !sentWhole(q, got.object, nil)

@@ -3,11 +3,13 @@ package cache
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"os"
 	"time"
 
+	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/slice"
 	"github.com/corral/corral/internal/status"
@@ -16,6 +18,8 @@ import (
 
 // maxSliceTries is how often a response that has begun tries for its next byte.
 const maxSliceTries = 8
+
+var errUnreadable = errors.New("cannot read a stored slice")
 
 // arrivingBody is a collapse.Reader or a slice.Reader.
 type arrivingBody interface {
@@ -60,10 +64,7 @@ func (r *sliceReader) copyNext(to io.Writer) error {
 		if sent > 0 {
 			r.tries = 0
 		}
-		if err != nil && (w.failed || !worthAnotherTry(r.q, err)) {
-			return err
-		}
-		if r.tries >= maxSliceTries && r.arriving.body == nil && err != nil {
+		if err != nil && (w.failed || r.tries >= maxSliceTries || r.q.r.Context().Err() != nil) || errors.Is(err, ErrBroken) {
 			return err
 		}
 	}
@@ -89,8 +90,17 @@ func (r *sliceReader) copySome(w *clientWriter, span rules.Span, last error) (se
 		}
 		return sent, err
 	}
-	if o := r.take(span.Start); o != nil {
-		return r.copyStored(w, o, span)
+	// After an error the origin is asked, as a stored slice that cannot be read may stay.
+	if o := r.take(span.Start); o != nil && !errors.Is(last, errUnreadable) {
+		sent, err = r.copyStored(w, o, span)
+		switch {
+		case err == nil:
+		case sent > 0:
+			err = brokenBy(err) // the bytes that were sent may be damaged
+		default:
+			err = fmt.Errorf("%w: %w", errUnreadable, err)
+		}
+		return sent, err
 	}
 	_ = http.NewResponseController(r.q.w).Flush()
 	return 0, r.findArriving(span.Start, last)
@@ -114,7 +124,6 @@ func (r *sliceReader) copyStored(w io.Writer, o *store.Object, span rules.Span) 
 		o.Release()
 	}
 	if err != nil {
-		r.tries++
 		return 0, err
 	}
 	defer stored.Close()
@@ -148,7 +157,11 @@ func (r *sliceReader) findArriving(offset int64, last error) error {
 	// After a failure the other clients and nodes are left out, as one of them may have been the cause.
 	again, err := resume(q, r.gapAt(offset, restOfBody, false), r.outer, last != nil || r.tries > 2, rest)
 	response := &again.response
-	switch {
+	switch own := again.miss.own; {
+	case errors.Is(err, collapse.ErrSilent):
+		err = brokenBy(err) // the wait has had its own retries
+	case errors.Is(err, errOtherVersion) && own != nil && r.tries > 1:
+		own.attempt.Discard() // one download of the new version is enough
 	case err != nil, response.got == nil:
 	case response.live != nil && response.got.part.Start <= offset:
 		part := response.got.part

@@ -28,12 +28,15 @@ func openSlices(q *request, spans []rules.Span, ranged bool) (*sliceReader, erro
 		}
 	}
 	q.leaveFlight()
-	missing := r.firstMissing()
+	cautious := laterFetchMayFail(q)
+	// Players ask for the rest of a file, read a little and seek. The origin may refuse one user what it gave others, though.
+	lazy := ranged && isOpen(rules.AskedSpans(q.r.Header)) && !cautious && !q.sender().Personal
+	missing := r.firstMissing(lazy)
 	if missing < 0 && r.arriving.body == nil {
 		return r, nil
 	}
 	if missing >= 0 {
-		if g := r.gapBeforeHeader(missing, ranged); g != nil {
+		if g := r.gapBeforeHeader(missing, ranged, cautious, lazy); g != nil {
 			q.gap = g
 			return r, errGap
 		}
@@ -48,8 +51,17 @@ func openSlices(q *request, spans []rules.Span, ranged bool) (*sliceReader, erro
 	return r, nil
 }
 
+func isOpen(asked []rules.Span) bool {
+	return len(asked) > 0 && asked[0].End == rules.Unbounded && !asked[0].IsSuffix()
+}
+
 // firstMissing returns the first offset that is neither stored nor arriving, or -1.
-func (r *sliceReader) firstMissing() int64 {
+func (r *sliceReader) firstMissing(lazy bool) int64 {
+	// A reader that waits ahead of its client draws its run on, and then holds up the run's others.
+	mostAhead := maxHeld
+	if lazy {
+		mostAhead = 0
+	}
 	surveyed, next := 0, int64(0)
 	for _, span := range r.spans {
 		for offset := max(span.Start, next); offset < span.End && surveyed < maxSurveyed; offset = next {
@@ -60,8 +72,7 @@ func (r *sliceReader) firstMissing() int64 {
 					next = r.object.At(offset).End
 					continue
 				}
-				// A reader that waits far ahead of its client would hold up the run's others.
-				if r.arriving.body != nil || surveyed > maxHeld || r.q.onlyIfCached() || !r.join(offset) {
+				if r.arriving.body != nil || surveyed > mostAhead || r.q.onlyIfCached() || !r.join(offset) {
 					return offset
 				}
 			}
@@ -81,28 +92,30 @@ func (r *sliceReader) hold(o *store.Object, offset int64) {
 }
 
 // gapBeforeHeader returns nil if the response may begin, and leave the missing slices until it gets there.
-func (r *sliceReader) gapBeforeHeader(missing int64, ranged bool) *gap {
-	q := r.q
+func (r *sliceReader) gapBeforeHeader(missing int64, ranged, cautious, lazy bool) *gap {
+	q, got := r.q, r.q.response.got
 	asked := rules.AskedSpans(q.r.Header)
-	changed := q.gaps > 0 && r.arriving.body != nil && missing < r.arriving.Start
+	isArriving := r.arriving.body != nil
+	changed := q.gaps > 0 && isArriving && missing < r.arriving.Start
 	switch {
 	case !ranged || len(asked) == 0:
 		return &gap{kind: wholeObject, head: r.head, object: r.object}
-	case changed, laterFetchMayFail(q):
+	case changed, cautious:
 		g := &gap{kind: wholeRange, head: r.head, object: r.object}
 		if span, all := slice.Widen(asked, r.object.Unit); all {
 			g.span = span
 		}
 		return g
-	}
-	// Players ask for the rest of a file, read a little and seek. The origin may refuse one user what it gave others, though.
-	open := asked[0].End == rules.Unbounded && !asked[0].IsSuffix()
-	switch {
 	case missing == r.spans[0].Start, q.onlyIfCached():
-	case r.arriving.body != nil, open && !q.sender().Personal, q.cache.runs.Reach(&r.object, missing):
+	case lazy, isArriving && got != nil && (got.knownHead || q.miss.own != nil && got.fill == &q.miss.own.fill):
 		return nil
+	case isArriving:
+		// The run is another client's, and ends too soon.
+		return r.gapAt(r.arriving.Start, wholeRange, !isOpen(asked))
+	case q.cache.runs.Reach(&r.object, missing):
+		return r.gapAt(missing, wholeRange, !isOpen(asked))
 	}
-	return r.gapAt(missing, missingSlices, !open)
+	return r.gapAt(missing, missingSlices, !isOpen(asked))
 }
 
 // gapAt returns the slices from an offset up to the next that is stored, or else up to the last that is missing.

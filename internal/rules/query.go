@@ -6,6 +6,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"time"
 )
 
 // Globs are name patterns with *, ? and [...].
@@ -102,6 +103,17 @@ func Signed(query string) bool {
 	for pair := range strings.SplitSeq(query, "&") {
 		name := strings.ToLower(parameterName(pair))
 		if slices.Contains(signingNames, name) || slices.ContainsFunc(signingWords, func(word string) bool { return strings.Contains(name, word) }) {
+			return true
+		}
+	}
+	return false
+}
+
+// NamesExpiry reports whether a URI holds a Unix time of the coming month, as a link that is signed in its path does.
+func NamesExpiry(uri string, now time.Time) bool {
+	const digits, month = 10, 31 * 24 * 60 * 60
+	for number := range strings.FieldsFuncSeq(uri, func(r rune) bool { return r < '0' || r > '9' }) {
+		if seconds, _ := position(number); len(number) == digits && seconds >= now.Unix() && seconds <= now.Unix()+month {
 			return true
 		}
 	}

@@ -20,7 +20,7 @@ type habits struct {
 	long        bool // the page has three slices
 	grows       bool // bytes are appended in mid-run
 	twoBackends bool // they answer in turn, with the same bytes under different validators
-	signed      bool // its link has a signature, which expires once the origin has seen the client's request
+	signed      bool // its link has a signature, which expires while the origin sends the body that was asked for
 }
 
 // validatorHabit is what a page has besides any Last-Modified in its label.

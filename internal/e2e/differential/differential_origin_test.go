@@ -88,7 +88,7 @@ func (o *honestOrigin) serve(w http.ResponseWriter, r *http.Request, user string
 	}
 	page, header := o.setup.pages[at], w.Header()
 	if page.signed {
-		if _, expired := o.spent.LoadOrStore(r.Header.Get(serialField), true); expired {
+		if _, expired := o.spent.Load(r.Header.Get(serialField)); expired {
 			http.Error(w, "the link has expired", http.StatusForbidden)
 			return
 		}

@@ -99,6 +99,11 @@ func (o *honestOrigin) servePage(w http.ResponseWriter, r *http.Request, page si
 	if page.ranges == ignoredRanges {
 		header.Del("Accept-Ranges")
 	}
+	// A cache asks again at once after a part that is not what it asked for, or not what its client did.
+	misses := page.ranges == cappedRanges || slices.Contains(page.label, "Vary: Range") || o.setup.has("templates")
+	if answer.Code < http.StatusMultipleChoices && !misses {
+		o.spent.Store(r.Header.Get(serialField), true)
+	}
 	maps.Copy(w.Header(), header)
 	w.WriteHeader(answer.Code)
 	if state.failure == breakingOff {

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/corral/corral/internal/e2e/fixture"
 	"github.com/corral/corral/internal/e2e/rig"
@@ -78,10 +79,12 @@ func TestDownloadOutlastsItsLink(t *testing.T) {
 	site.Get("/film?signature=begun", fromStart).Want(206, f.Body)
 
 	// The client of a link that has expired hears of that, and gets no beginning of a body.
-	letIn.Store(1)
-	site.Get("/film?signature=late", fixture.Span(0, 10)).Want(206, f.Body[:10])
-	site.Get("/film?signature=late", fromStart).WantStatus(403)
-	origin.WantRequests(5)
+	for _, link := range []string{"/film?signature=late", fmt.Sprint("/film?e=", time.Now().Add(time.Hour).Unix())} {
+		letIn.Store(1)
+		site.Get(link, fixture.Span(0, 10)).Want(206, f.Body[:10])
+		site.Get(link, fromStart).WantStatus(403)
+	}
+	origin.WantRequests(7)
 }
 
 func TestFastAndSlowReaderShareOneRequest(t *testing.T) {
@@ -154,6 +157,17 @@ func TestResponseThatHasBegunTriesSeveralTimes(t *testing.T) {
 		site.Get("/film", fromStart, host).Want(206, f.Body)
 		origin.WantRequests(5)
 	}
+}
+
+func TestResponseGoesOnAfterItsRunFallsSilent(t *testing.T) {
+	rig.Slow(t)
+	site, f := rig.Start(t, fixture.CacheWith("slice 4KiB", "timeout 500ms", "retries 0", "delay 1ms")), fixture.NewFilm(10*fixture.Unit)
+	positions := fmt.Sprintf("Content-Range: bytes 0-%d/%d", len(f.Body)-1, len(f.Body))
+	stalls := rig.Reply{Status: 206, CacheControl: "max-age=600", ETag: `"v1"`, Header: rig.Lines{positions}, Body: f.Body, Fault: rig.Stall}
+	origin := site.Origin.Serve("/film", stalls, f.Reply())
+
+	site.Get("/film", fromStart).Want(206, f.Body)
+	origin.WantHeader(2, "Range", fmt.Sprintf("bytes=%d-%d", 5*fixture.Unit, len(f.Body)-1))
 }
 
 // The fields that were sent to the client must not count as the config's when the rest is fetched.

@@ -1,7 +1,10 @@
 package ranges
 
 import (
+	"maps"
 	"net/http"
+	"net/http/httptest"
+	"strconv"
 	"testing"
 
 	"github.com/corral/corral/internal/e2e/fixture"
@@ -73,4 +76,24 @@ func TestReloadOfSliceUnderAFollower(t *testing.T) {
 			whole.Want(200, f.Body)
 		})
 	}
+}
+
+func TestFollowerWithOtherCodingsFinishesItsOwnVariant(t *testing.T) {
+	site := rig.Start(t, smallSlice)
+	f := fixture.NewFilm(8*fixture.Unit, "Cache-Control: max-age=600", `ETag: "v1"`, "Content-Encoding: gzip", "Vary: Accept-Encoding")
+	origin := site.Origin.Hold("/film", rig.Reply{Handler: func(w http.ResponseWriter, r *http.Request) {
+		// A coded part is sliced only if it states its length.
+		whole := httptest.NewRecorder()
+		f.Reply().Handler(whole, r)
+		maps.Copy(w.Header(), whole.Header())
+		w.Header().Set("Content-Length", strconv.Itoa(whole.Body.Len()))
+		w.WriteHeader(whole.Code)
+		_, _ = whole.Body.WriteTo(w)
+	}})
+	leader := site.Go("/film", fixture.Span(0, 100), "Accept-Encoding: gzip, br")
+	follower := site.Go("/film", fromStart, "Accept-Encoding: gzip")
+	origin.Release()
+
+	leader.Want(206, f.Body[:100]).WantCache("stored")
+	follower.Want(206, f.Body)
 }
