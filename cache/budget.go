@@ -6,12 +6,13 @@ import (
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/heap"
 	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/spool"
 	"github.com/corral/corral/internal/store"
 )
 
 // Beside the store's max_memory, each other owner of bytes has a share of it.
 const (
-	arrivingShare = 8
+	arrivingShare = 8 // for the bodies of fetches, the fragments of pages and the bodies of queries together
 	sendingShare  = 8
 	movingShare   = 16 // for each way: into memory, to disk, to Redis
 	feedsShare    = 8
@@ -55,10 +56,15 @@ func (l Limits) forStore(space *collapse.Space, log *zap.Logger) store.Limits {
 	}
 }
 
+// FragmentAccount returns where pages count what they hold while they are assembled.
+func (c *Cache) FragmentAccount() *spool.Account { return &c.fragments }
+
 // heldBytes is the account of memory, by owner.
 func heldBytes(c *Cache) report.Held {
 	held := c.store.Held()
-	held.Arriving, _ = c.space.Used()
+	held.Fragments, held.Queries = c.fragments.Held(), c.queries.Held()
+	inSpace, _ := c.space.Used()
+	held.Arriving = max(inSpace-held.Fragments-held.Queries, 0) // they are not read at one instant
 	held.Tables += c.predictor.bytes() + c.documents.Bytes() + c.traffic.Bytes() + c.outages.Bytes()
 	if c.feedBytes != nil {
 		held.Tables += c.feedBytes()
@@ -73,7 +79,7 @@ func heldBytes(c *Cache) report.Held {
 func heapLoad(c *Cache) heap.Load {
 	held := heldBytes(c)
 	return heap.Load{
-		Held:      held.Stored + held.Arriving + held.Moving + held.Sending + held.Tables,
+		Held:      held.Stored + held.Arriving + held.Fragments + held.Queries + held.Moving + held.Sending + held.Tables,
 		Allowance: c.store.Limits().Memory/100*heapPercent - held.Copies,
 	}
 }

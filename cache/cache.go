@@ -27,6 +27,7 @@ import (
 	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/report"
 	"github.com/corral/corral/internal/slice"
+	"github.com/corral/corral/internal/spool"
 	"github.com/corral/corral/internal/store"
 	"github.com/corral/corral/internal/store/disk"
 	"github.com/corral/corral/internal/store/memfile"
@@ -54,6 +55,8 @@ type Cache struct {
 	fleet      atomic.Pointer[fleet.Fleet]
 	flights    collapse.Group[*fetched]
 	space      collapse.Space
+	fragments  spool.Account
+	queries    spool.Account
 	fetches    fetchList
 	runs       slice.Runs
 	limits     originLimits
@@ -74,6 +77,7 @@ type Cache struct {
 // New returns an empty cache.
 func New(limits Limits, log *zap.Logger) (*Cache, error) {
 	c := &Cache{orphans: orphans{byRoute: map[string]int{}}, traffic: traffic.New()}
+	c.fragments.Space, c.queries.Space = &c.space, &c.space
 	c.outages.OnChange = c.logOutage
 	var err error
 	if c.store, err = store.New(limits.forStore(&c.space, log)); err != nil {

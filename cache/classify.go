@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"bytes"
 	"io"
 	"net/http"
 	"strings"
@@ -76,7 +77,7 @@ func hasBody(r *http.Request) bool {
 	if n, _ := io.ReadFull(r.Body, first); n == 0 {
 		return false
 	}
-	putBack(r, first, r.Body)
+	putBack(r, bytes.NewReader(first), r.Body)
 	return true
 }
 
@@ -98,7 +99,7 @@ func buildKey(q *request) store.Key {
 		key = key.Append(strings.ToLower(t.Host)).Append(strings.ToLower(t.ForwardedHost)).Append(t.ForwardedProto).Append(t.Choices)
 	}
 	if q.isQuery {
-		return appendQuery(key, q.r)
+		return appendQuery(key, q.r, q.query)
 	}
 	return key
 }

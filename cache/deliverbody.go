@@ -34,6 +34,11 @@ func brokenBy(err error) error {
 // copyBody writes a span of the body to a part of a multipart response, or with nil straight to the client.
 // A span that ends past the body runs to its end.
 func (d *delivery) copyBody(span rules.Span, part io.Writer) error {
+	if part == nil && span == wholeBody[0] {
+		if isFragment, err := sendAsFragment(d); isFragment {
+			return err
+		}
+	}
 	var sent int64
 	var err error
 	if d.template {

@@ -61,6 +61,7 @@ type fetch struct {
 	origin    originSource // which may never be asked, in a fleet
 	slices    *rangedFetch // nil unless it is ranged
 	orphan    orphanLimit
+	query     *query // the body of its request, or nil
 
 	published *fetched // the response that it has given the flight
 	body      *collapse.Body
@@ -70,7 +71,7 @@ type fetch struct {
 
 // startFetch asks for the whole object or for slices, on a goroutine of its own.
 func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetch {
-	f := &fetch{flightKey: plan.flightKey}
+	f := &fetch{flightKey: plan.flightKey, query: q.query.hold()}
 	f.attempt = seat.Start(q.r.Context())
 	f.background, f.ranged = plan.background, plan.asks != rules.Span{}
 	f.open(q, plan.sender, plan.old)
@@ -159,6 +160,7 @@ func growStack(use bool) {
 func (f *fetch) run() {
 	growStack(false)
 	defer f.cache.fetches.remove(&f.fill, f.flightKey)
+	defer f.query.release()
 	defer f.ticket.Abort()
 	defer f.watched.End()
 	defer f.orphan.countIfCancelled()

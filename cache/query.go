@@ -1,29 +1,55 @@
 package cache
 
 import (
-	"bytes"
+	"context"
 	"crypto/sha256"
 	"io"
 	"net/http"
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	"github.com/corral/corral/internal/graphql"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/spool"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
 )
 
-// queryBody is the whole body of a POST or QUERY that the route caches. It takes the place of the request's own.
+// query is what has been read of the body of a POST or QUERY. Its request uses it, and so may fetches that outlive that.
+type query struct {
+	text   spool.Buffer
+	whole  bool
+	digest [sha256.Size]byte
+	users  atomic.Int32
+}
+
+// hold is for one who is a user already, on behalf of another. Like release, it does nothing for nil.
+func (b *query) hold() *query {
+	if b != nil {
+		b.users.Add(1)
+	}
+	return b
+}
+
+func (b *query) release() {
+	if b != nil && b.users.Add(-1) == 0 {
+		b.text.Close()
+	}
+}
+
+func (b *query) open() *io.SectionReader { return io.NewSectionReader(&b.text, 0, b.text.Size()) }
+
+// queryBody takes the place of a request's own body, once all of that has been read.
 type queryBody struct {
-	*bytes.Reader
-	text []byte
+	io.Reader
+	query *query
 }
 
 func (queryBody) Close() error { return nil }
 
 // Whole lets a Site give each fetch a body of its own.
-func (b queryBody) Whole() []byte { return b.text }
+func (b queryBody) Whole() *io.SectionReader { return b.query.open() }
 
 // readQuery returns why a request with another method than GET or HEAD is passed on, with its body intact.
 func readQuery(q *request) status.Reason {
@@ -38,37 +64,75 @@ func readQuery(q *request) status.Reason {
 	case r.ContentLength > q.Route.Queries.MaxBody, len(r.Trailer) > 0:
 		return status.RequestBody
 	}
-	text, err := io.ReadAll(io.LimitReader(r.Body, q.Route.Queries.MaxBody+1))
-	if err == nil && int64(len(text)) <= q.Route.Queries.MaxBody {
-		r.Body = queryBody{bytes.NewReader(text), text}
-		if !graphql.PlainlyCacheable(r.Header, text) && !q.documentKind().Cacheable() {
-			return status.Method
+	err := q.bufferQuery()
+	if !q.query.whole {
+		rest := io.Reader(r.Body)
+		if err != nil {
+			rest = failedReader{err}
 		}
-		q.isQuery = true
-		return status.None
+		putBack(r, q.query.open(), rest)
+		return status.RequestBody
 	}
-	rest := io.Reader(r.Body)
-	if err != nil {
-		rest = failedReader{err}
+	r.Body = queryBody{q.query.open(), q.query}
+	plain := false
+	q.withQueryText(func(text []byte) { plain = graphql.PlainlyCacheable(r.Header, text) })
+	if !plain && !q.documentKind().Cacheable() {
+		return status.Method
 	}
-	putBack(r, text, rest)
-	return status.RequestBody
+	q.isQuery = true
+	return status.None
+}
+
+// bufferQuery reads the request's body, up to one byte more than the route caches.
+func (q *request) bufferQuery() error {
+	const minPiece, maxPiece = 512, 16 << 10
+	limit, digest := q.Route.Queries.MaxBody, sha256.New()
+	piece := int64(maxPiece)
+	if q.r.ContentLength >= 0 {
+		piece = min(max(q.r.ContentLength, minPiece), maxPiece)
+	}
+	b := &query{text: spool.Buffer{Account: &q.cache.queries, Expected: q.r.ContentLength}}
+	q.query = b.hold()
+	size, err := io.CopyBuffer(io.MultiWriter(&b.text, digest), io.LimitReader(q.r.Body, limit+1), make([]byte, piece))
+	b.whole = err == nil && size <= limit
+	digest.Sum(b.digest[:0])
+	if _, inMemory := b.text.Bytes(); !inMemory {
+		// handle_errors may send the body on after the cache has returned.
+		context.AfterFunc(q.r.Context(), b.hold().release)
+	}
+	return err
+}
+
+// withQueryText lends out the body as one slice, unless it is in a file that cannot be read.
+func (q *request) withQueryText(use func(text []byte)) {
+	buffer := &q.query.text
+	if text, inMemory := buffer.Bytes(); inMemory {
+		use(text)
+		return
+	}
+	q.cache.store.Move(buffer.Size(), func() {
+		text := make([]byte, buffer.Size())
+		if _, err := buffer.ReadAt(text, 0); err == nil {
+			use(text)
+		}
+	})
 }
 
 // documentKind is 0 unless the request's body has been read.
 func (q *request) documentKind() graphql.Kind {
-	if body, read := q.r.Body.(queryBody); read && q.document == 0 {
-		q.document = q.cache.documents.Classify(q.r.Header, body.text)
+	if q.query != nil && q.query.whole && q.document == 0 {
+		q.document = graphql.Mutation // as is any body that cannot be read
+		q.withQueryText(func(text []byte) { q.document = q.cache.documents.Classify(q.r.Header, text) })
 	}
 	return q.document
 }
 
 // putBack gives a request a body of the bytes already read, and then the rest.
-func putBack(r *http.Request, read []byte, rest io.Reader) {
+func putBack(r *http.Request, read, rest io.Reader) {
 	r.Body = struct {
 		io.Reader
 		io.Closer
-	}{io.MultiReader(bytes.NewReader(read), rest), r.Body}
+	}{io.MultiReader(read, rest), r.Body}
 }
 
 // failedReader repeats an error, which a request's body reports only once.
@@ -76,10 +140,8 @@ type failedReader struct{ err error }
 
 func (r failedReader) Read([]byte) (int, error) { return 0, r.err }
 
-func appendQuery(key store.Key, r *http.Request) store.Key {
-	body, _ := r.Body.(queryBody)
-	digest := sha256.Sum256(body.text)
+func appendQuery(key store.Key, r *http.Request, body *query) store.Key {
 	key = append(key, 2) // a variant's name starts with 0, and an address with 1
 	key = key.Append(r.Method).Append(strings.Join(r.Header["Content-Type"], "\n")).Append(strings.Join(r.Header["Content-Encoding"], "\n"))
-	return key.Append(string(digest[:]))
+	return key.Append(string(body.digest[:]))
 }

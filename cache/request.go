@@ -39,6 +39,7 @@ type request struct {
 	failedPass uint16 // the status for a pass whose failure a stale copy was to hide
 	gaps       uint8  // how often it has found slices missing
 
+	query    *query // nil unless some of its body is read
 	found    found
 	miss     *miss // nil until it needs the origin
 	gap      *gap  // nil unless it has a head, and misses slices
@@ -128,6 +129,7 @@ func (q *request) end() {
 	if q.miss != nil {
 		q.miss.hold(nil)
 	}
+	q.query.release()
 	q.setWaiting(false)
 	if q.sent > 0 {
 		q.counted.Sent(q.sent)

@@ -1,7 +1,6 @@
 package caddymodule
 
 import (
-	"bytes"
 	"context"
 	"io"
 	"maps"
@@ -40,13 +39,13 @@ func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWr
 	template := *s.r
 	template.Method, template.Header = http.MethodGet, header
 	template.Body, template.GetBody, template.ContentLength, template.TransferEncoding = http.NoBody, nil, 0, nil
-	if query, isQuery := s.r.Body.(interface{ Whole() []byte }); isQuery {
+	if query, isQuery := s.r.Body.(interface{ Whole() *io.SectionReader }); isQuery {
 		body := query.Whole()
 		template.Method = s.r.Method
-		if len(body) > 0 {
-			template.Body, template.ContentLength = io.NopCloser(bytes.NewReader(body)), int64(len(body))
+		if body.Size() > 0 {
+			template.Body, template.ContentLength = io.NopCloser(body), body.Size()
 		}
-		header.Set("Content-Length", strconv.Itoa(len(body)))
+		header.Set("Content-Length", strconv.FormatInt(body.Size(), 10))
 	}
 	template.Trailer, template.Form, template.PostForm = nil, nil, nil
 	d := s.copyRequest(caddyhttp.ContextWithIdleTimeouts(ctx, nil, nil), &template, w)

@@ -38,6 +38,9 @@ func fragmentOf(r *http.Request) *esi.Document {
 	return fragment
 }
 
+// Fragment returns nil unless the request is for a fragment. The cache then lets the page read a stored body in place.
+func (s *site) Fragment() *esi.Document { return fragmentOf(s.r) }
+
 // documentOf returns the place of a request's response in its page.
 func documentOf(s *site) *esi.Document {
 	if fragment := fragmentOf(s.r); fragment != nil {
@@ -45,10 +48,11 @@ func documentOf(s *site) *esi.Document {
 	}
 	source := &fragmentSource{server: s.server(), log: s.handler.resolved.route.Log}
 	source.client, _ = s.vars[arrivalVar].(*http.Request)
+	account := s.handler.app.shared.cache.FragmentAccount()
 	if source.client == nil {
-		return esi.NewPage(source, s.r.Host, s.r.URL)
+		return esi.NewPage(source, account, s.r.Host, s.r.URL)
 	}
-	return esi.NewPage(source, source.client.Host, source.client.URL)
+	return esi.NewPage(source, account, source.client.Host, source.client.URL)
 }
 
 // fragmentSource asks the page's server for fragments, as the page's client.

@@ -15,7 +15,9 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"go.uber.org/goleak"
 
+	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/spool"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -146,7 +148,9 @@ func assemble(ctx context.Context, to http.ResponseWriter, d *Document, coding s
 
 func newPage() (*Document, chan error) {
 	causes := make(chan error, maxIncludes)
-	return NewPage(source{causes}, "a.example", httptest.NewRequest("GET", "/dir/page", nil).URL), causes
+	space := new(collapse.Space)
+	space.SetLimits(collapse.Limits{Spool: 1 << 20})
+	return NewPage(source{causes}, &spool.Account{Space: space}, "a.example", httptest.NewRequest("GET", "/dir/page", nil).URL), causes
 }
 
 func TestFailedFragmentsHaveTheirCause(t *testing.T) {

@@ -13,14 +13,22 @@ import (
 
 	"github.com/corral/corral/internal/coding"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/spool"
 )
 
 // The limits of a page, with all that is nested in it.
 const (
 	maxDepth    = 5
 	maxIncludes = 256
-	maxBuffered = 16 << 20 // of fragments that are not yet sent
+	maxBuffered = 16 << 20 // of fragments that are copied, and not yet sent
+	// A page may always have minPlaces fragments under way, and maxPlaces while its account has room.
+	minPlaces = 8
+	maxPlaces = 32
 )
+
+// requestCost is what the account is charged for a fragment's request while that runs: its stacks and its copy of
+// the client's request, and a connection to the origin.
+const requestCost = 96 << 10
 
 var (
 	errOtherHost = errors.New("it is on another host")
@@ -44,19 +52,35 @@ type Document struct {
 	URL    url.URL // the path and query
 	parent *Document
 	page   *page
+	body   *body // nil for the page
 }
 
 // page is what a client's page and its fragments share.
 type page struct {
 	source   Source
 	host     string
+	account  *spool.Account
 	includes atomic.Int32
+	places   atomic.Int32 // taken by fragments under way
 	buffered atomic.Int64
 }
 
-// NewPage returns the document that a client asked for.
-func NewPage(source Source, host string, asked *url.URL) *Document {
-	return &Document{URL: local(asked), page: &page{source: source, host: host}}
+// NewPage returns the document that a client asked for. What it holds counts against the account.
+func NewPage(source Source, account *spool.Account, host string, asked *url.URL) *Document {
+	return &Document{URL: local(asked), page: &page{source: source, account: account, host: host}}
+}
+
+// takePlace reports whether another fragment may begin, and if so charges for its request. One that a document waits
+// for always may, or nested documents could hold every place and wait for more.
+func (p *page) takePlace(awaited bool) bool {
+	switch taken := p.places.Add(1); {
+	case awaited, taken <= minPlaces:
+		p.account.Count(requestCost)
+	case taken > maxPlaces, !p.account.Reserve(requestCost):
+		p.places.Add(-1)
+		return false
+	}
+	return true
 }
 
 // Host is that of the page, as the client sent it.
@@ -97,13 +121,15 @@ func (d *Document) resolve(src string) (*Document, error) {
 	return fragment, nil
 }
 
-// fetch returns a fragment's body, which counts as buffered until the caller releases it.
-func (d *Document) fetch(ctx context.Context, src string) (body []byte, err error) {
+// fetch returns a fragment's body, which the caller must release.
+func (d *Document) fetch(ctx context.Context, src string) (whole *body, err error) {
 	fragment, err := d.resolve(src)
 	if err != nil {
 		return nil, err
 	}
-	w := &fragmentWriter{header: make(http.Header), buffer: buffer{page: d.page}}
+	w := &fragmentWriter{header: make(http.Header), body: body{page: d.page, copied: spool.Buffer{Account: d.page.account}}}
+	w.body.parts = w.body.firstPart[:0]
+	fragment.body = &w.body
 	defer func() {
 		// No server stands above this goroutine to catch a panic.
 		switch cause := recover(); cause {
@@ -113,37 +139,18 @@ func (d *Document) fetch(ctx context.Context, src string) (body []byte, err erro
 		default:
 			err = fmt.Errorf("its handler panicked: %v", cause)
 		}
-		if body, err = w.finish(err); err != nil {
-			d.page.release(w.buffer.bytes)
+		if whole, err = w.finish(err); err != nil {
+			w.body.release()
 		}
 	}()
 	d.page.source.Get(ctx, w, fragment)
 	return nil, nil
 }
 
-func (p *page) release(body []byte) { p.buffered.Add(-int64(len(body))) }
-
-// buffer holds a fragment's body within its page's limit.
-type buffer struct {
-	page  *page
-	bytes []byte
-}
-
-func (b *buffer) Write(p []byte) (int, error) {
-	if b.page.buffered.Add(int64(len(p))) > maxBuffered {
-		b.page.release(p)
-		return 0, errBuffered
-	}
-	b.bytes = append(b.bytes, p...)
-	return len(p), nil
-}
-
-func (*buffer) Close() error { return nil }
-
 // fragmentWriter keeps the body of a fragment, and none of its header.
 type fragmentWriter struct {
 	header  http.Header
-	buffer  buffer
+	body    body
 	in      io.WriteCloser // nil until the header is written
 	missing int64          // of the bytes that it announced
 	err     error
@@ -155,7 +162,8 @@ func (w *fragmentWriter) WriteHeader(code int) {
 	if w.in != nil || code < http.StatusOK {
 		return
 	}
-	w.in, w.missing = coding.NewDecoder(contentEncoding(w.header), &w.buffer), rules.ContentLength(w.header)
+	w.in, w.missing = coding.NewDecoder(contentEncoding(w.header), &w.body), rules.ContentLength(w.header)
+	w.body.copied.Expected = w.missing
 	if code != http.StatusOK && code != http.StatusNoContent {
 		w.err = fmt.Errorf("its status is %d", code)
 	}
@@ -173,7 +181,7 @@ func (w *fragmentWriter) Write(p []byte) (int, error) {
 }
 
 // finish takes the handler's error, which a failed write explains better.
-func (w *fragmentWriter) finish(err error) ([]byte, error) {
+func (w *fragmentWriter) finish(err error) (*body, error) {
 	if w.WriteHeader(http.StatusOK); err == nil && w.missing > 0 {
 		err = errBrokeOff
 	}
@@ -182,7 +190,7 @@ func (w *fragmentWriter) finish(err error) ([]byte, error) {
 			return nil, cause
 		}
 	}
-	return w.buffer.bytes, nil
+	return &w.body, nil
 }
 
 // These are what http.ResponseController looks for. There is no connection to apply them to.

@@ -1,9 +1,12 @@
 // Package esi assembles pages from Edge Side Includes. It knows neither Caddy nor the store.
 //
 //   - The scanner looks at each byte a bounded number of times, and holds back at most one tag.
-//   - Only the goroutine that writes a template writes to its client. Fragments run beside it, each into a buffer.
+//   - Only the goroutine that writes a template writes to its client. Fragments run beside it, each into a body.
+//   - A body refers to what is stored, and copies only the rest. All that a page holds counts against its account.
 //   - A fragment is sent whole or not at all, so one that breaks off can still give way to its alt.
-//   - A page and all that is nested in it share one count of includes, and one of buffered bytes.
+//   - A page and all that is nested in it share one count of includes, one of copied bytes, and one of places.
+//   - A fragment has a place while it is fetched, and until it is sent if its body found no room. The fragment that a
+//     document waits for needs none, so every page can finish.
 //   - After an error nothing more is written, and the caller must abort the response.
 package esi
 

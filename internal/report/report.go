@@ -80,12 +80,16 @@ type Held struct {
 	Sending  int64 `json:"sending"`  // large bodies that clients keep alive
 	Copies   int64 `json:"copies"`   // of popular bodies, for sendfile
 	Tables   int64 `json:"tables"`   // of evicted keys, predictions, feeds and the busiest URLs
+
+	Fragments int64 `json:"fragments"` // of ESI pages that are being assembled
+	Queries   int64 `json:"queries"`   // request bodies that are part of a key
 }
 
 // ByOwner yields the parts under their JSON names.
 func (h Held) ByOwner(yield func(owner string, bytes int64) bool) {
 	_ = yield("stored", h.Stored) && yield("arriving", h.Arriving) && yield("moving", h.Moving) &&
-		yield("sending", h.Sending) && yield("copies", h.Copies) && yield("tables", h.Tables)
+		yield("sending", h.Sending) && yield("copies", h.Copies) && yield("tables", h.Tables) &&
+		yield("fragments", h.Fragments) && yield("queries", h.Queries)
 }
 
 // Fleet is the node's state in its fleet (cluster).
