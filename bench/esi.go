@@ -5,6 +5,7 @@ import (
 	"io"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 )
@@ -16,14 +17,20 @@ const (
 	pageText = 1 << 10
 )
 
-// serveTemplate answers /esi/<n>/<kind>/<name> with a page of n fragments of that kind.
+// serveTemplate answers /esi/<n>/<kind>/<name> with a page of n fragments of that kind. The kind may end in
+// -<size>.
 func serveTemplate(w http.ResponseWriter, n int, kind, name string) {
 	w.Header().Del("Content-Length")
 	w.Header().Set("Content-Type", "text/html")
 	w.Header().Set("Surrogate-Control", `content="ESI/1.0"`)
+	size := fragmentSize
+	kind, sizeText, sized := strings.Cut(kind, "-")
+	if sized {
+		size, _ = strconv.Atoi(sizeText)
+	}
 	page := "<p>" + string(filler[:pageText-len("<p>")])
 	for i := range n {
-		page += fmt.Sprintf(`<esi:include src="%s%s-%d"/>`, path(kind, fragmentSize), name, i)
+		page += fmt.Sprintf(`<esi:include src="%s%s-%d"/>`, path(kind, size), name, i)
 	}
 	_, _ = io.WriteString(w, page)
 }

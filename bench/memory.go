@@ -14,21 +14,30 @@ import (
 // connectionAllowance is the memory, in MiB, that a client's connection may take beside max_memory.
 const connectionAllowance = 160.0 / 1024
 
+// caddyAllowance is the same for Caddy itself.
+const caddyAllowance = 65
+
 // memoryLoad is one way to press on max_memory. Its run returns a remark for the printed line.
 type memoryLoad struct {
 	name, title string
 	connections int // of clients, at the peak
 	limit       int // its own max_memory, if it does not follow -memory
 	run         func(l *lab, s *server, limit int) (remark string, err error)
+	plan        func(l *lab, options string) (plan, error) // nil for the one-line set-up
 }
 
 var memoryLoads = []memoryLoad{
-	{"small", "4 KiB objects", fillConnections, 0, scan(4 << 10)},
-	{"large", "4 MiB objects", fillConnections, 0, scan(4 << 20)},
-	{"misses", "100 misses of 30 MiB at once", largeMisses, 0, missTogether},
-	{"stalled", "2,000 stalled readers of 4 MiB", 2000 + fillConnections, 0, stall{readers: 2000, size: 4 << 20}.run},
-	{"hits", "hits on a full store", rateConnections + fillConnections, 0, hitFullStore},
-	{"pinned", "150 stalled readers, each of its own 8 MiB", 150 + fillConnections, 64 << 20, stall{readers: 150, size: 8 << 20, distinct: true}.run},
+	{"small", "4 KiB objects", fillConnections, 0, scan(4 << 10), nil},
+	{"large", "4 MiB objects", fillConnections, 0, scan(4 << 20), nil},
+	{"misses", "100 misses of 30 MiB at once", largeMisses, 0, missTogether, nil},
+	{"stalled", "2,000 stalled readers of 4 MiB", 2000 + fillConnections, 0, stall{readers: 2000, size: 4 << 20}.run, nil},
+	{"hits", "hits on a full store", rateConnections + fillConnections, 0, hitFullStore, nil},
+	{"pinned", "150 stalled readers, each of its own 8 MiB", 150 + fillConnections, 64 << 20, stall{readers: 150, size: 8 << 20, distinct: true}.run, nil},
+	{"fragments", "100 stalled readers of eight stored fragments of 1 MiB", pageReaders, 64 << 20, stallOnPages("public"), withRoute("esi")},
+	{"corners", "100 stalled readers of eight private fragments of 1 MiB", pageReaders, 64 << 20, stallOnPages("private"), withRoute("esi")},
+	{"slowpages", "40 pages of 250 slow fragments", slowPageClients, 64 << 20, askSlowPages, withRoute("esi")},
+	{"queries", "500 equal queries of 640 KiB", queryClients, 64 << 20, askEqualQueries, withRoute(queriesBlock)},
+	{"everything", "every feature at once", mixedConnections, 0, pressEverything, withEverything},
 }
 
 // memoryRun is a workload at one max_memory.
@@ -82,7 +91,15 @@ func measureMemory(l *lab) error {
 }
 
 func (r memoryRun) measure(l *lab) error {
-	servers, err := l.start(corral(l, fmt.Sprint("max_memory ", r.limit)))
+	options := fmt.Sprint("max_memory ", r.limit)
+	p := corral(l, options)
+	if r.load.plan != nil {
+		var err error
+		if p, err = r.load.plan(l, options); err != nil {
+			return err
+		}
+	}
+	servers, err := l.start(p)
 	if err != nil {
 		return err
 	}
@@ -101,9 +118,9 @@ func (r memoryRun) measure(l *lab) error {
 		return err
 	}
 	limit := float64(r.limit) / (1 << 20)
-	fmt.Printf("max_memory %.0f MiB, %s: idle %.0f MiB, peak %.0f MiB, %d connections; "+
+	fmt.Printf("max_memory %.0f MiB, %s: idle %.0f MiB, peak %.0f MiB of %.0f allowed, %d connections; "+
 		"%.2f times max_memory above idle, %.2f without 160 KiB a connection; %d objects held; %s\n",
-		limit, r.load.title, idle, peak, r.load.connections,
+		limit, r.load.title, idle, peak, 1.5*limit+caddyAllowance+connectionAllowance*float64(r.load.connections), r.load.connections,
 		(peak-idle)/limit, (peak-idle-connectionAllowance*float64(r.load.connections))/limit, stats.Entries, remark)
 	return nil
 }

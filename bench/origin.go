@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"os"
@@ -59,6 +60,7 @@ func startOrigin() (*origin, error) {
 
 func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	o.requests.Add(1)
+	_, _ = io.Copy(io.Discard, r.Body)
 	parts := append(strings.Split(r.URL.Path, "/"), "", "")
 	size, _ := strconv.Atoi(parts[2])
 	header, page := w.Header(), filler

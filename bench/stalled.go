@@ -30,11 +30,7 @@ type stalledReader struct {
 
 func (st stall) run(l *lab, s *server, limit int) (string, error) {
 	var readers []stalledReader
-	defer func() {
-		for _, r := range readers {
-			_ = r.conn.Close()
-		}
-	}()
+	defer func() { closeAll(readers) }()
 	storeful := limit / st.size
 	held := storeful * 7 / 8 // leaves room for headers and indexes
 	var next, objects, hits, purged int
@@ -97,17 +93,25 @@ func (st stall) run(l *lab, s *server, limit int) (string, error) {
 
 // resume reads a sample at once, so that none waits its way into Caddy's write timeout.
 func (st stall) resume(readers []stalledReader) error {
-	var sample errgroup.Group
+	var sample []stalledReader
 	for i := range resumed {
-		sample.Go(func() error {
-			n, err := io.Copy(io.Discard, readers[i*len(readers)/resumed].body)
-			if err == nil && n != int64(st.size) {
-				err = fmt.Errorf("a reader got %d bytes of %d", n, st.size)
+		sample = append(sample, readers[i*len(readers)/resumed])
+	}
+	return readToEnd(sample, st.size)
+}
+
+func readToEnd(readers []stalledReader, size int) error {
+	var all errgroup.Group
+	for _, r := range readers {
+		all.Go(func() error {
+			n, err := io.Copy(io.Discard, r.body)
+			if err == nil && n != int64(size) {
+				err = fmt.Errorf("a reader got %d bytes of %d", n, size)
 			}
 			return err
 		})
 	}
-	return sample.Wait()
+	return all.Wait()
 }
 
 // askAhead makes objects popular with HEAD requests, which store nothing, so that a full store will admit them.

@@ -34,7 +34,7 @@ func awaitNothingInTransit(t *testing.T, site *rig.Site) {
 	t.Helper()
 	rig.Await(t, "the bytes in transit to be given back", func() bool {
 		held := boundsOf(t, site).Held
-		return held["arriving"] == 0 && held["moving"] == 0 && held["sending"] == 0
+		return held["arriving"] == 0 && held["moving"] == 0 && held["sending"] == 0 && held["fragments"] == 0 && held["queries"] == 0
 	})
 }
 
@@ -66,7 +66,7 @@ func TestHeldBytesShowInStatsAndMetricsByOwner(t *testing.T) {
 	if held["stored"] < int64(len(fixture.Long.Body)) {
 		t.Errorf("the stats count %d stored bytes for a body of %d", held["stored"], len(fixture.Long.Body))
 	}
-	for _, owner := range []string{"stored", "arriving", "moving", "sending", "copies", "tables"} {
+	for _, owner := range []string{"stored", "arriving", "moving", "sending", "copies", "tables", "fragments", "queries"} {
 		if _, found := held[owner]; !found {
 			t.Errorf("held_bytes lacks %s", owner)
 		}
