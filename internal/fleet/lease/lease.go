@@ -2,6 +2,7 @@ package lease
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -164,7 +165,7 @@ func (l *Lease) take() batch {
 		l.wakeWriter()
 	}
 	l.unsent.head = nil
-	l.unsent.chunks = l.unsent.chunks[len(next.chunks):]
+	l.unsent.chunks = slices.Clone(l.unsent.chunks[len(next.chunks):]) // A part of the old slice would keep its chunks alive.
 	for _, chunk := range next.chunks {
 		l.node.unsentBytes.Add(-int64(len(chunk)))
 	}
