@@ -9,6 +9,7 @@ import (
 )
 
 // Selector names responses by locator (see rules.Locator), locator prefix or group (tag).
+// It must be Sorted before it is matched against one.
 type Selector struct {
 	URLs     []string `json:"urls,omitempty"`
 	Prefixes []string `json:"prefixes,omitempty"`
@@ -32,12 +33,52 @@ func (s *Selector) Widen(shapes []rules.QueryShape) *Selector {
 		}
 		wide.Groups = append(wide.Groups, other)
 	}
-	wide.URLs, wide.Groups = slices.Compact(slices.Sorted(slices.Values(wide.URLs))), slices.Compact(slices.Sorted(slices.Values(wide.Groups)))
 	if s.Filter != nil {
 		filter := *s.Filter
 		filter.Targets, wide.Filter = rules.ShapedLocators(filter.Targets, shapes), &filter
 	}
-	return &wide
+	return wide.Sorted()
+}
+
+// Sorted returns an equal selector in the form that the Matches methods need. They search its lists, so that the
+// names which do not apply to a response cost next to nothing.
+func (s *Selector) Sorted() *Selector {
+	sorted := *s
+	sorted.URLs = inOrder(s.URLs, equal)
+	sorted.Groups = inOrder(s.Groups, equal)
+	sorted.Prefixes = inOrder(s.Prefixes, strings.HasPrefix)
+	return &sorted
+}
+
+func equal(a, b string) bool { return a == b }
+
+// inOrder returns the names in order, without those that an earlier one makes redundant.
+func inOrder(names []string, redundant func(name, earlier string) bool) []string {
+	if len(names) < 2 {
+		return names
+	}
+	names = slices.Clone(names)
+	slices.Sort(names)
+	kept := names[:1]
+	for _, name := range names[1:] {
+		if !redundant(name, kept[len(kept)-1]) {
+			kept = append(kept, name)
+		}
+	}
+	return kept
+}
+
+func has(sorted []string, name string) bool {
+	_, found := slices.BinarySearch(sorted, name)
+	return found
+}
+
+// intersect walks the shorter of two sorted lists.
+func intersect(a, b []string) bool {
+	if len(a) > len(b) {
+		a, b = b, a
+	}
+	return slices.ContainsFunc(a, func(name string) bool { return has(b, name) })
 }
 
 // Scans reports whether the selector can match URLs that it does not name.
@@ -45,13 +86,15 @@ func (s *Selector) Scans() bool { return s.All || len(s.Prefixes) > 0 }
 
 // MatchesPrefix reports whether All or a prefix selects the locator, before the filter.
 func (s *Selector) MatchesPrefix(locator string) bool {
-	return s.All || slices.ContainsFunc(s.Prefixes, func(prefix string) bool { return strings.HasPrefix(locator, prefix) })
+	// No prefix begins another, so only the last that is not after the locator can begin it.
+	next, found := slices.BinarySearch(s.Prefixes, locator)
+	return s.All || found || next > 0 && strings.HasPrefix(locator, s.Prefixes[next-1])
 }
 
 // MatchesURL reports whether a response is selected whatever its groups, before the filter.
 func (s *Selector) MatchesURL(locators []string) bool {
 	return slices.ContainsFunc(locators, func(locator string) bool {
-		return s.MatchesPrefix(locator) || slices.Contains(s.URLs, locator)
+		return s.MatchesPrefix(locator) || has(s.URLs, locator)
 	})
 }
 
@@ -71,10 +114,7 @@ func (s *Selector) DependsOnGroups(locators []string) bool {
 }
 
 func (s *Selector) names(locators, groups []string) bool {
-	return s.MatchesURL(locators) || s.CoversHost(locators) && slices.ContainsFunc(s.Groups, func(group string) bool {
-		_, member := slices.BinarySearch(groups, group)
-		return member
-	})
+	return s.MatchesURL(locators) || s.CoversHost(locators) && intersect(s.Groups, groups)
 }
 
 // CoversFeed reports whether the selector applies to the responses of a channel, or with "" to those of none.

@@ -124,6 +124,7 @@ func (x *index) eachAtURL(s *purge.Selector, visit func(*Object)) {
 	if !s.Scans() {
 		return
 	}
+	s = s.Sorted()
 	selected := func(locator string) bool { return s.MatchesPrefix(locator) && s.Filter.MayPassURL(locator) }
 	x.scan(func(o *Object) {
 		if slices.ContainsFunc(o.Locators, selected) {

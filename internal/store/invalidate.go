@@ -58,6 +58,7 @@ func (x *index) setGroups(t *Ticket, groups []string, feed string) bool {
 
 // invalidateTickets begins a new epoch, and returns the tickets that the selector newly applies to.
 func (x *index) invalidateTickets(s *purge.Selector) (reached []*Ticket) {
+	s = s.Sorted()
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	next := invalidation{s, x.epoch.Add(1)}
@@ -78,13 +79,15 @@ func (x *index) invalidateTickets(s *purge.Selector) (reached []*Ticket) {
 
 // invalidateObjects marks what the selector matches, so that lookups refuse it from this moment, and returns it.
 func (x *index) invalidateObjects(s *purge.Selector, now time.Time) (reached []*Object) {
+	// An object keeps this for long, so it must not hold on to the names.
+	thisPurge := new(purge.Selector)
 	mark := func(o *Object) {
-		if o.softPurge == s || o.Purged() || !s.CoversFeed(o.Feed) {
+		if o.softPurge == thisPurge || o.Purged() || !s.CoversFeed(o.Feed) {
 			return
 		}
 		reached = append(reached, o)
 		if s.Soft {
-			o.softPurge = s
+			o.softPurge = thisPurge
 			o.expiredAt.CompareAndSwap(nil, &now)
 		} else {
 			o.purged.Store(true)

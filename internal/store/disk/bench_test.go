@@ -82,3 +82,50 @@ func BenchmarkPurge(b *testing.B) {
 		})
 	}
 }
+
+// BenchmarkWidePurge shows that names which are not on disk add their own cost to a purge, and do not multiply it.
+func BenchmarkWidePurge(b *testing.B) {
+	const pages = 2000
+	names := func(format string, n int) (list []string) {
+		for i := range n {
+			list = append(list, fmt.Sprintf(format, i))
+		}
+		return list
+	}
+	tags, absentTags := names("tag-%d", pages), names("absent-%d", 60000)
+	urls, absentURLs := names("a.example/%d", pages), names("a.example/-%d", 60000)
+	for _, c := range []struct {
+		name string
+		purge.Selector
+	}{
+		{"2,000 tags on disk", purge.Selector{Groups: tags}},
+		{"60,000 other tags", purge.Selector{Groups: absentTags}},
+		{"both sets of tags", purge.Selector{Groups: slices.Concat(absentTags, tags)}},
+		{"2,000 URLs on disk", purge.Selector{URLs: urls}},
+		{"60,000 other URLs", purge.Selector{URLs: absentURLs}},
+		{"both sets of URLs", purge.Selector{URLs: slices.Concat(absentURLs, urls)}},
+	} {
+		b.Run(c.name, func(b *testing.B) {
+			for range b.N {
+				b.StopTimer()
+				s, err := Open(b.TempDir(), 1<<30, zap.NewNop())
+				must(b, err)
+				for n := range pages {
+					r, body := page(s, n, 2000, 0)
+					r.Groups = tags[n : n+1]
+					for !s.Put(r, body, always) {
+						time.Sleep(time.Millisecond)
+					}
+				}
+				for s.pending() {
+					time.Sleep(time.Millisecond)
+				}
+				selector := c.Widen(nil)
+				b.StartTimer()
+				s.Invalidate(selector, time.Now(), func(ID) {})
+				b.StopTimer()
+				must(b, s.Close())
+			}
+		})
+	}
+}

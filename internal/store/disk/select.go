@@ -25,6 +25,7 @@ func matches(selector *purge.Selector, r *record.Record) bool {
 
 // Each visits the records that a selector matches, staged or written. It holds no lock meanwhile.
 func (s *Store) Each(selector *purge.Selector, visit func(*record.Record)) {
+	selector = selector.Sorted()
 	for _, id := range s.candidates(selector) {
 		if r, _ := s.find(id); matches(selector, r) {
 			visit(r)
@@ -82,6 +83,7 @@ func (x *index) appendCandidates(ids []ID, selector *purge.Selector) []ID {
 // Invalidate removes what a selector matches, or marks it stale, and tells reached of each response.
 // If the index cannot be written, the files go at once, which is as final.
 func (s *Store) Invalidate(selector *purge.Selector, now time.Time, reached func(ID)) {
+	selector = selector.Sorted()
 	for ids := s.candidates(selector); len(ids) > 0; {
 		ids = s.invalidateBatch(ids, selector, now, reached)
 	}

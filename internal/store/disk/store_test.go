@@ -142,3 +142,17 @@ func TestReadsAndWritesGoOnWhileACommitIsStuck(t *testing.T) {
 	}
 	unblock()
 }
+
+func TestPurgeTakesItsNamesInAnyOrder(t *testing.T) {
+	for _, selector := range []*purge.Selector{
+		{Groups: []string{"z", "y", "tag", "x", "w", "a", "b"}},
+		{URLs: []string{"z.example/", "y.example/", "a.example/"}},
+		{Prefixes: []string{"z.example/", "a.example/deeper", "a."}},
+	} {
+		s := openIdle(t)
+		put(s, "body", "tag")
+		write(t, s)
+		s.Invalidate(selector, time.Now(), func(ID) {})
+		wantNothingAfterACrash(t, s)
+	}
+}
