@@ -3,6 +3,7 @@
 package rig
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"crypto/x509"
@@ -18,6 +19,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 )
@@ -251,4 +253,53 @@ func (r *Redis) Monitor() (commands func() string) {
 		Await(r.t, "the monitor to catch up", func() bool { return strings.Contains(log.String(), mark) })
 		return log.String()
 	}
+}
+
+// Distant returns the URL of a loopback proxy to the server, which delays what it passes on in each direction.
+func (r *Redis) Distant(delay time.Duration) (url string) {
+	r.t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	Must(r.t, err)
+	r.t.Cleanup(func() { _ = listener.Close() })
+	go func() {
+		for {
+			client, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			server, err := net.Dial("tcp", r.Addr())
+			if err != nil {
+				_ = client.Close()
+				continue
+			}
+			go copyLate(server, client, delay)
+			go copyLate(client, server, delay)
+		}
+	}()
+	return "redis://" + listener.Addr().String()
+}
+
+// copyLate reads on while earlier bytes wait, so a long message is delayed only once. It closes to when from ends.
+func copyLate(to, from net.Conn, delay time.Duration) {
+	type packet struct {
+		bytes []byte
+		due   time.Time
+	}
+	packets := make(chan packet, 256)
+	go func() {
+		defer close(packets)
+		buffer := make([]byte, 32<<10)
+		for {
+			n, err := from.Read(buffer)
+			if err != nil {
+				return
+			}
+			packets <- packet{bytes.Clone(buffer[:n]), time.Now().Add(delay)}
+		}
+	}()
+	for p := range packets {
+		time.Sleep(time.Until(p.due))
+		_, _ = to.Write(p.bytes) // after a failure, the other direction closes from
+	}
+	_ = to.Close()
 }

@@ -46,7 +46,7 @@ func TestRemove(t *testing.T) {
 		{purge.Selector{All: true}, nil},
 	} {
 		share(t, server, c)
-		removed, err := Remove(c, &test.selector, c.Patiently)
+		removed, err := Remove(c, c.Patiently, &test.selector)
 		redistest.Must(t, err)
 		var left []string
 		for _, name := range slices.Sorted(maps.Keys(heads)) {
@@ -65,7 +65,7 @@ func TestRemoveWithoutScanDoesWhatItCan(t *testing.T) {
 	c := server.Conn()
 	share(t, server, c)
 	server.SetACL("-scan")
-	removed, err := Remove(c, &purge.Selector{All: true, URLs: []string{"a.test/shop/2"}}, c.Patiently)
+	removed, err := Remove(c, c.Patiently, &purge.Selector{All: true, URLs: []string{"a.test/shop/2"}})
 	if removed != 1 || !errors.Is(err, ErrCopiesKept) {
 		t.Errorf("removed %d, with %v", removed, err)
 	}
@@ -76,7 +76,7 @@ func TestRemovePassesOverADamagedIndex(t *testing.T) {
 	c := server.Conn()
 	share(t, server, c)
 	server.Do("SET", c.URLKey("a.test/news/1"), "not a set")
-	removed, err := Remove(c, &purge.Selector{Prefixes: []string{"a.test/"}}, c.Patiently)
+	removed, err := Remove(c, c.Patiently, &purge.Selector{Prefixes: []string{"a.test/"}})
 	if removed != 1 || err != nil {
 		t.Errorf("removed %d, with %v", removed, err)
 	}
@@ -88,7 +88,7 @@ func TestRemoveLetsAFetchRunOn(t *testing.T) {
 	share(t, server, c)
 	stream := c.StreamKey("two", "token")
 	server.Do("XADD", stream, "*", "v", "d")
-	_, err := Remove(c, &purge.Selector{All: true}, c.Patiently)
+	_, err := Remove(c, c.Patiently, &purge.Selector{All: true})
 	redistest.Must(t, err)
 	if left := server.Client.Keys(t.Context(), "*:object:*").Val(); !slices.Equal(left, []string{stream}) {
 		t.Errorf("left %v", left)

@@ -37,33 +37,37 @@ return redis.call('DEL', KEYS[1])
 `
 )
 
-// Remove deletes the shared copies that a selector matches, and returns how many there were.
-// With ErrCopiesKept it has still removed those that it could find without SCAN.
-func Remove(c *conn.Conn, selector *purge.Selector, run conn.Runner) (removed int, err error) {
-	r := removal{conn: c, selector: selector, run: run}
-	var urlKeys, groupKeys []string
-	for _, locator := range selector.URLs {
-		urlKeys = append(urlKeys, c.URLKey(locator))
-	}
-	for _, group := range selector.Groups {
-		groupKeys = append(groupKeys, c.GroupKey(group))
+// Remove deletes the shared copies that any of the selectors matches, and returns how many there were. The selectors
+// share their calls and their one SCAN. With ErrCopiesKept it has still removed those that it could find without SCAN.
+func Remove(c *conn.Conn, run conn.Runner, selectors ...*purge.Selector) (removed int, err error) {
+	r := removal{conn: c, run: run}
+	var indexes []indexScan
+	var scanning []*purge.Selector
+	for _, selector := range selectors {
+		for _, locator := range selector.URLs {
+			indexes = append(indexes, indexScan{key: c.URLKey(locator)})
+		}
+		for _, group := range selector.Groups {
+			indexes = append(indexes, indexScan{key: c.GroupKey(group), narrowedBy: selector})
+		}
+		if selector.Scans() {
+			scanning = append(scanning, selector.Sorted())
+		}
 	}
 	var scanErr error
-	if selector.Scans() {
-		urlKeys, scanErr = r.appendScanned(urlKeys)
+	if len(scanning) > 0 {
+		indexes, scanErr = r.appendScanned(indexes, scanning)
 		if scanErr != nil && !errors.Is(scanErr, ErrCopiesKept) {
 			return 0, scanErr
 		}
 	}
-	byURL, err := r.members(urlKeys, func(string) bool { return true })
+	found, err := r.members(indexes)
 	if err != nil {
 		return 0, err
 	}
-	byGroup, err := r.members(groupKeys, r.coversHost)
-	if err != nil {
-		return 0, err
-	}
-	for names := range slices.Chunk(append(byURL, byGroup...), batchSize) {
+	// A copy is found once for each of its groups that is purged.
+	slices.Sort(found)
+	for names := range slices.Chunk(slices.Compact(found), batchSize) {
 		n, err := r.removeCopies(names)
 		if err != nil {
 			return removed, err
@@ -75,13 +79,20 @@ func Remove(c *conn.Conn, selector *purge.Selector, run conn.Runner) (removed in
 
 // removal is one call of Remove.
 type removal struct {
-	conn     *conn.Conn
-	selector *purge.Selector
-	run      conn.Runner
+	conn *conn.Conn
+	run  conn.Runner
 }
 
-func (r removal) coversHost(host string) bool {
-	return (r.selector.Host == "" || host == r.selector.Host) && r.selector.Filter.PassesHost(host)
+// indexScan is an index whose members are yet to be read, from the cursor on.
+type indexScan struct {
+	key        string
+	cursor     uint64
+	narrowedBy *purge.Selector // It is nil if the members of every host are wanted.
+}
+
+func (i indexScan) wants(host string) bool {
+	s := i.narrowedBy
+	return s == nil || (s.Host == "" || host == s.Host) && s.Filter.PassesHost(host)
 }
 
 func (r removal) removeCopies(names []string) (removed int, err error) {
@@ -125,8 +136,8 @@ func (r removal) evalEach(script string, keys []string) ([]*redis.Cmd, error) {
 	return cmds, err
 }
 
-// appendScanned adds the URL indexes under the selector's prefixes.
-func (r removal) appendScanned(keys []string) ([]string, error) {
+// appendScanned adds the URL indexes under the selectors' prefixes.
+func (r removal) appendScanned(indexes []indexScan, selectors []*purge.Selector) ([]indexScan, error) {
 	var mu sync.Mutex // guards servers
 	var servers []redis.Cmdable
 	err := r.run(func(ctx context.Context) error {
@@ -157,29 +168,22 @@ func (r removal) appendScanned(keys []string) ([]string, error) {
 				return nil, err
 			}
 			if denied {
-				return keys, ErrCopiesKept
+				return indexes, ErrCopiesKept
 			}
 			for _, key := range found {
 				locator := key[len(start):]
-				if r.selector.MatchesPrefix(locator) && r.selector.Filter.PassesURL(locator) {
-					keys = append(keys, key)
+				selects := func(s *purge.Selector) bool { return s.MatchesPrefix(locator) && s.Filter.PassesURL(locator) }
+				if slices.ContainsFunc(selectors, selects) {
+					indexes = append(indexes, indexScan{key: key})
 				}
 			}
 		}
 	}
-	return keys, nil
+	return indexes, nil
 }
 
 // members returns the names in some indexes, of the hosts that are wanted. It scans, as a group can be huge.
-func (r removal) members(keys []string, wanted func(host string) bool) (names []string, err error) {
-	type scan struct {
-		key    string
-		cursor uint64
-	}
-	var scans []scan
-	for _, key := range keys {
-		scans = append(scans, scan{key: key})
-	}
+func (r removal) members(scans []indexScan) (names []string, err error) {
 	for len(scans) > 0 {
 		batch := scans[:min(len(scans), batchSize)]
 		cmds := make([]*redis.ScanCmd, len(batch))
@@ -207,12 +211,12 @@ func (r removal) members(keys []string, wanted func(host string) bool) (names []
 		for i, cmd := range cmds {
 			found, cursor := cmd.Val()
 			for pair := range slices.Chunk(found, 2) {
-				if name, host, _ := strings.Cut(pair[0], " "); wanted(host) {
+				if name, host, _ := strings.Cut(pair[0], " "); batch[i].wants(host) {
 					names = append(names, name)
 				}
 			}
 			if cursor != 0 {
-				scans = append(scans, scan{batch[i].key, cursor})
+				scans = append(scans, indexScan{batch[i].key, cursor, batch[i].narrowedBy})
 			}
 		}
 	}

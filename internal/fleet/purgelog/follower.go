@@ -3,13 +3,21 @@ package purgelog
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/corral/corral/internal/fleet/conn"
 	"github.com/corral/corral/internal/fleet/sequence"
+	"github.com/corral/corral/internal/purge"
 )
 
-// readBatch is how many entries the follower reads in one call.
-const readBatch = 500
+const (
+	// readBatch is how many new entries the follower reads in one call.
+	readBatch = 500
+	// A round of reading is lost if it takes longer than slowRound, and leaves no less to read than it found.
+	// One large purge can lose a round, so a node gives up only after maxLostRounds in a row.
+	slowRound     = 2 * time.Second
+	maxLostRounds = 2
+)
 
 var errRewritten = errors.New("the log of purges has lost its newest entries")
 
@@ -19,6 +27,24 @@ type follower struct {
 	listener Listener
 	onReach  func(context.Context) error
 	at       sequence.Mark // The node has dealt with the log up to here.
+	pace     pace
+}
+
+// pace tells whether a node keeps up. It reads the log in rounds, each to where the log ended as that round began.
+type pace struct {
+	backlog uint64 // The last round had this many entries to read.
+	took    time.Duration
+	lost    int
+}
+
+// fallsBehind is told the backlog at the start of each round.
+func (p *pace) fallsBehind(backlog uint64) bool {
+	lost := 0
+	if p.took > slowRound && backlog >= p.backlog {
+		lost = p.lost + 1
+	}
+	*p = pace{backlog: backlog, lost: lost}
+	return lost >= maxLostRounds
 }
 
 func (f *follower) run() {
@@ -42,7 +68,7 @@ func (f *follower) follow(s *conn.Session) error {
 	for {
 		messages, err := f.conn.Await(f.conn.Context(), s, f.key, f.at.String(), 1)
 		if len(messages) > 0 {
-			_, err = f.readOn()
+			err = f.keepUp()
 		} else if err == nil {
 			// A blocked read does not notice that the log has gone.
 			err = f.catchUp()
@@ -51,6 +77,19 @@ func (f *follower) follow(s *conn.Session) error {
 			return err
 		}
 	}
+}
+
+// keepUp applies one batch. Only if that was full or slow does it ask how far behind the node is.
+func (f *follower) keepUp() error {
+	from, began := f.at.Number, time.Now()
+	if _, err := f.readOn(); err != nil {
+		return err
+	}
+	if f.at.Number >= from+readBatch || time.Since(began) > slowRound {
+		return f.catchUp()
+	}
+	f.pace = pace{}
+	return nil
 }
 
 // connect reads the purges that the node has missed, sends the pending ones, and begins a session.
@@ -68,14 +107,13 @@ func (f *follower) connect() (*conn.Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	for {
-		if err := f.sendPending(); err != nil {
-			return nil, err
-		}
-		if s := f.begin(); s != nil {
-			return s, nil
-		}
+	if err := f.sendPending(); err != nil {
+		return nil, err
 	}
+	// The sender takes the purges that came meanwhile. Until then MayBeOutdated keeps fetches away from their copies.
+	s := f.conn.Begin()
+	f.wakeSender()
+	return s, nil
 }
 
 // reconcile looks for lost purges first, as those that it then reads may push them out of the node's memory.
@@ -84,18 +122,6 @@ func (f *follower) reconcile() error {
 		return err
 	}
 	return f.catchUp()
-}
-
-// begin returns nil while a purge of more than URLs is pending. Fetches look out for pending URLs themselves.
-func (f *follower) begin() *conn.Session {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.pending.hasWide() {
-		return nil
-	}
-	s := f.conn.Begin()
-	f.wakeSender()
-	return s
 }
 
 // requeueLost makes pending the purges that Redis has forgotten. It also trims a log that an earlier release has let grow.
@@ -109,7 +135,7 @@ func (f *follower) requeueLost(ctx context.Context) error {
 	return err
 }
 
-// catchUp reads to the end of the log.
+// catchUp is one round: it reads to where the log ends now.
 func (f *follower) catchUp() error {
 	var last sequence.Position
 	err := f.conn.Patiently(func(ctx context.Context) (err error) {
@@ -129,6 +155,12 @@ func (f *follower) catchUp() error {
 	case f.at.Number > last.Number:
 		return f.startOver(last.Era)
 	}
+	if f.pace.fallsBehind(last.Number - f.at.Number) {
+		f.conn.Log().Warn("purges come faster than this node can apply them, so it skips those that wait")
+		f.skipTo(sequence.Mark{Position: last})
+		return nil
+	}
+	defer func(began time.Time) { f.pace.took = time.Since(began) }(time.Now())
 	for {
 		progressed, err := f.readOn()
 		if err != nil || f.at.Number >= last.Number {
@@ -146,7 +178,7 @@ func (f *follower) catchUp() error {
 func (f *follower) readOn() (progressed bool, err error) {
 	var entries []sequence.Entry
 	err = f.conn.Patiently(func(ctx context.Context) (err error) {
-		entries, err = sequence.ReadFrom(ctx, f.conn, f.key, f.at.Position, readBatch)
+		entries, err = sequence.ReadFrom(ctx, f.conn, f.key, f.at.Position, 1+readBatch)
 		return err
 	})
 	if len(entries) > 0 && entries[0].Position == f.at.Position {
@@ -158,14 +190,10 @@ func (f *follower) readOn() (progressed bool, err error) {
 		}
 		entries = entries[1:]
 	}
-	if len(entries) == 0 {
-		return false, err
+	if len(entries) > 0 {
+		f.apply(entries)
 	}
-	for _, entry := range entries {
-		f.apply(entry)
-	}
-	f.listener.Moved(f.at.Note())
-	return true, err
+	return len(entries) > 0, err
 }
 
 func startOf(era uint64) sequence.Mark { return sequence.Mark{Position: sequence.Position{Era: era}} }
@@ -176,30 +204,62 @@ func (f *follower) startOver(era uint64) error {
 	return errRewritten
 }
 
-func (f *follower) apply(entry sequence.Entry) {
-	n, readable := parseNotice(entry.Value)
-	if readable && entry.Position == f.at.Next() {
-		f.at = entry.Mark()
-	} else {
-		f.skipTo(entry.Mark())
+// apply merges the purges of a batch, so the further a node is behind, the less each costs it.
+func (f *follower) apply(entries []sequence.Entry) {
+	var purges []*purge.Selector
+	at, missed := f.at.Position, false
+	for _, entry := range entries {
+		n, readable := parseNotice(entry.Value)
+		missed = missed || !readable || entry.Position != at.Next()
+		at = entry.Position
+		if !readable || !n.Done || n.Node == f.node {
+			continue
+		}
+		f.recent.add(entry)
+		if n.Kept {
+			f.distrustOlderCopies()
+		}
+		purges = append(purges, &n.Selector)
 	}
-	if !readable || !n.Done || n.Node == f.node {
-		return
+	if missed {
+		f.revalidateAll()
 	}
-	f.recent.add(entry)
-	if n.Kept {
-		f.distrustOlderCopies()
+	for _, selector := range merge(purges) {
+		f.listener.Apply(selector)
 	}
-	f.listener.Apply(&n.Selector)
+	f.moveTo(entries[len(entries)-1].Mark())
 }
 
-// skipTo passes over purges that can no longer be read.
+// merge joins the selectors that differ only in their names. Purges may be applied in any order.
+func merge(selectors []*purge.Selector) (merged []*purge.Selector) {
+	byTerms := map[string]*purge.Selector{}
+	for _, s := range selectors {
+		terms := purge.Selector{Host: s.Host, All: s.All, Soft: s.Soft, Filter: s.Filter}
+		key := string(notice{Selector: terms}.encode())
+		sum := byTerms[key]
+		if sum == nil {
+			sum = &terms
+			byTerms[key] = sum
+			merged = append(merged, sum)
+		}
+		sum.URLs = append(sum.URLs, s.URLs...)
+		sum.Prefixes = append(sum.Prefixes, s.Prefixes...)
+		sum.Groups = append(sum.Groups, s.Groups...)
+	}
+	return merged
+}
+
+// skipTo passes over purges that the node cannot apply.
 func (f *follower) skipTo(at sequence.Mark) {
+	f.revalidateAll()
+	f.moveTo(at)
+}
+
+func (f *follower) revalidateAll() {
 	if f.at != (sequence.Mark{}) {
 		f.conn.Log().Warn("this node may have missed purges, so it revalidates all that it holds")
 	}
 	f.listener.Apply(everythingStale())
-	f.moveTo(at)
 }
 
 func (f *follower) moveTo(at sequence.Mark) {

@@ -14,8 +14,9 @@ const (
 	maxPendingSelectors = 4096
 	maxPendingBytes     = 4 << 20
 	maxPendingPrefixes  = 100
-	// batchBytes bounds the URLs of one entry of the log.
-	batchBytes = 128 << 10
+	// These bound what one call adds to the log, unless a single purge is larger.
+	batchBytes     = 128 << 10
+	batchSelectors = 200
 )
 
 // pendingPurges holds the purges that a node has yet to send, each once. The zero value is ready for use.
@@ -43,14 +44,14 @@ func (p *pendingPurges) hasURL(url string) bool {
 
 func urlSize(url string) int { return len(url) + sequence.EntryOverhead }
 
-func (p *pendingPurges) add(s *purge.Selector) {
+// add reports whether so many are pending that they had to give way to a wider purge.
+func (p *pendingPurges) add(s *purge.Selector) (overflowed bool) {
 	if p.urls == nil {
 		p.urls = map[string]struct{}{}
 		p.wide = map[string]*purge.Selector{}
 	}
 	if namesOnlyURLs(s) {
-		p.addURLs(s.URLs)
-		return
+		return p.addURLs(s.URLs)
 	}
 	text := string(notice{Selector: *s}.encode())
 	if p.wide[text] == nil {
@@ -61,10 +62,12 @@ func (p *pendingPurges) add(s *purge.Selector) {
 		clear(p.wide)
 		p.wideBytes = 0
 		p.add(everythingStale())
+		return true
 	}
+	return false
 }
 
-func (p *pendingPurges) addURLs(urls []string) {
+func (p *pendingPurges) addURLs(urls []string) (overflowed bool) {
 	for _, url := range urls {
 		if !p.hasURL(url) {
 			p.urls[strings.Clone(url)] = struct{}{}
@@ -76,7 +79,9 @@ func (p *pendingPurges) addURLs(urls []string) {
 		clear(p.urls)
 		p.urlBytes = 0
 		p.add(wider)
+		return true
 	}
+	return false
 }
 
 // covering returns a soft purge of a few folders that hold all the locators, as deep as may be.
@@ -95,24 +100,30 @@ func covering(locators []string) *purge.Selector {
 	return everythingStale()
 }
 
-// take removes and returns the next purge to send, or nil.
-func (p *pendingPurges) take() *purge.Selector {
+// takeWide removes and returns a batch of the purges that name more than URLs.
+func (p *pendingPurges) takeWide() (batch []*purge.Selector) {
+	size := 0
 	for text, s := range p.wide {
+		if size >= batchBytes || len(batch) == batchSelectors {
+			break
+		}
 		delete(p.wide, text)
-		p.wideBytes -= len(text)
-		return s
+		batch = append(batch, s)
+		size += len(text)
 	}
-	if len(p.urls) == 0 {
-		return nil
-	}
-	batch := new(purge.Selector)
+	p.wideBytes -= size
+	return batch
+}
+
+// takeURLs removes and returns a batch of URLs.
+func (p *pendingPurges) takeURLs() (batch []string) {
 	size := 0
 	for url := range p.urls {
 		if size >= batchBytes {
 			break
 		}
 		delete(p.urls, url)
-		batch.URLs = append(batch.URLs, url)
+		batch = append(batch, url)
 		size += urlSize(url)
 	}
 	p.urlBytes -= size

@@ -19,11 +19,11 @@ func TestPendingPurgesAreKeptOnce(t *testing.T) {
 	if pending.count() != 3 {
 		t.Fatalf("%d are pending", pending.count())
 	}
-	want(t, pending.take(), byGroup("news"))
-	if batch := pending.take(); len(batch.URLs) != 2 {
-		t.Errorf("the batch is %v", batch.URLs)
+	want(t, pending.takeWide()[0], byGroup("news"))
+	if batch := pending.takeURLs(); len(batch) != 2 {
+		t.Errorf("the batch is %v", batch)
 	}
-	if pending.take() != nil || pending.urlBytes != 0 || pending.wideBytes != 0 {
+	if pending.count() != 0 || pending.urlBytes != 0 || pending.wideBytes != 0 {
 		t.Errorf("left over: %+v", pending)
 	}
 }
@@ -34,7 +34,7 @@ func TestTooManyPendingURLsBecomeTheirFolder(t *testing.T) {
 	for i := 0; !pending.hasWide(); i++ {
 		pending.add(byURL(fmt.Sprintf("a.test/shop/%d/page?%s", i, long)))
 	}
-	want(t, pending.take(), &purge.Selector{Prefixes: []string{"a.test/shop/"}, Soft: true})
+	want(t, pending.takeWide()[0], &purge.Selector{Prefixes: []string{"a.test/shop/"}, Soft: true})
 }
 
 func TestTooManyPendingGroupsMakeEverythingStale(t *testing.T) {
@@ -45,5 +45,5 @@ func TestTooManyPendingGroupsMakeEverythingStale(t *testing.T) {
 	if pending.count() != 1 {
 		t.Fatalf("%d are pending", pending.count())
 	}
-	want(t, pending.take(), everythingStale())
+	want(t, pending.takeWide()[0], everythingStale())
 }

@@ -2,13 +2,14 @@
 //
 //   - A purge is logged, then removes the shared copies, then is logged again as done. Nodes apply only the second entry.
 //   - A holder indexes its response and then calls PurgedSince. So either it finds the purge, or the purge finds it.
-//   - A purge that cannot be sent is applied locally, stays pending, and cuts the node off.
+//   - A purge that cannot be sent is applied locally and stays pending. Pending purges are sent many to a call.
 //   - Only the follower begins a session. It first reads the purges that the node has missed, and sends the pending ones.
+//     It does not wait for those that come meanwhile, since under steady purges there always are some.
 //   - While a purge is pending or being sent, MayBeOutdated keeps the node's fetches away from the copies that it names.
-//   - In doubt a node purges too much, softly: after a gap in the log, or with too many purges pending.
+//   - In doubt a node purges too much, softly: after a gap in the log, with too many purges pending, or when it falls behind.
 //   - A node remembers the last purges, and sends again those that Redis has lost.
 //
-// Locks: Log.mu, then the connection's. recent.mu is held alone. None is held during a call to Redis or to a Listener.
+// Locks: Log.mu and recent.mu are each held alone. Neither is held during a call to Redis or to a Listener.
 package purgelog
 
 import (
@@ -53,11 +54,11 @@ type Log struct {
 	// keptAt is when the last purge came that left its copies in Redis, in Unix nanoseconds.
 	keptAt atomic.Int64
 
-	// mu guards all below. A session begins under it, so a purge that fails either holds that back or ends it.
+	// mu guards all below.
 	mu          sync.Mutex
 	pending     pendingPurges
 	sendingURLs map[string]int // This many purges of each URL are under way.
-	sendingWide int            // This many pending purges of more than URLs are under way.
+	sendingWide int            // This many batches of purges of more than URLs are under way.
 }
 
 // New makes no call yet; see Start.
@@ -110,7 +111,7 @@ func (l *Log) PurgedSince(ctx context.Context, since sequence.Position, locators
 			if !readable || entry.Position != since {
 				return true, nil
 			}
-			if !n.Done && n.Matches(locators, groups) {
+			if !n.Done && n.Sorted().Matches(locators, groups) {
 				return true, nil
 			}
 		}

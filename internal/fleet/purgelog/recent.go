@@ -39,7 +39,8 @@ func (r *recent) add(entry sequence.Entry) {
 			r.forgotten = oldest.Mark()
 		}
 		r.bytes -= len(oldest.Value)
-		r.entries = slices.Delete(r.entries, 0, 1)
+		r.entries[0] = sequence.Entry{}
+		r.entries = r.entries[1:]
 	}
 }
 

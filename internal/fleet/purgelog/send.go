@@ -17,9 +17,10 @@ const batchPause = 100 * time.Millisecond
 // Purge removes the shared copies, tells the other nodes, and calls local. It returns how many copies it removed.
 // With an error other than index.ErrCopiesKept, the purge was only local so far, and is pending.
 func (l *Log) Purge(selector *purge.Selector, local func()) (removed int, err error) {
-	removed, err = l.send(selector, l.conn.Promptly)
+	removed, err = l.send(l.conn.Promptly, selector)
 	if isUnsent(err) {
-		l.postpone(selector, err)
+		l.addPending(selector)
+		l.wakeSender()
 	}
 	local()
 	return removed, err
@@ -52,55 +53,64 @@ func (l *Log) seemsShared(urls []string) bool {
 // isUnsent reports whether an error of send means that the other nodes were not told.
 func isUnsent(err error) bool { return err != nil && !errors.Is(err, index.ErrCopiesKept) }
 
-// send logs a purge, removes its shared copies, and logs that it is done.
-func (l *Log) send(selector *purge.Selector, run conn.Runner) (removed int, err error) {
-	n := notice{Selector: *selector, Node: l.node, Serial: l.serial.Add(1)}
-	if err := l.write(n, run); err != nil {
+// send logs purges, removes their shared copies, and logs that they are done. They share each of these calls.
+func (l *Log) send(run conn.Runner, selectors ...*purge.Selector) (removed int, err error) {
+	notices := make([]notice, len(selectors))
+	for i, selector := range selectors {
+		notices[i] = notice{Selector: *selector, Node: l.node, Serial: l.serial.Add(1)}
+	}
+	if err := l.write(run, notices); err != nil {
 		return 0, err
 	}
-	removed, err = index.Remove(l.conn, selector, run)
+	removed, err = index.Remove(l.conn, run, selectors...)
 	if isUnsent(err) {
 		return removed, err
 	}
-	n.Done = true
-	n.Kept = errors.Is(err, index.ErrCopiesKept)
-	if err := l.write(n, run); err != nil {
+	kept := errors.Is(err, index.ErrCopiesKept)
+	for i := range notices {
+		notices[i].Done = true
+		notices[i].Kept = kept && notices[i].Scans()
+	}
+	if err := l.write(run, notices); err != nil {
 		return removed, err
 	}
-	if n.Kept {
+	if kept {
 		l.distrustOlderCopies()
 		l.conn.ReportOnce(err, "add +scan to the Redis user's ACL")
 	}
 	return removed, err
 }
 
-func (l *Log) write(n notice, run conn.Runner) error {
-	encoded := n.encode()
+// write appends notices that are either all done, or all not.
+func (l *Log) write(run conn.Runner, notices []notice) error {
+	done := notices[0].Done
+	encoded := make([][]byte, len(notices))
+	for i, n := range notices {
+		encoded[i] = n.encode()
+	}
 	return run(func(ctx context.Context) error {
-		at, err := sequence.Extend(ctx, l.conn, l.key, logLimit, encoded)
-		if err == nil && n.Done {
-			l.recent.add(sequence.Entry{Position: at, Value: string(encoded)})
+		at, err := sequence.Extend(ctx, l.conn, l.key, logLimit, encoded...)
+		if err != nil || !done {
+			return err
 		}
-		return err
+		at.Number -= uint64(len(encoded))
+		for _, value := range encoded {
+			at = at.Next()
+			l.recent.add(sequence.Entry{Position: at, Value: string(value)})
+		}
+		return nil
 	})
 }
 
 func (l *Log) addPending(selectors ...*purge.Selector) {
+	overflowed := false
 	l.mu.Lock()
-	defer l.mu.Unlock()
 	for _, selector := range selectors {
-		l.pending.add(selector)
+		overflowed = l.pending.add(selector) || overflowed
 	}
-}
-
-// postpone keeps a purge that has failed. No copy may be read from Redis before it has got there.
-func (l *Log) postpone(selector *purge.Selector, err error) {
-	l.mu.Lock()
-	l.pending.add(selector)
-	s := l.conn.Session()
 	l.mu.Unlock()
-	if s != nil {
-		l.conn.CutOff(s, err)
+	if overflowed {
+		l.conn.Log().Warn("too many purges wait for Redis, so a soft purge of all that they may cover takes their place")
 	}
 }
 
@@ -121,52 +131,56 @@ func (l *Log) markSendingURLs(urls []string) (done func()) {
 	}
 }
 
-// takePending returns the next purge to send, or nil, and keeps fetches away from its copies until done is called.
-// The node applied it long ago and will not again, so a copy that it read from Redis before the removal would stay.
-func (l *Log) takePending() (next *purge.Selector, done func()) {
+// takePending returns the next purges to send and how many pending ones they stand for. It keeps fetches away from
+// their copies until done is called. The node applied them long ago and will not again, so a copy that it read
+// from Redis before the removal would stay.
+func (l *Log) takePending() (batch []*purge.Selector, count int, done func()) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	next = l.pending.take()
-	if next == nil {
-		return nil, nil
+	batch = l.pending.takeWide()
+	count = len(batch)
+	wide := min(count, 1)
+	l.sendingWide += wide
+	urls := l.pending.takeURLs()
+	if len(urls) > 0 {
+		batch = append(batch, &purge.Selector{URLs: urls})
 	}
-	if namesOnlyURLs(next) {
-		return next, l.markSendingURLs(next.URLs)
-	}
-	l.sendingWide++
-	return next, func() {
+	urlsDone := l.markSendingURLs(urls)
+	return batch, count + len(urls), func() {
+		urlsDone()
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		l.sendingWide--
+		l.sendingWide -= wide
 	}
 }
 
 // sendPending sends as much as is pending when it begins.
 func (l *Log) sendPending() error {
 	for left := l.Pending(); left > 0; {
-		next, done := l.takePending()
-		if next == nil {
+		batch, count, done := l.takePending()
+		if count == 0 {
 			break
 		}
-		if _, err := l.send(next, l.conn.Patiently); isUnsent(err) {
-			l.postpone(next, err)
+		if _, err := l.send(l.conn.Patiently, batch...); isUnsent(err) {
+			l.addPending(batch...)
 			done()
 			return err
 		}
 		done()
-		if namesOnlyURLs(next) {
-			left -= len(next.URLs)
-		} else {
-			left--
-		}
+		left -= count
 	}
 	return nil
 }
 
-// Flush sends the pending purges, if the node is in touch. What is not sent waits for the next session.
+// Flush sends the pending purges, if the node is in touch. If that fails it is cut off, and they wait for the next session.
 func (l *Log) Flush() {
-	if l.conn.Session() != nil {
-		_ = l.sendPending() // A failure has cut the node off.
+	s := l.conn.Session()
+	if s == nil {
+		return
+	}
+	if err := l.sendPending(); err != nil {
+		l.conn.CutOff(s, err)
+		l.wakeSender() // The next session may have begun already.
 	}
 }
 
