@@ -17,6 +17,9 @@ type handlerChain interface {
 	// Strip takes from the request what the origin must not build a shared page on, and returns the request to go on
 	// with. It brings the OriginalURI and KeyExtra up to date.
 	Strip(settled *Request) *http.Request
+	// LostQuery reports whether Strip took parameters. RestoreQuery puts them back, and returns the request to go on with.
+	LostQuery() bool
+	RestoreQuery() *http.Request
 	// Address returns what the key needs beyond the request as the cache sees it.
 	Address() rules.Address
 	// Identify fills in the request's Identity, ClientIP and Hidden.
@@ -70,6 +73,8 @@ func (bareSite) MayCompress() bool                                              
 func (bareSite) StripsETags() bool                                                 { return false }
 func (bareSite) SkipsLimit() bool                                                  { return false }
 func (bareSite) AtExit(func() error) bool                                          { return false }
+func (bareSite) LostQuery() bool                                                   { return false }
+func (s bareSite) RestoreQuery() *http.Request                                     { return s.r }
 func (bareSite) Pace() func()                                                      { return func() {} }
 func (s bareSite) PassUntil(_ context.Context, w http.ResponseWriter) (int, error) { return s.Pass(w) }
 

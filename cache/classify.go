@@ -18,7 +18,7 @@ func classify(q *request) step {
 	reason := whyUncacheable(q)
 	// A POST may change something, and then needs all that its client sent.
 	if reason == status.None && q.Route.Strips && q.r.Method != http.MethodPost {
-		q.r = q.chain.Strip(&q.Request)
+		q.r, q.isStripped = q.chain.Strip(&q.Request), true
 	}
 	q.locate()
 	if reason == status.None {
@@ -85,7 +85,14 @@ func hasBody(r *http.Request) bool {
 func buildKey(q *request) store.Key {
 	key, t := store.Key(q.keySpace[:0]), &q.target
 	original := q.Route.Query.URI(t.uri)
-	path, query := q.r.URL.EscapedPath(), q.Route.Query.Query(q.r.URL.RawQuery)
+	path, query := q.r.URL.EscapedPath(), q.r.URL.RawQuery
+	switch {
+	case query == "":
+	case q.isStripped:
+		query = q.Route.Query.AfterStripping().Query(query) // what is left reaches the origin
+	default:
+		query = q.Route.Query.Query(query)
+	}
 	if sentPath, sentQuery, _ := strings.Cut(original, "?"); path == sentPath && query == sentQuery {
 		path, query = "", ""
 	} else if path == "" {

@@ -43,6 +43,9 @@ func deliver(q *request) step {
 	if r.fromStore {
 		q.cache.store.NoteHit(r.object)
 	}
+	if q.isStripped && needsOwnRedirect(q) {
+		return passWithQuery(q)
+	}
 	d := &q.delivery
 	*d = (delivery{request: q})
 	if r.live == nil {
@@ -113,8 +116,11 @@ func (d *delivery) send() error {
 	if partial {
 		return d.sendRanges(spans)
 	}
+	if d.needsDecoding() {
+		return d.sendDecoded(code)
+	}
 	length := d.response.size
-	if d.response.hasTrailer() || o.Status == http.StatusNoContent || o.Status == http.StatusNotModified {
+	if o.ForHead || d.response.hasTrailer() || o.Status == http.StatusNoContent || o.Status == http.StatusNotModified {
 		length = noLength
 	}
 	d.writeHeader(code, length)
@@ -252,5 +258,8 @@ func (d *delivery) writeHeader(code int, length int64) {
 	}
 	if r.ownFields != nil {
 		mergeHeader(header, r.ownFields)
+	}
+	if d.Route.Policy.TellsBrowsers {
+		d.tellBrowser(header)
 	}
 }

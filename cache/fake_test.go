@@ -51,6 +51,10 @@ func (*fakeSite) Edits([]string) map[string]rules.Edit   { return nil }
 func (*fakeSite) Rewrites(*store.Object, []byte) bool    { return false }
 func (*fakeSite) MayCompress() bool                      { return true }
 func (*fakeSite) StripsETags() bool                      { return false }
+func (*fakeSite) AtExit(func() error) bool               { return false }
+func (*fakeSite) SkipsLimit() bool                       { return false }
+func (*fakeSite) LostQuery() bool                        { return false }
+func (s *fakeSite) RestoreQuery() *http.Request          { return s.r }
 func (*fakeSite) Pace() func()                           { return func() {} }
 
 func (s *fakeSite) SendBytes(p []byte) (int, error) { return s.w.Write(p) }

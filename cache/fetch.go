@@ -34,6 +34,7 @@ type fetchPlan struct {
 	credential string
 	probe      *outage.Request // its turn, if it probes a failing origin
 	onSilence  func()          // may be nil
+	head       bool            // it is a HEAD
 	background bool
 	patient    bool // it runs for as long as a client would wait, though it is in the background
 	usesFleet  bool // its response is expected to be shared widely
@@ -74,6 +75,7 @@ func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetc
 	f := &fetch{flightKey: plan.flightKey, query: q.query.hold()}
 	f.attempt = seat.Start(q.r.Context())
 	f.background, f.ranged = plan.background, plan.asks != rules.Span{}
+	f.head = plan.head
 	f.open(q, plan.sender, plan.old)
 	if !plan.mayChange {
 		f.place.claim(f.attempt.Context(), q, f.attempt)
@@ -82,7 +84,7 @@ func startFetch(q *request, seat *collapse.Seat[*fetched], plan fetchPlan) *fetc
 	f.watchForSilence(&plan)
 	f.prepareOrigin(q, &plan)
 	f.source = &f.origin
-	if nodes := q.cache.fleet.Load(); nodes != nil {
+	if nodes := q.cache.fleet.Load(); nodes != nil && !f.head {
 		f.source = sourceInFleet(q, f, nodes, &plan)
 	}
 	q.cache.fetches.add(&f.fill, plan.flightKey, plan.credential)
@@ -114,13 +116,17 @@ func (f *fetch) prepareOrigin(q *request, plan *fetchPlan) {
 		f.slices = newRangedFetch(f, plan)
 		ctx = f.slices.ctx
 	}
-	f.origin.call = q.Site.Detach(ctx, f.origin.asking, &f.origin)
+	if site, can := q.Site.(headDetacher); can && f.head {
+		f.origin.call = site.DetachHead(ctx, f.origin.asking, &f.origin)
+	} else {
+		f.origin.call = q.Site.Detach(ctx, f.origin.asking, &f.origin)
+	}
 	f.labeler = labelerOf(f.origin.call, q.Site)
 }
 
 func (f *fetch) mayValidate(now time.Time) bool {
 	old := f.ticket.Old()
-	if old == nil || f.request.Post || rules.VariesByValidators(old.Vary) || mayHaveChangedUnseen(old, now) {
+	if !f.renews(old) || f.request.Post || rules.VariesByValidators(old.Vary) || mayHaveChangedUnseen(old, now) {
 		return false
 	}
 	// Each 304 that confirms nothing costs a second request.
@@ -258,6 +264,9 @@ func (f *fetch) write(p []byte) error {
 	if run := f.published.run; run != nil {
 		_, err := run.Write(p)
 		return err
+	}
+	if f.head {
+		return nil
 	}
 	if f.body == nil {
 		return http.ErrBodyNotAllowed

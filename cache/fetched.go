@@ -34,6 +34,7 @@ type fetched struct {
 
 	unfollowed  status.Unfollowed
 	hasLifetime bool
+	setsCookie  bool
 	revalidated bool
 	unconfirmed bool          // a 304 that does not confirm the old copy
 	failed      bool          // the origin did, whatever a handler has put in its place

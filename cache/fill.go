@@ -49,6 +49,7 @@ type fill struct {
 	background bool
 	reloads    bool // a client's reload is the cause
 	validates  bool // the origin is asked whether the old copy still holds
+	head       bool // the origin gets a HEAD
 	ranged     bool // the origin is asked for slices
 	ownCodings bool // the origin gets the client's own Accept-Encoding
 
@@ -75,7 +76,12 @@ func (f *fill) open(q *request, sender senderKeys, old *store.Object) {
 	}
 	f.request.Post = q.r.Method == http.MethodPost
 	f.document = q.documentKind()
-	f.ticket = q.cache.store.Begin(q.key, f.locators, old, f)
+	f.request.Paths = q.Route.Policy.MatchPaths(q.r)
+	key := q.key
+	if f.head {
+		key = q.headKey()
+	}
+	f.ticket = q.cache.store.Begin(key, f.locators, old, f)
 }
 
 func (f *fill) state() fetchState { return fetchState(f.progress.Load()) }
@@ -148,7 +154,7 @@ func (f *fill) renewal(notModified http.Header) *rules.Exchange {
 // judge applies the rules to the status and header of the origin's response. It has no effect, and neither keeps nor changes the header.
 func (f *fill) judge(code int, header http.Header) *fetched {
 	x := f.exchange(code, header)
-	got := &fetched{fill: f, length: rules.ContentLength(header)}
+	got := &fetched{fill: f, length: rules.ContentLength(header), setsCookie: len(header["Set-Cookie"]) > 0}
 	got.retryAfter, got.failed = x.Failure()
 	if code == http.StatusNotModified && f.validates {
 		got.revalidated = !got.failed && rules.Confirms(header, f.ticket.Old().Header.Validators(), x.Received)
@@ -168,7 +174,9 @@ func (f *fill) judge(code int, header http.Header) *fetched {
 	if f.attempt != nil || got.Store {
 		f.makeObject(got, x)
 	}
-	if old := f.ticket.Old(); code == http.StatusOK && got.length >= 0 && (f.ranged || old != nil && old.IsPart()) {
+	if f.head {
+		judgeHead(got)
+	} else if old := f.ticket.Old(); code == http.StatusOK && got.length >= 0 && (f.ranged || old != nil && old.IsPart()) {
 		got.nameVersion(got.length)
 	}
 	return got
@@ -191,6 +199,9 @@ func (f *fill) makeObject(got *fetched, x *rules.Exchange) {
 	pairs := sharedFields(make([]string, 0, 64), header, got.leaderOnly)
 	if age := header["Age"]; len(age) > 0 && !got.hasLifetime {
 		pairs = append(pairs, "Age", age[0])
+	}
+	if length := header["Content-Length"]; len(length) > 0 && f.head {
+		pairs = append(pairs, "Content-Length", length[0])
 	}
 	o := f.ticket.NewObject(got.variant, got.Groups, got.Vary, pairs)
 	o.Status, o.Terms = x.Status, got.Terms
@@ -237,7 +248,12 @@ func (f *fill) accept(got *fetched) {
 			o.Quiet = now.Sub(o.Asked) + max(o.TTL(o.Terms.Lifetime, now)/2, minBackoff)
 		}
 		if f.channels != nil && got.hasLifetime {
-			_, o.Feed, _ = f.channels.Follow(&o.Terms.Channel)
+			var maxAge time.Duration
+			_, o.Feed, maxAge = f.channels.Follow(&o.Terms.Channel)
+			// A lookup knows only the max_ttl without conditions.
+			if got.MaxTTL > 0 && got.MaxTTL != f.route.Policy.MaxTTL && maxAge > got.MaxTTL {
+				o.Terms.Channel.MaxAge = got.MaxTTL
+			}
 		}
 		if got.hasLifetime {
 			// This also has the channel read what history the copy will need.
@@ -263,6 +279,9 @@ func (f *fill) accept(got *fetched) {
 		f.counted.Stored(f.route.Query.Query(query), got.Vary, f.request.Header)
 	}
 	f.cache.predictor.record(f.sender, got, now)
+	if f.route.Strips && !got.Store && mayCarryQuery(got) {
+		f.cache.predictor.set(f.sender.redirect(), prediction{}, now)
+	}
 }
 
 // settleOld ends the old copy on a definite answer that will not replace it, and spares it on a failure.
@@ -271,7 +290,7 @@ func (f *fill) settleOld(old *store.Object, got *fetched, now time.Time) {
 		f.noteVersion(old, got, now)
 	}
 	switch {
-	case got.failed && isError(old):
+	case got.failed && isError(old) && f.renews(old):
 		f.cache.store.Drop(old)
 	case got.failed:
 		old.RecordFailure(now, got.retryAfter)
@@ -280,7 +299,7 @@ func (f *fill) settleOld(old *store.Object, got *fetched, now time.Time) {
 			got.refuseStoring(status.OriginError)
 			got.hasLifetime = false
 		}
-	case got.aboutOneRange:
+	case got.aboutOneRange, !f.renews(old):
 	case !got.Store && old.IsPart() && got.slices.SameBytes(new(slicesOf(old, f.route.Slice))):
 		// The slices still hold, though this body is too large or not the part that was asked.
 	case !f.ticket.Valid():
@@ -324,7 +343,7 @@ func (f *fill) commit(got *fetched, body *collapse.Body) {
 	} else if f.fits(body) {
 		f.withBody(got, body, commit)
 	}
-	if old := f.ticket.Old(); old != nil && (!stored || old.Key() != got.object.Key()) && f.ticket.Valid() {
+	if old := f.ticket.Old(); f.renews(old) && (!stored || old.Key() != got.object.Key()) && f.ticket.Valid() {
 		f.cache.store.Drop(old)
 	}
 }

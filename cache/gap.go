@@ -104,7 +104,7 @@ func resume(q *request, g *gap, outer http.Header, alone bool, rest time.Duratio
 	again := new(*q)
 	again.gap, again.now, again.epoch = g, time.Now(), q.cache.store.Epoch()
 	again.found, again.response = found{freshness: incomplete}, response{}
-	m := &miss{request: again, sharing: newSharing(again), arrived: again.now}
+	m := &miss{request: again, sharing: newSharing(again, again.key), arrived: again.now}
 	again.miss, m.knownShared = m, true
 	if alone || !q.Route.Collapse {
 		m.seat = q.cache.flights.Alone(q.Route.Patience, rest)

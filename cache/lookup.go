@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"net/http"
 	"slices"
 	"time"
 
@@ -48,9 +49,17 @@ type found struct {
 
 // lookup finds the request's copy and says how fresh it is. It changes nothing in the request, and no copy.
 func lookup(q *request) (f found) {
-	o, vary := q.cache.store.Lookup(q.key, q.now, q.withVariant)
+	f = lookupAt(q, q.key)
+	if !f.freshness.servable() && q.r.Method == http.MethodHead {
+		return lookupForHead(q, &f)
+	}
+	return f
+}
+
+func lookupAt(q *request, key store.Key) (f found) {
+	o, vary := q.cache.store.Lookup(key, q.now, q.withVariant)
 	if o == nil && vary != nil {
-		o = borrowCoded(q, vary)
+		o = borrowCoded(q, key, vary)
 	}
 	f.vary, f.at = vary, q.now
 	if o == nil || o.IsPart() && q.Route.Slice == 0 {
@@ -75,7 +84,7 @@ func lookup(q *request) (f found) {
 }
 
 // borrowCoded finds a copy in a coding that the client accepts, stored for one with another Accept-Encoding.
-func borrowCoded(q *request, vary []string) *store.Object {
+func borrowCoded(q *request, key store.Key, vary []string) *store.Object {
 	accepted := rules.AcceptedCodings(q.r.Header)
 	if !slices.Contains(vary, "Accept-Encoding") {
 		return nil
@@ -84,7 +93,7 @@ func borrowCoded(q *request, vary []string) *store.Object {
 		if other == accepted || other&accepted == 0 {
 			continue
 		}
-		o := q.cache.store.Find(rules.AppendVariantFor(q.key, vary, &q.facts, other), q.now)
+		o := q.cache.store.Find(rules.AppendVariantFor(key, vary, &q.facts, other), q.now)
 		if o != nil && !o.IsPart() && rules.MayBorrow(&q.facts, o.Header.Only("Content-Encoding")) {
 			return o
 		}
@@ -161,7 +170,8 @@ func reloadCounts(q *request, o *store.Object) bool {
 	if backoff := o.Backoff(); backoff != nil && q.now.Sub(backoff.Last) < reloadInterval || o.Reloaded && q.now.Sub(o.Asked) < reloadInterval {
 		return false
 	}
-	return q.Route.Policy.Guesses(&o.Terms, o.WholeStatus(), q.target.url())
+	policy := &q.Route.Policy
+	return policy.Guesses(&o.Terms, o.WholeStatus(), q.target.url()) && !policy.AssignsByRule(new(subjectOf(o, policy.MatchPaths(q.r))))
 }
 
 // stale returns the copy if it needs the origin's word, and otherwise nil.

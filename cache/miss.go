@@ -44,7 +44,7 @@ type miss struct {
 // obtainFromFlight takes a seat on a flight and waits on it, or finds that the request is better off without one.
 func obtainFromFlight(q *request) step {
 	if q.miss == nil {
-		q.miss = &miss{request: q, sharing: newSharing(q), arrived: q.now}
+		q.miss = &miss{request: q, sharing: newSharing(q, q.key), arrived: q.now}
 	}
 	m := q.miss
 	q.setWaiting(true)
@@ -53,6 +53,8 @@ func obtainFromFlight(q *request) step {
 	m.hold(stale)
 	q.response.report = status.Report{Forward: q.found.forward()}
 	switch {
+	case m.expectsRedirect():
+		return passWithQuery(q)
 	case m.scope == shareNever && stale == nil && q.r.Method == http.MethodGet:
 		return stepPassAndKeep
 	case q.found.inBackoff(q.Route.Patience.Delay):
@@ -69,8 +71,10 @@ func obtainFromFlight(q *request) step {
 
 	switch reason := m.whyNotLead(); {
 	case reason != status.None:
-		m.seat = q.cache.flights.Follow(m.flightKey)
-		if m.seat != nil {
+		if !m.leadsHeads {
+			m.seat = q.cache.flights.Follow(m.flightKey)
+		}
+		if m.seat != nil || reason == status.Head && m.takeHeadSeat(backoff) {
 			break
 		}
 		q.response.report.Reason = reason
@@ -220,7 +224,7 @@ func (m *miss) lead() bool {
 	plan := fetchPlan{
 		sender: m.senderKeys, old: m.found.stale(), asks: slicesToAsk(m), gap: m.gap, flightKey: m.flightKey, credential: m.credential,
 		usesFleet: (m.flightKey != "" || m.mayChange && m.Route.Collapse) && m.scope == shareWidely && !m.overtakes,
-		validates: !m.skipsValidators && !m.lostBody, guarded: m.guarded(), mayChange: m.mayChange,
+		validates: !m.skipsValidators && !m.lostBody, guarded: m.guarded(), mayChange: m.mayChange, head: m.leadsHeads,
 	}
 	if m.gap != nil {
 		plan.old, plan.validates = m.gap.head, false

@@ -93,8 +93,8 @@ func probe(q *request) {
 	defer seat.Leave()
 	q.debug("probing the failing origin", nil)
 	f := startFetch(q, seat, fetchPlan{
-		sender: keysOf(q.key, sender, credential), old: o, probe: turn, background: true, patient: true, validates: true,
-		asks: firstSlice(o, q.Route),
+		sender: keysOf(q.keyOf(o), sender, credential), old: o, probe: turn, background: true, patient: true, validates: true,
+		head: o.ForHead, asks: firstSlice(o, q.Route),
 	})
 	turn.OnDisplace(func() { f.attempt.Fail(errOvertaken) })
 }

@@ -118,6 +118,9 @@ func (w *passWriter) completeHeader() {
 	header := w.ResponseWriter.Header()
 	if w.copy != nil {
 		mergeHeader(header, w.copy.header)
+		if got := w.copy.got; got != nil && got.hasLifetime && w.copy.route.Policy.TellsBrowsers {
+			w.copy.route.Policy.TellBrowser(header, told(got.object, w.copy.request.Paths, time.Since(got.Terms.Born), false))
+		}
 	}
 	if w.hasStatus {
 		rules.DropTagFields(header)

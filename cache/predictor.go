@@ -34,7 +34,8 @@ const (
 	noValidators // a 304 was about another version
 	guestRanges  // they are not obtained in slices
 	personalRanges
-	unsteady // a key or an origin has shown another version of an object in slices
+	redirects // with a 301 or 308 that is not stored
+	unsteady  // a key or an origin has shown another version of an object in slices
 )
 
 // leaderOnly is how a node tells the others that this kind of sender gets a response of its own.
@@ -83,6 +84,8 @@ func keysOf(key store.Key, sender *rules.Request, credential string) senderKeys 
 func (k senderKeys) vary() predictionKey { return predictionKey{k.kind.hash, varyFields} }
 
 func (k senderKeys) noValidators() predictionKey { return predictionKey{k.kind.hash, noValidators} }
+
+func (k senderKeys) redirect() predictionKey { return predictionKey{k.own.hash, redirects} }
 
 func (k senderKeys) unsteady() predictionKey { return predictionKey{k.kind.hash, unsteady} }
 

@@ -16,6 +16,9 @@ import (
 	"github.com/corral/corral/internal/store"
 )
 
+// A query is read in pieces of a size between these.
+const minQueryPiece, maxQueryPiece = 512, 16 << 10
+
 // query is what has been read of the body of a POST or QUERY. Its request uses it, and so may fetches that outlive that.
 type query struct {
 	text   spool.Buffer
@@ -39,6 +42,21 @@ func (b *query) release() {
 }
 
 func (b *query) open() *io.SectionReader { return io.NewSectionReader(&b.text, 0, b.text.Size()) }
+
+// plainlyCacheable looks at a piece at a time, as that makes copies. The pieces overlap by more than any word that it seeks.
+func (b *query) plainlyCacheable(header http.Header) bool {
+	const overlap = 64
+	piece := make([]byte, min(b.text.Size(), maxQueryPiece))
+	for start := int64(0); ; start += maxQueryPiece - overlap {
+		piece = piece[:min(b.text.Size()-start, maxQueryPiece)]
+		if _, err := b.text.ReadAt(piece, start); err != nil || !graphql.PlainlyCacheable(header, piece) {
+			return false
+		}
+		if start+int64(len(piece)) == b.text.Size() {
+			return true
+		}
+	}
+}
 
 // queryBody takes the place of a request's own body, once all of that has been read.
 type queryBody struct {
@@ -74,9 +92,7 @@ func readQuery(q *request) status.Reason {
 		return status.RequestBody
 	}
 	r.Body = queryBody{q.query.open(), q.query}
-	plain := false
-	q.withQueryText(func(text []byte) { plain = graphql.PlainlyCacheable(r.Header, text) })
-	if !plain && !q.documentKind().Cacheable() {
+	if !q.query.plainlyCacheable(r.Header) && !q.documentKind().Cacheable() {
 		return status.Method
 	}
 	q.isQuery = true
@@ -85,11 +101,10 @@ func readQuery(q *request) status.Reason {
 
 // bufferQuery reads the request's body, up to one byte more than the route caches.
 func (q *request) bufferQuery() error {
-	const minPiece, maxPiece = 512, 16 << 10
 	limit, digest := q.Route.Queries.MaxBody, sha256.New()
-	piece := int64(maxPiece)
+	piece := int64(maxQueryPiece)
 	if q.r.ContentLength >= 0 {
-		piece = min(max(q.r.ContentLength, minPiece), maxPiece)
+		piece = min(max(q.r.ContentLength, minQueryPiece), maxQueryPiece)
 	}
 	b := &query{text: spool.Buffer{Account: &q.cache.queries, Expected: q.r.ContentLength}}
 	q.query = b.hold()
@@ -103,27 +118,24 @@ func (q *request) bufferQuery() error {
 	return err
 }
 
-// withQueryText lends out the body as one slice, unless it is in a file that cannot be read.
-func (q *request) withQueryText(use func(text []byte)) {
-	buffer := &q.query.text
-	if text, inMemory := buffer.Bytes(); inMemory {
-		use(text)
-		return
-	}
-	q.cache.store.Move(buffer.Size(), func() {
-		text := make([]byte, buffer.Size())
-		if _, err := buffer.ReadAt(text, 0); err == nil {
-			use(text)
-		}
-	})
-}
-
 // documentKind is 0 unless the request's body has been read.
 func (q *request) documentKind() graphql.Kind {
-	if q.query != nil && q.query.whole && q.document == 0 {
-		q.document = graphql.Mutation // as is any body that cannot be read
-		q.withQueryText(func(text []byte) { q.document = q.cache.documents.Classify(q.r.Header, text) })
+	if q.query == nil || !q.query.whole || q.document != 0 {
+		return q.document
 	}
+	// Parsing makes copies, so large bodies take turns.
+	buffer := &q.query.text
+	q.cache.store.Move(buffer.Size(), func() {
+		text, inMemory := buffer.Bytes()
+		if !inMemory {
+			text = make([]byte, buffer.Size())
+			if _, err := buffer.ReadAt(text, 0); err != nil {
+				q.document = graphql.Mutation // as is any body that cannot be read
+				return
+			}
+		}
+		q.document = q.cache.documents.Classify(q.r.Header, text)
+	})
 	return q.document
 }
 

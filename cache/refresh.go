@@ -23,7 +23,8 @@ func refresh(q *request) {
 		probe(q)
 		return
 	}
-	sender := keysOf(q.key, q.sender(), q.sender().Credential())
+	key := q.keyOf(o)
+	sender := keysOf(key, q.sender(), q.sender().Credential())
 	if predicted, _ := c.predictor.predict(sender, q.now); q.sender().Personal && predicted.scope == shareNever || !o.BeginRefresh() {
 		return
 	}
@@ -36,7 +37,7 @@ func refresh(q *request) {
 		c.refreshes.giveBack(origin)
 		letAnotherBegin()
 	}
-	seat := c.flights.Join(string(q.withVariant(q.key, o.Vary)), q.Route.Patience, 0)
+	seat := c.flights.Join(string(q.withVariant(key, o.Vary)), q.Route.Patience, 0)
 	defer seat.Leave()
 	// A refresh that ended just now has replaced the object, or begun a backoff.
 	if !seat.Leads() || c.store.Current(o) == nil || !refreshDue(q, o) {
@@ -45,7 +46,7 @@ func refresh(q *request) {
 	}
 	q.debug("refreshing in the background", nil)
 	f := startFetch(q, seat, fetchPlan{
-		sender: sender, old: o, background: true, usesFleet: q.Route.Collapse, validates: true, asks: firstSlice(o, q.Route),
+		sender: sender, old: o, background: true, usesFleet: q.Route.Collapse, validates: true, head: o.ForHead, asks: firstSlice(o, q.Route),
 		// The page may only be slow, and no client's own fetch will bring it while its stale copy stands in.
 		patient: q.found.silentWithin(q.Route.Patience.Timeout), onSilence: letAnotherBegin,
 	})

@@ -30,6 +30,7 @@ type request struct {
 	key        store.Key
 	facts      rules.Request // see sender
 	identified bool
+	isStripped bool
 	isQuery    bool         // its body is read, and part of its key
 	document   graphql.Kind // see documentKind
 	recorded   bool         // its outcome is counted

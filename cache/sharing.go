@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/store"
 )
 
 // maxUnusable is how many responses that it may not have a request waits through.
@@ -13,6 +14,8 @@ const maxUnusable = 2
 
 // sharing is a miss's choice of the flight whose response is most likely to suit it.
 type sharing struct {
+	flightsAt  store.Key // the request's key, or that of its HEADs
+	leadsHeads bool
 	senderKeys senderKeys
 	credential string
 
@@ -31,9 +34,9 @@ type sharing struct {
 	mayChange   bool // two equal POSTs may be two orders
 }
 
-func newSharing(q *request) sharing {
+func newSharing(q *request, key store.Key) sharing {
 	credential := q.sender().Credential()
-	return sharing{senderKeys: keysOf(q.key, q.sender(), credential), credential: credential, overtakes: q.overtakesQueue()}
+	return sharing{flightsAt: key, senderKeys: keysOf(key, q.sender(), credential), credential: credential, overtakes: q.overtakesQueue()}
 }
 
 // chooseFlight goes by the request's last lookup, the predictor, and what the request has met itself.
@@ -53,7 +56,7 @@ func (s *sharing) chooseFlight(q *request) {
 	if s.scope == shareNever || s.mayChange || !q.Route.Collapse || s.unusable >= maxUnusable || asksAlone {
 		return
 	}
-	s.flightKey = string(q.withVariant(q.key, s.vary)) + s.apart
+	s.flightKey = string(q.withVariant(s.flightsAt, s.vary)) + s.apart
 	if s.scope == shareAlike {
 		s.flightKey += q.likeness()
 	}

@@ -56,6 +56,7 @@ type app struct {
 	broken       reach.Set // on this Caddy
 	shared       *shared
 	caches       []*handler
+	warnings     []warning // of values, for the survey to log
 	recorders    map[*caddyhttp.Server]*recorder
 	publishers   map[string]*channel.Publisher
 	stopping     context.Context
@@ -113,6 +114,7 @@ func (a *app) resolve() error {
 	if a.Redis != nil {
 		a.fleetOptions = a.Redis.resolve(&c, a.log != nil)
 	}
+	a.warnings = c.warnings
 	return c.err
 }
 

@@ -32,10 +32,13 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		cache_channel [<feed URL>|off] { ... }
 //		stale_while_revalidate <duration>
 //		refresh_pattern <regexp> <min> <percent>% <max>
-//		default_ttl <duration>
-//		max_ttl <duration>
-//		force_ttl <duration>
+//		default_ttl|force_ttl|max_ttl|browser_ttl <duration> {
+//			path <path>...
+//			content_type <glob>...
+//			status <code>...
+//		}
 //		negative_ttl <duration> [<status>...]
+//		bypass_cookies <glob>...
 //		ignore_cookies <glob>...
 //		session_cookies <glob>...
 //		strip_cookies <glob>...
@@ -58,6 +61,7 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		key {
 //			ignore_query <glob>...
 //			strip_query <glob>...
+//			keep_query <glob>...
 //			sort_query
 //			include <placeholder>...
 //		}
@@ -83,16 +87,10 @@ func (h *handler) parse(site httpcaddyfile.Helper) error {
 		h.OriginLimit = new(originLimitConfig)
 		return h.OriginLimit.parse(site.WithDispenser(d), h.check)
 	}}
-	var preset *caddyfile.Dispenser
-	g["preset"] = rule{parse: func(d *caddyfile.Dispenser) (err error) {
-		preset, err = parsePreset(d)
-		return err
-	}}
-	given, err := g.parseLines(d, h.check)
-	if err != nil || preset == nil {
+	if err := g.parseBlock(d, h.check); err != nil {
 		return err
 	}
-	return g.parseDefaults(preset, given, h.check)
+	return h.expandPreset()
 }
 
 func (h *handlerConfig) grammar() grammar {
@@ -105,10 +103,13 @@ func (h *handlerConfig) grammar() grammar {
 		"unmarked":                   one("share|pass", &h.Unmarked),
 		"stale_while_revalidate":     one("<duration>", &h.StaleWhileRevalidate),
 		"refresh_pattern":            {repeats: true, parse: h.parseRefreshPattern},
-		"default_ttl":                one("<duration>", &h.DefaultTTL),
-		"max_ttl":                    one("<duration>", &h.MaxTTL),
-		"force_ttl":                  one("<duration>", &h.ForceTTL),
-		"negative_ttl":               {form: "<duration> [<status>...]", least: 1, most: -1, set: h.setNegativeTTL},
+		"preset":                     one(strings.Join(presetNames(), "|"), &h.Preset),
+		"default_ttl":                h.ttlLine("default_ttl", &h.DefaultTTL),
+		"max_ttl":                    h.ttlLine("max_ttl", &h.MaxTTL),
+		"force_ttl":                  h.ttlLine("force_ttl", &h.ForceTTL),
+		"browser_ttl":                h.ttlLine("browser_ttl", &h.BrowserTTL),
+		negativeTTL:                  {form: "<duration> [<status>...]", least: 1, most: -1, repeats: true, set: h.addNegativeTTL},
+		"bypass_cookies":             list("<glob>...", &h.BypassCookies),
 		"ignore_cookies":             list("<glob>...", &h.IgnoreCookies),
 		"session_cookies":            list("<glob>...", &h.SessionCookies),
 		"strip_cookies":              list("<glob>...", &h.StripCookies),
@@ -117,7 +118,7 @@ func (h *handlerConfig) grammar() grammar {
 		"slice":                      one("<size>|off", &h.Slice),
 		"compress":                   {form: "[<encoder>...]", most: -1, set: func(args []string) { h.Compress = append([]string{}, args...) }},
 		"esi":                        {parse: h.parseESI},
-		"key":                        {merges: true, parse: h.parseKey},
+		"key":                        {parse: h.parseKey},
 		"cache_methods": {parse: func(d *caddyfile.Dispenser) error {
 			h.CacheMethods = new(queriesConfig)
 			return h.CacheMethods.parse(d, h.check)
@@ -136,10 +137,6 @@ func (h *handlerConfig) parseRefreshPattern(d *caddyfile.Dispenser) error {
 		Regexp: args[0], Min: duration(args[1]), Percent: number(strings.TrimSuffix(args[2], "%")), Max: duration(args[3]),
 	})
 	return nil
-}
-
-func (h *handlerConfig) setNegativeTTL(args []string) {
-	h.NegativeTTL, h.NegativeTTLStatuses = duration(args[0]), statuses(args[1:])
 }
 
 func (h *handlerConfig) addIgnoredDirectives(args []string) {
@@ -169,11 +166,12 @@ func statuses(args []string) (all []number) {
 
 func (h *handlerConfig) parseKey(d *caddyfile.Dispenser) error {
 	if d.NextArg() {
-		return d.Err("key: wrong arguments; accepted: a block with ignore_query, strip_query, sort_query and include")
+		return d.Err("key: wrong arguments; accepted: a block with ignore_query, strip_query, keep_query, sort_query and include")
 	}
 	return grammar{
 		"ignore_query": list("<glob>...", &h.Key.IgnoreQuery),
 		"strip_query":  list("<glob>...", &h.Key.StripQuery),
+		"keep_query":   list("<glob>...", &h.Key.KeepQuery),
 		"sort_query":   flag(&h.Key.SortQuery),
 		"include":      list("<placeholder>...", &h.Key.Include),
 	}.parseBlock(d, h.check)

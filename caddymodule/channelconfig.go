@@ -115,6 +115,7 @@ func (config *channelConfig) resolve(c *checker) *channelPolicy {
 }
 
 func (c *checker) feedURL(field, text string) *url.URL {
+	c.literal(field, text)
 	parsed, err := url.Parse(text)
 	if err == nil && parsed.User != nil {
 		c.reject(field, parsed.Redacted(), "a URL without credentials; send those with header")

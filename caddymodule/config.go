@@ -18,6 +18,9 @@ import (
 
 // handlerConfig is the JSON form of collapsed_forwarding.
 type handlerConfig struct {
+	// The settings for an application. Other fields override its values, and add to its lists. Default: none.
+	Preset string `json:"preset,omitempty"`
+
 	// Whether simultaneous requests share one fetch. With false the cache still stores. Default: true.
 	Collapse *bool `json:"collapse,omitempty"`
 
@@ -66,6 +69,16 @@ type handlerConfig struct {
 
 	// The statuses that negative_ttl keeps. Default: 204, 400, 403, 404, 405, 410, 414 and 500 to 504.
 	NegativeTTLStatuses []number `json:"negative_ttl_statuses,omitempty"`
+
+	// How long clients may keep a response that may be stored; 0 makes them ask each time. Default: as the origin says.
+	BrowserTTL duration `json:"browser_ttl,omitempty"`
+
+	// Lifetimes by path, type and status. For each setting the first rule that holds wins, and then the field of that
+	// name; negative_ttl comes before its rules. Default: none.
+	TTLRules []ttlRule `json:"ttl_rules,omitempty"`
+
+	// Globs for the names of cookies with which a request neither reads nor fills the cache. Default: none.
+	BypassCookies []string `json:"bypass_cookies,omitempty"`
 
 	// Globs for the names of cookies that do not make a request personal. Default: none.
 	IgnoreCookies []string `json:"ignore_cookies,omitempty"`
@@ -127,11 +140,16 @@ type keyConfig struct {
 	IgnoreQuery []string `json:"ignore_query,omitempty"`
 	// Globs for query parameters that neither the key nor the origin gets.
 	StripQuery []string `json:"strip_query,omitempty"`
+	// Globs for the only query parameters that the key and the origin get. A URL with a signature or token keeps all.
+	KeepQuery []string `json:"keep_query,omitempty"`
 	// Whether the order of query parameters is ignored.
 	SortQuery bool `json:"sort_query,omitempty"`
 	// Placeholders whose values are added to the key.
 	Include []string `json:"include,omitempty"`
 }
+
+// shorthand finds the commonest placeholders that only a Caddyfile knows.
+var shorthand = regexp.MustCompile(`\{((cookie|header|query|vars|re|labels|path)\.[^{}]+|host|path|query|uri|scheme|remote_host|client_ip)\}`)
 
 // resolved is a handler's config, checked and with its defaults.
 type resolved struct {
@@ -139,6 +157,7 @@ type resolved struct {
 	staleWhileRevalidate time.Duration
 	settings             settings
 	originLimit          queue.Limits
+	warnings             []warning
 }
 
 func (h *handlerConfig) resolve() (resolved, error) {
@@ -152,7 +171,7 @@ func (h *handlerConfig) resolve() (resolved, error) {
 				Retries: c.count("retries", h.Retries, 0, 1000, 5),
 			},
 			Policy:      h.policy(&c),
-			Query:       rules.QueryShape{Ignore: slices.Concat(h.Key.IgnoreQuery, h.Key.StripQuery), Sort: h.Key.SortQuery},
+			Query:       rules.QueryShape{Ignore: h.Key.IgnoreQuery, Strip: h.Key.StripQuery, Keep: h.Key.KeepQuery, Sort: h.Key.SortQuery},
 			HonorClient: h.HonorClientCacheControl,
 			Slice:       h.slice(&c),
 			Queries:     h.CacheMethods.resolve(&c),
@@ -162,13 +181,22 @@ func (h *handlerConfig) resolve() (resolved, error) {
 		originLimit:          h.OriginLimit.resolve(&c),
 	}
 	c.encoders(h.Compress)
-	c.include("ignore_query", rules.Globs(h.Key.IgnoreQuery).Validate())
-	c.include("strip_query", rules.Globs(h.Key.StripQuery).Validate())
+	c.preset(h.Preset)
+	c.literal("name", h.Name)
+	c.globs("bypass_cookies", h.BypassCookies)
+	c.globs("ignore_query", h.Key.IgnoreQuery)
+	c.globs("strip_query", h.Key.StripQuery)
+	c.globs("keep_query", h.Key.KeepQuery)
 	for _, placeholder := range h.Key.Include {
 		if !strings.Contains(placeholder, "{") || !strings.Contains(placeholder, "}") {
 			c.reject("include", placeholder, "a placeholder, such as {http.request.header.X-Tenant}")
 		}
+		if shorthand.MatchString(placeholder) {
+			c.warn("key include has "+placeholder+", which only a Caddyfile expands, so it keeps no clients apart",
+				"in JSON, write it in full, such as {http.request.cookie.lang}")
+		}
 	}
+	r.warnings = c.warnings
 	return r, c.err
 }
 
@@ -208,15 +236,22 @@ func (h *handlerConfig) policy(c *checker) rules.Policy {
 	if h.Unmarked != "" && h.Unmarked != "share" && h.Unmarked != "pass" {
 		c.reject("unmarked", h.Unmarked, "share or pass")
 	}
-	c.include("ignore_cookies", p.IgnoreCookies.Validate())
-	c.include("session_cookies", p.Cookies.Session.Validate())
-	c.include("strip_cookies", p.Cookies.Strip.Validate())
+	c.globs("ignore_cookies", h.IgnoreCookies)
+	c.globs("session_cookies", h.SessionCookies)
+	c.globs("strip_cookies", h.StripCookies)
+	if len(h.IgnoreCookies) > 0 && len(h.SessionCookies) > 0 {
+		c.warn("ignore_cookies has no effect beside session_cookies, which takes all other cookies from a guest",
+			"remove ignore_cookies; for a cookie that the origin must see, use key include")
+	}
+	if h.MaxTTL != "" && p.MaxTTL == 0 {
+		c.warnOfZeroMaxTTL()
+	}
+	p.TTLRules = h.ttlRules(c)
+	p.TellsBrowsers = slices.ContainsFunc(p.TTLRules, func(r rules.TTLRule) bool { return r.Setting == rules.BrowserTTL })
 	for _, ignored := range h.IgnoreDirectives {
 		p.Ignored = append(p.Ignored, ignored.resolve(c))
 	}
-	for _, status := range h.NegativeTTLStatuses {
-		p.NegativeStatuses = append(p.NegativeStatuses, c.count("negative_ttl status", status, 200, 599, 0))
-	}
+	p.NegativeStatuses = c.statuses(negativeTTL, h.NegativeTTLStatuses)
 	if p.NegativeStatuses == nil {
 		p.NegativeStatuses = rules.DefaultNegativeStatuses
 	}
@@ -231,6 +266,7 @@ func (p refreshPattern) resolve(c *checker) rules.Pattern {
 		Min: c.duration("refresh_pattern min", p.Min, 0),
 		Max: c.duration("refresh_pattern max", p.Max, 24*time.Hour),
 	}
+	c.literal("refresh_pattern", p.Regexp)
 	var err error
 	pattern.Match, err = regexp.Compile(p.Regexp)
 	if err != nil || p.Regexp == "" {
@@ -258,8 +294,6 @@ func (i ignoredDirectives) resolve(c *checker) rules.Ignored {
 			c.reject("ignore_directives", name, accepted)
 		}
 	}
-	for _, status := range i.Statuses {
-		ignored.Statuses = append(ignored.Statuses, c.count("ignore_directives status", status, 200, 599, 0))
-	}
+	ignored.Statuses = c.statuses("ignore_directives", i.Statuses)
 	return ignored
 }

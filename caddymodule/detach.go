@@ -36,8 +36,17 @@ type detached struct {
 
 // Detach implements cache.Site.
 func (s *site) Detach(ctx context.Context, header http.Header, w http.ResponseWriter) cache.Fetch {
+	return s.detach(ctx, http.MethodGet, header, w)
+}
+
+// DetachHead is Detach for a HEAD.
+func (s *site) DetachHead(ctx context.Context, header http.Header, w http.ResponseWriter) cache.Fetch {
+	return s.detach(ctx, http.MethodHead, header, w)
+}
+
+func (s *site) detach(ctx context.Context, method string, header http.Header, w http.ResponseWriter) *detached {
 	template := *s.r
-	template.Method, template.Header = http.MethodGet, header
+	template.Method, template.Header = method, header
 	template.Body, template.GetBody, template.ContentLength, template.TransferEncoding = http.NoBody, nil, 0, nil
 	if query, isQuery := s.r.Body.(interface{ Whole() *io.SectionReader }); isQuery {
 		body := query.Whole()

@@ -15,7 +15,6 @@ type rule struct {
 	form        string // of its arguments, for errors
 	least, most int    // arguments; most is -1 for any number
 	repeats     bool
-	merges      bool // a preset's line counts beside the block's own
 	set         func(args []string)
 	parse       func(d *caddyfile.Dispenser) error // in place of set, for a line with a block
 }
@@ -56,18 +55,6 @@ func (g grammar) parseLines(d *caddyfile.Dispenser, check func() error) (given m
 		err = g.parseLine(d, check)
 	}
 	return given, err
-}
-
-// parseDefaults reads a second block, but for the single values that are already given.
-func (g grammar) parseDefaults(d *caddyfile.Dispenser, given map[string]bool, check func() error) error {
-	for nesting := d.Nesting(); d.NextBlock(nesting); {
-		if r := g[d.Val()]; given[d.Val()] && !r.repeats && !r.merges {
-			d.NextSegment()
-		} else if err := g.parseLine(d, check); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // parseLine reads the line whose name is the dispenser's current token.

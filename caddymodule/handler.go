@@ -3,6 +3,7 @@ package caddymodule
 import (
 	"crypto/rand"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 
@@ -40,11 +41,13 @@ type handler struct {
 	notices struct{ skippedType, plainBodies, brokenReach sync.Once }
 
 	// Set by the survey.
-	neighbours   routes.Neighbours
-	maps         []*maphandler.Handler // before the cache
-	keyedCookies rules.KeyedCookies
-	needs        reach.Set
-	exitsGuarded bool
+	neighbours       routes.Neighbours
+	maps             []*maphandler.Handler // before the cache
+	keyedCookies     rules.KeyedCookies
+	keyedParameters  []string
+	sparedParameters []string // those, and the ones that a rewrite adds
+	needs            reach.Set
+	exitsGuarded     bool
 }
 
 // CaddyModule implements caddy.Module.
@@ -54,14 +57,17 @@ func (*handler) CaddyModule() caddy.ModuleInfo {
 
 // Provision implements caddy.Provisioner.
 func (h *handler) Provision(ctx caddy.Context) (err error) {
+	if err := h.expandPreset(); err != nil {
+		return err
+	}
 	if h.resolved, err = h.resolve(); err != nil {
 		return err
 	}
 	if h.resolved.route.Encoders, err = loadEncoders(ctx, h.Compress); err != nil {
 		return err
 	}
-	h.resolved.route.Strips = len(h.SessionCookies)+len(h.StripCookies)+len(h.Key.StripQuery) > 0
-	h.keyedCookies = keyedCookies(routes.PlaceholdersIn(h.Key.Include))
+	h.resolved.route.Strips = len(h.SessionCookies)+len(h.StripCookies) > 0 || h.resolved.route.Query.Strips()
+	h.setKeyed(routes.PlaceholdersIn(h.Key.Include))
 	h.resolved.route.Policy.KeyCookies = h.keyedCookies
 	// The survey replaces this, unless the handler sits inside a module that it cannot see into.
 	h.resolved.route.ID = rand.Text()
@@ -87,8 +93,16 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 		recordArrivals(ctx, h.app)
 	}
 	h.app.caches = append(h.app.caches, h)
+	h.app.warnings = append(h.app.warnings, h.resolved.warnings...)
 	h.resolved.route.Log = h.app.repeats.Wrap(ctx.Logger())
 	return nil
+}
+
+// setKeyed is given the placeholders that the key holds. What they read is not stripped.
+func (h *handler) setKeyed(placeholders []string) {
+	h.keyedCookies, h.keyedParameters = keyedCookies(placeholders), keyedParameters(placeholders)
+	h.sparedParameters = slices.Concat(h.keyedParameters, h.neighbours.AddedParameters)
+	h.resolved.route.Policy.KeyFields = routes.FieldsBehind(placeholders)
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -137,8 +151,8 @@ func (h *handler) describe(s *site, request *cache.Request) (err error) {
 	if channels := nearest.channels.value; channels != nil {
 		request.Channels = channels
 	}
-	request.Bypass = ambiguous
-	if len(h.bypass) > 0 && !ambiguous {
+	request.Bypass = ambiguous || len(h.BypassCookies) > 0 && h.resolved.route.Policy.Cookies.Bypasses(s.r.Header["Cookie"], h.BypassCookies)
+	if len(h.bypass) > 0 && !request.Bypass {
 		request.Bypass, err = h.bypass.AnyMatchWithError(s.r)
 	}
 	return err

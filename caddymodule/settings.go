@@ -98,8 +98,11 @@ func (s *settingsHandler) Provision(ctx caddy.Context) (err error) {
 	if s.settingsConfig == (settingsConfig{}) {
 		return errors.New("no field is set; accepted: refresh_stale_window, max_stale or cache_channel")
 	}
-	s.app, err = loadApp(ctx)
-	return err
+	if s.app, err = loadApp(ctx); err != nil {
+		return err
+	}
+	s.app.warnings = append(s.app.warnings, c.warnings...)
+	return nil
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.

@@ -35,7 +35,7 @@ type site struct {
 	outcome       caddy.ReplacerFunc // the placeholders that Note has set
 	beforePass    func()             // may be nil
 	takePlace     func() error       // under origin_limit, for a passed request; may be nil
-	restore       func()             // undoes Strip; nil before that
+	stripped      *stripped          // nil before Strip
 	reachedOrigin bool               // the placeholders of reverse_proxy are this request's own
 	authValues    map[string]any     // see authPlaceholders
 }

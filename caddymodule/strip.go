@@ -3,6 +3,7 @@ package caddymodule
 import (
 	"context"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -13,8 +14,15 @@ import (
 
 const (
 	cookiePrefix        = "http.request.cookie."
+	queryPrefix         = "http.request.uri.query."
 	originalPlaceholder = "http.request.orig_uri"
 )
+
+// stripped is what Strip has done to a request.
+type stripped struct {
+	restoreCookies, restoreQuery func() // nil where nothing was taken
+	addedCookies                 string // by the config, and so kept though the filter would take them
+}
 
 // keyedCookies finds the cookies among the placeholders of a key.
 func keyedCookies(placeholders []string) (keyed rules.KeyedCookies) {
@@ -27,73 +35,113 @@ func keyedCookies(placeholders []string) (keyed rules.KeyedCookies) {
 	return keyed
 }
 
+// keyedParameters finds the query parameters among the placeholders of a key.
+func keyedParameters(placeholders []string) (names []string) {
+	for _, placeholder := range placeholders {
+		if name, isParameter := strings.CutPrefix(placeholder, queryPrefix); isParameter {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
 // Strip is called by the cache, once it knows that the request may share a response. It edits in place, so that
 // placeholders agree.
 func (s *site) Strip(settled *cache.Request) *http.Request {
-	if s.restore == nil {
-		restoreCookies, restoreQuery := stripCookies(s), stripQuery(s)
-		s.restore = func() {
-			restoreCookies()
-			restoreQuery()
-		}
+	if s.stripped == nil {
+		s.stripped = new(stripped)
+		stripCookies(s)
+		stripQuery(s)
 	}
 	settled.OriginalURI, settled.KeyExtra = originalURI(s.r), s.handler.keyExtra(s)
+	if added := s.stripped.addedCookies; added != "" {
+		settled.KeyExtra = string(appendValue([]byte{0}, added)) + settled.KeyExtra
+	}
+	return s.r
+}
+
+// LostQuery reports whether Strip has taken parameters from the request.
+func (s *site) LostQuery() bool { return s.stripped != nil && s.stripped.restoreQuery != nil }
+
+// RestoreQuery puts those back, and returns the request to go on with.
+func (s *site) RestoreQuery() *http.Request {
+	if s.LostQuery() {
+		s.stripped.restoreQuery()
+		s.stripped.restoreQuery = nil
+	}
 	return s.r
 }
 
 // unstrip puts back what Strip took, for the handlers that run afterwards.
 func (s *site) unstrip() {
-	if s.restore != nil {
-		s.restore()
+	s.RestoreQuery()
+	if s.stripped != nil && s.stripped.restoreCookies != nil {
+		s.stripped.restoreCookies()
 	}
 }
 
-func stripCookies(s *site) (restore func()) {
+func stripCookies(s *site) {
 	filter, keyed := &s.handler.resolved.route.Policy.Cookies, s.handler.keyedCookies
-	apply := func(header http.Header) {
-		header["Cookie"] = filter.Apply(header["Cookie"], keyed)
-		if header["Cookie"] == nil {
+	if filter.IsZero() {
+		return
+	}
+	set := func(header http.Header, lines []string) {
+		header["Cookie"] = lines
+		if lines == nil {
 			delete(header, "Cookie")
 		}
 	}
-	if filter.IsZero() {
-		return func() {}
+	header := s.r.Header
+	present := header["Cookie"]
+	kept := filter.Apply(present, keyed)
+	if arrived, recorded := s.vars[originalHeadersVar].(*originalHeaders); recorded {
+		sent := arrived.credentials["Cookie"]
+		// They may be made from anything of the client's, so the key holds them.
+		if added := rules.CookiesNotIn(present, slices.Concat(sent, kept)); added != "" {
+			kept, s.stripped.addedCookies = []string{strings.Join(append(slices.Clip(kept), added), "; ")}, added
+		}
+		if sent != nil {
+			set(arrived.credentials, filter.Apply(sent, keyed))
+		}
 	}
-	if sent, recorded := s.vars[originalHeadersVar].(*originalHeaders); recorded && sent.credentials != nil {
-		apply(sent.credentials)
+	if present != nil {
+		set(header, kept)
+		s.stripped.restoreCookies = func() { header["Cookie"] = present }
 	}
-	sent := s.r.Header["Cookie"]
-	if sent == nil {
-		return func() {}
-	}
-	apply(s.r.Header)
-	return func() { s.r.Header["Cookie"] = sent }
 }
 
 // stripQuery covers Caddy's copy of the original request too, from which FastCGI takes REQUEST_URI.
-func stripQuery(s *site) (restore func()) {
-	shape, r := rules.QueryShape{Ignore: s.handler.Key.StripQuery}, s.r
-	if len(shape.Ignore) == 0 {
-		return func() {}
-	}
+func stripQuery(s *site) {
+	h, r := s.handler, s.r
+	shape := &h.resolved.route.Query
 	original, _ := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request)
-	if original.URL == nil {
-		return func() {}
+	if original.URL == nil || !shape.Strips() {
+		return
 	}
-	query, originalQuery := r.URL.RawQuery, original.URL.RawQuery
-	r.URL.RawQuery, original.URL.RawQuery = shape.Query(query), shape.Query(originalQuery)
-	if r.URL.RawQuery == query && original.URL.RawQuery == originalQuery {
-		return func() {}
+	query, sent := r.URL.RawQuery, original.URL.RawQuery
+	original.URL.RawQuery = shape.Stripped(sent, sent, h.keyedParameters)
+	if original.URL.RawQuery == sent {
+		return
 	}
-	original.RequestURI = shape.URI(original.RequestURI)
+	r.URL.RawQuery = shape.Stripped(query, sent, h.sparedParameters)
+	withQuery := func(uri string) string {
+		path, own, _ := strings.Cut(uri, "?")
+		spared := h.sparedParameters
+		if own == sent {
+			spared = h.keyedParameters
+		}
+		return strings.TrimSuffix(path+"?"+shape.Stripped(own, sent, spared), "?")
+	}
+	original.RequestURI = withQuery(original.RequestURI)
 	s.replacer.Set(originalPlaceholder, original.RequestURI)
 	s.r = r.WithContext(context.WithValue(r.Context(), caddyhttp.OriginalRequestCtxKey, original))
-	s.r.RequestURI = shape.URI(r.RequestURI)
-	stripped := r.URL.RawQuery
-	return func() {
+	s.r.RequestURI = withQuery(r.RequestURI)
+	left := r.URL.RawQuery
+	s.stripped.restoreQuery = func() {
+		s.r = r
 		s.replacer.Delete(originalPlaceholder)
-		original.URL.RawQuery = originalQuery
-		if r.URL.RawQuery == stripped {
+		original.URL.RawQuery = sent
+		if r.URL.RawQuery == left {
 			r.URL.RawQuery = query
 		}
 	}

@@ -19,6 +19,13 @@ func survey(a *app, log *zap.Logger) {
 		return
 	}
 	result := routes.Survey(web)
+	warned := map[warning]bool{}
+	for _, w := range a.warnings {
+		if !warned[w] {
+			warned[w] = true
+			log.Warn(w.problem, zap.String("cure", w.cure))
+		}
+	}
 	for _, w := range result.Warnings {
 		log.Warn(w.Problem, zap.String("cure", w.Cure), zap.Strings("listen", w.Listen), zap.String("route", w.Route))
 	}
@@ -62,7 +69,7 @@ func (h *handler) applySurvey(found *routes.Cache, log *zap.Logger) {
 		return
 	}
 	h.neighbours, h.maps = found.Neighbours, found.Maps
-	h.keyedCookies = keyedCookies(found.InKey)
+	h.setKeyed(found.InKey)
 	route.Policy.KeyCookies = keyedCookies(found.Selectors)
 	route.Proxies = found.Neighbours.Proxies
 	for _, replacer := range found.Replacers {

@@ -4,11 +4,15 @@ import (
 	"encoding/json"
 	"fmt"
 	"math"
+	"regexp"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/dustin/go-humanize"
+
+	"github.com/corral/corral/internal/rules"
 )
 
 // The value types keep their text until it is checked, so that an error can name the field and the
@@ -62,7 +66,40 @@ func (n number) MarshalJSON() ([]byte, error) {
 }
 
 // checker reads config values, and keeps the first fault it finds.
-type checker struct{ err error }
+type checker struct {
+	err      error
+	warnings []warning
+}
+
+// warning is about a value that loads, and does not do what it seems to say.
+type warning struct{ problem, cure string }
+
+func (c *checker) warn(problem, cure string) { c.warnings = append(c.warnings, warning{problem, cure}) }
+
+// anyPlaceholder finds {env.HOME} and its like, but not the {2,3} of a regular expression.
+var anyPlaceholder = regexp.MustCompile(`\{[a-z_]+\.[^{}]+\}`)
+
+// literal warns of a placeholder where none is read.
+func (c *checker) literal(field string, values ...string) {
+	for _, value := range values {
+		if name := anyPlaceholder.FindString(value); name != "" {
+			c.warn(field+" reads no placeholders, so "+name+" stands for itself",
+				"write the value out; a Caddyfile can take it from the environment with {$NAME}")
+		}
+	}
+}
+
+func (c *checker) globs(field string, globs rules.Globs) {
+	c.include(field, globs.Validate())
+	c.literal(field, globs...)
+}
+
+func (c *checker) statuses(field string, texts []number) (codes []int) {
+	for _, text := range texts {
+		codes = append(codes, c.count(field+" status", text, 200, 599, 0))
+	}
+	return codes
+}
 
 func (c *checker) fail(format string, args ...any) {
 	if c.err == nil {
@@ -87,6 +124,9 @@ func (c *checker) duration(field string, text duration, otherwise time.Duration)
 	value, err := caddy.ParseDuration(string(text))
 	if err != nil || value < 0 {
 		c.reject(field, string(text), "a duration of 0 or more, such as 500ms, 30s, 1h or 7d")
+	}
+	if digits, inNanoseconds := strings.CutSuffix(string(text), "ns"); inNanoseconds && value < time.Second && value%time.Millisecond != 0 {
+		c.warn(fmt.Sprintf("%s is %v, as a number in JSON counts nanoseconds", field, value), fmt.Sprintf(`write "%ss" for seconds`, digits))
 	}
 	return value
 }

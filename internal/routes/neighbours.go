@@ -32,6 +32,7 @@ type Neighbours struct {
 	ReadsProxy         bool                          // a deferred header directive reads the placeholders of reverse_proxy
 	CopiedFields       []string                      // the request headers that come from the response to forward_auth
 	PersonalHeaders    map[*headers.HeaderOps]string // a digest of each header directive whose Cache-Control or Vary goes by the client
+	AddedParameters    []string                      // the query parameters that rewrite names
 	sources            map[string][]string           // the placeholders that each output of vars and map is made from
 	rewritesBy         []string                      // the placeholders that rewrite puts in the URI
 	changesRequest     bool                          // one of them may change the Host or a credential
@@ -102,6 +103,7 @@ func (n *Neighbours) analyzeEarlier(one neighbour, defined definitions) {
 	switch h := one.handler.(type) {
 	case *rewrite.Rewrite:
 		n.rewritesBy = append(n.rewritesBy, PlaceholdersIn(h)...)
+		n.AddedParameters = append(n.AddedParameters, parametersAddedBy(h)...)
 	case *intercept.Intercept:
 		for _, response := range h.HandleResponse {
 			n.intercepts = append(n.intercepts, response.Match)
@@ -119,6 +121,24 @@ func (n *Neighbours) analyzeEarlier(one neighbour, defined definitions) {
 			n.analyzeOuterHeader(one, h.Response, defined)
 		}
 	}
+}
+
+func parametersAddedBy(h *rewrite.Rewrite) (names []string) {
+	_, query, _ := strings.Cut(h.URI, "?")
+	for pair := range strings.SplitSeq(query, "&") {
+		if name, _, _ := strings.Cut(pair, "="); name != "" {
+			names = append(names, name)
+		}
+	}
+	if ops := h.Query; ops != nil {
+		for _, op := range slices.Concat(ops.Set, ops.Add) {
+			names = append(names, op.Key)
+		}
+		for _, op := range ops.Rename {
+			names = append(names, op.Val)
+		}
+	}
+	return names
 }
 
 func (n *Neighbours) analyzeOuterHeader(one neighbour, response *headers.RespHeaderOps, defined definitions) {

@@ -11,6 +11,8 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
+
+	"github.com/corral/corral/internal/rules"
 )
 
 // The beginnings of the names of placeholders.
@@ -51,6 +53,23 @@ func PlaceholdersIn(config any) (names []string) {
 
 // IsProxyPlaceholder reports whether reverse_proxy sets a placeholder.
 func IsProxyPlaceholder(name string) bool { return strings.HasPrefix(name, ProxyPrefix) }
+
+// FieldsBehind returns the request headers that a key's placeholders are read from, with rules.Unnameable for any
+// other value of the client's.
+func FieldsBehind(placeholders []string) (fields []string) {
+	for _, name := range placeholders {
+		field, isField := strings.CutPrefix(name, HeaderPrefix)
+		switch {
+		case isField:
+			fields = append(fields, http.CanonicalHeaderKey(field))
+		case strings.HasPrefix(name, CookiePrefix):
+			fields = append(fields, "Cookie")
+		case !slices.ContainsFunc(impersonalPrefixes, func(prefix string) bool { return strings.HasPrefix(name, prefix) }):
+			fields = append(fields, rules.Unnameable)
+		}
+	}
+	return fields
+}
 
 // changesEachTime reports whether a placeholder has a new value for every request.
 func changesEachTime(name string) bool {

@@ -46,6 +46,29 @@ func (f *CookieFilter) Apply(lines []string, keyed KeyedCookies) []string {
 	return []string{strings.Join(kept, "; ")}
 }
 
+// Bypasses reports whether a request has one of the cookies of bypass_cookies. One that strip_cookies names does not
+// count, unless by a bare star.
+func (f *CookieFilter) Bypasses(lines []string, bypass Globs) bool {
+	return anyCookie(lines, func(name string) bool {
+		return bypass.Match(name) && !slices.ContainsFunc(f.Strip, func(glob string) bool { return glob != "*" && Globs{glob}.Match(name) })
+	})
+}
+
+// CookiesNotIn returns, as one line, the cookies whose names the other lines lack.
+func CookiesNotIn(lines, others []string) string {
+	known := map[string]bool{}
+	for cookie := range eachCookie(others) {
+		known[cookieName(cookie)] = true
+	}
+	var extra []string
+	for cookie := range eachCookie(lines) {
+		if !known[cookieName(cookie)] {
+			extra = append(extra, cookie)
+		}
+	}
+	return strings.Join(extra, "; ")
+}
+
 func eachCookie(lines []string) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		for _, line := range lines {

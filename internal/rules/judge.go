@@ -50,6 +50,7 @@ type Verdict struct {
 	Vary     []string
 	Withheld []string // fields for the leader alone
 	Groups   []string
+	MaxTTL   time.Duration // that holds for it, if above 0
 }
 
 // Judge applies the sharing and storing rules to a response.
@@ -64,12 +65,21 @@ func (p *Policy) Judge(x *Exchange) Verdict {
 		return v
 	}
 
-	assigned := p.assignedLifetime(x, &l)
+	// The config's lifetimes count from now, whatever the origin's clock says.
+	skew := l.clockSkew(x)
+	subject := &Subject{Paths: x.Request.Paths, Status: code, ContentType: first(x.Header, "Content-Type")}
+	assigned, configured := p.assignedLifetime(x, &l, subject)
+	if configured {
+		assigned += skew
+	}
 	lifetime := l.stated
 	if assigned != Unset && !x.Request.Personal {
 		lifetime = assigned
 	}
-	v.Terms, v.Groups = p.terms(x, &l, lifetime), l.groups
+	v.Terms, v.Groups = terms(x, &l, lifetime), l.groups
+	if v.MaxTTL = p.ttlFor(MaxTTL, subject); v.MaxTTL > 0 {
+		v.Terms.Lifetime, v.Terms.Stated = min(lifetime, v.MaxTTL+skew), min(l.stated, v.MaxTTL+skew)
+	}
 	switch {
 	case l.NoCache:
 		v.revalidateAlways(x, &l, status.NoCache)

@@ -25,6 +25,9 @@ type Policy struct {
 	IgnoreCookies    Globs
 	Cookies          CookieFilter
 	Ignored          []Ignored
+	TTLRules         []TTLRule
+	TellsBrowsers    bool     // one of those is for browser_ttl
+	KeyFields        []string // the request headers whose values the key holds, or Unnameable
 }
 
 // Queries are the requests that are cached by their body too.
@@ -63,36 +66,40 @@ func (p *Policy) Guesses(t *Terms, code int, url string) bool {
 	return !configured
 }
 
-// assignedLifetime returns the lifetime that the config gives a response, or Unset.
-func (p *Policy) assignedLifetime(x *Exchange, l *labels) time.Duration {
+// assignedLifetime returns the lifetime that a response gets where it states none, or in place of that; or Unset.
+// It reports whether that comes from the config.
+func (p *Policy) assignedLifetime(x *Exchange, l *labels, s *Subject) (lifetime time.Duration, configured bool) {
 	code, date := l.origin.Status, l.date
-	content := contentStatus(code)
+	if forced := p.ttlFor(ForceTTL, s); forced > 0 {
+		return forced, true
+	}
+	negative := p.ttlFor(NegativeTTL, s)
 	switch {
-	case p.ForceTTL > 0 && content:
-		return p.ForceTTL
 	case l.stated != Unset:
-		return Unset
+		return Unset, false
 	case l.suggested != Unset && !OriginFailure(code):
-		return l.suggested
-	case p.NegativeTTL > 0 && slices.Contains(p.NegativeStatuses, code):
-		return p.NegativeTTL
-	case !slices.Contains(heuristicStatuses, code) && !l.Public:
-		return Unset
+		return l.suggested, false
+	case negative > 0:
+		return negative, true
 	}
 	pattern, configured := p.patternFor(x.Request.URL)
-	if !configured && p.DefaultTTL > 0 && content {
-		return p.DefaultTTL
+	guessable := slices.Contains(heuristicStatuses, code) || l.Public
+	switch standard := p.ttlFor(DefaultTTL, s); {
+	case configured && guessable:
+	case standard > 0:
+		return standard, true
+	case standard == 0, !guessable:
+		return Unset, false
 	}
-	var lifetime time.Duration
 	if modified, known := DateField(l.origin.Header, "Last-Modified", x.Received); known && modified.Before(date) {
 		lifetime = time.Duration(min(float64(date.Sub(modified))*pattern.Percent/100, float64(pattern.Max)))
-	} else if content {
+	} else if contentStatus(code) {
 		lifetime = min(pattern.Min, pattern.Max)
 	}
 	if lifetime <= 0 {
-		return Unset
+		return Unset, false
 	}
-	return lifetime
+	return lifetime, configured
 }
 
 // patternFor tries each pattern on the whole URL, as Squid does, and on its path and query.

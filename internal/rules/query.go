@@ -34,19 +34,49 @@ func (g Globs) Match(name string) bool {
 
 // QueryShape says which differences between query strings do not matter.
 type QueryShape struct {
-	Ignore Globs
+	Ignore Globs // the origin still sees these
+	Strip  Globs
+	Keep   Globs // if there are any, all others are stripped, except from a signed URL
 	Sort   bool
+}
+
+// Strips reports whether the origin may get another query than the client sent.
+func (s QueryShape) Strips() bool { return len(s.Strip)+len(s.Keep) > 0 }
+
+func (s QueryShape) isZero() bool { return len(s.Ignore) == 0 && !s.Sort && !s.Strips() }
+
+// AfterStripping returns the shape for a query from which all has been stripped that will be.
+func (s QueryShape) AfterStripping() QueryShape { return QueryShape{Ignore: s.Ignore, Sort: s.Sort} }
+
+// stripper returns whether a parameter of a client's query is stripped.
+func (s QueryShape) stripper(sent string) func(name string) bool {
+	keepsAll := len(s.Keep) == 0 || Signed(sent) || NamesExpiry(sent, time.Now())
+	return func(name string) bool { return s.Strip.Match(name) || !keepsAll && !s.Keep.Match(name) }
+}
+
+func without(query string, drops func(name string) bool) []string {
+	return slices.DeleteFunc(strings.Split(query, "&"), func(pair string) bool {
+		// Some origins split at semicolons, so such a pair may hide a parameter that matters.
+		return !strings.Contains(pair, ";") && drops(parameterName(pair))
+	})
+}
+
+// Stripped returns a query as the origin gets it. It keeps the spared parameters, and those that the client did not send.
+func (s QueryShape) Stripped(query, sent string, spared []string) string {
+	strips, sentNames := s.stripper(sent), map[string]bool{}
+	for pair := range strings.SplitSeq(sent, "&") {
+		sentNames[parameterName(pair)] = true
+	}
+	return strings.Join(without(query, func(name string) bool { return sentNames[name] && strips(name) && !slices.Contains(spared, name) }), "&")
 }
 
 // Query returns the query string as it enters the key.
 func (s QueryShape) Query(query string) string {
-	if query == "" || len(s.Ignore) == 0 && !s.Sort {
+	if query == "" || s.isZero() {
 		return query
 	}
-	pairs := slices.DeleteFunc(strings.Split(query, "&"), func(pair string) bool {
-		// Some origins split at semicolons, so such a pair may hide a parameter that matters.
-		return s.Ignore.Match(parameterName(pair)) && !strings.Contains(pair, ";")
-	})
+	strips := s.stripper(query)
+	pairs := without(query, func(name string) bool { return s.Ignore.Match(name) || strips(name) })
 	if s.Sort {
 		// Stable, because the order of one parameter's values has meaning.
 		slices.SortStableFunc(pairs, func(a, b string) int { return strings.Compare(parameterName(a), parameterName(b)) })
@@ -56,7 +86,7 @@ func (s QueryShape) Query(query string) string {
 
 // URI returns a request target with its query shaped.
 func (s QueryShape) URI(uri string) string {
-	if len(s.Ignore) == 0 && !s.Sort {
+	if s.isZero() {
 		return uri
 	}
 	target, query, _ := strings.Cut(uri, "?")
@@ -76,7 +106,7 @@ func parameterName(pair string) string {
 
 // Equal reports whether two shapes treat every query alike.
 func (s QueryShape) Equal(other QueryShape) bool {
-	return s.Sort == other.Sort && slices.Equal(s.Ignore, other.Ignore)
+	return s.Sort == other.Sort && slices.Equal(s.Ignore, other.Ignore) && slices.Equal(s.Strip, other.Strip) && slices.Equal(s.Keep, other.Keep)
 }
 
 // ShapedLocators adds to locators the forms that routes with these shapes store them under.

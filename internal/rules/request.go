@@ -17,6 +17,7 @@ type Request struct {
 	Edits     map[string]Edit // by field
 	Identity  string          // its client certificate and authenticated user; empty without both
 	ClientIP  string
+	Paths     []bool // see Policy.MatchPaths
 	Personal  bool
 	Post      bool // it may change something, unless the origin gives its response a lifetime
 }

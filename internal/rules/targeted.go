@@ -26,10 +26,10 @@ func replyDirectives(header http.Header, date time.Time) (d Directives, targeted
 	// Some caches that read those two still obey private, and sites rely on that.
 	d.Private = d.Private || private
 	if lines := header["Cdn-Cache-Control"]; len(lines) > 0 {
-		if cdn := ParseDirectives(lines); validTargetedField(lines) {
-			d, targeted = cdn.replacing(d), true
+		if members, valid := targetedMembers(lines); valid {
+			d, targeted = ParseDirectives(members).replacing(d), true
 		} else {
-			d.restrict(cdn)
+			d.restrict(ParseDirectives(lines))
 		}
 	}
 	if !targeted && d.MaxAge == Unset && d.SharedMaxAge == Unset && len(header["Expires"]) > 0 {
@@ -54,20 +54,33 @@ func (d Directives) replacing(lower Directives) Directives {
 	return d
 }
 
-func validTargetedField(lines []string) bool {
+// targetedMembers reads a structured field (RFC 9213), in which the last value of a name counts and parameters do not.
+// It returns the members as Cache-Control would have them.
+func targetedMembers(lines []string) (members []string, valid bool) {
 	dictionary, err := httpsfv.UnmarshalDictionary(lines)
 	if err != nil || len(dictionary.Names()) == 0 {
-		return false
+		return nil, false
 	}
-	for _, name := range []string{"max-age", "s-maxage", "stale-while-revalidate", "stale-if-error"} {
-		if member, present := dictionary.Get(name); present {
-			item, _ := member.(httpsfv.Item)
-			if _, integer := item.Value.(int64); !integer && (name != "stale-while-revalidate" || item.Value != true) {
-				return false
+	for _, name := range dictionary.Names() {
+		member, _ := dictionary.Get(name)
+		item, _ := member.(httpsfv.Item)
+		_, integer := item.Value.(int64)
+		switch name {
+		case "max-age", "s-maxage", "stale-while-revalidate", "stale-if-error":
+			if !integer && (name != "stale-while-revalidate" || item.Value != true) {
+				return nil, false
 			}
 		}
+		value, err := httpsfv.Marshal(httpsfv.NewItem(item.Value))
+		switch {
+		case item.Value == false:
+		case item.Value == true, err != nil:
+			members = append(members, name)
+		default:
+			members = append(members, name+"="+value)
+		}
 	}
-	return true
+	return members, true
 }
 
 // surrogateMembers returns the members of Surrogate-Control that are for every surrogate, and those for Corral.

@@ -24,7 +24,7 @@ type Terms struct {
 	Channel ChannelTerms
 }
 
-func (p *Policy) terms(x *Exchange, l *labels, lifetime time.Duration) Terms {
+func terms(x *Exchange, l *labels, lifetime time.Duration) Terms {
 	d := &l.Directives
 	t := Terms{
 		Born:     x.Received.Add(-initialAge(l.origin.Header, l.date, x.Asked, x.Received)),
@@ -35,10 +35,12 @@ func (p *Policy) terms(x *Exchange, l *labels, lifetime time.Duration) Terms {
 	if t.setStrictness(d); l.lenient && !d.MustRevalidate && !d.ProxyRevalidate {
 		t.Strict = false
 	}
-	if p.MaxTTL > 0 {
-		t.Lifetime, t.Stated = min(t.Lifetime, p.MaxTTL), min(t.Stated, p.MaxTTL)
-	}
 	return t
+}
+
+// clockSkew returns how much of a response's age is known from its Date alone.
+func (l *labels) clockSkew(x *Exchange) time.Duration {
+	return initialAge(l.origin.Header, l.date, x.Asked, x.Received) - initialAge(l.origin.Header, x.Received, x.Asked, x.Received)
 }
 
 func (t *Terms) setStrictness(d *Directives) {

@@ -42,6 +42,7 @@ type Object struct {
 	Proxied      bool // it replaces this server's own Server field
 	Compressible bool
 	Reloaded     bool       // a client's reload fetched it
+	ForHead      bool       // it answered a HEAD, has its Content-Length among its fields, and is kept in memory only
 	Tier         rules.Tier // where this process got it
 	TookSeconds  uint16     // from Asked until its header came, and a second or two; 0 if it is from another tier
 

@@ -110,7 +110,7 @@ func (t *Ticket) Commit(o *Object, popular bool) bool {
 	}
 	defer s.large.spool()
 	defer o.content.endDraft()
-	onDisk := t.putOnDisk(o, valid) && (terms.marks == "" || t.putOnDisk(newMarker(t.key, o), valid))
+	onDisk := !o.ForHead && t.putOnDisk(o, valid) && (terms.marks == "" || t.putOnDisk(newMarker(t.key, o), valid))
 	if o.OnlyOnDisk() && !onDisk {
 		return false
 	}

@@ -62,10 +62,6 @@ func (r *differentialRun) inventRound(page sitePage, count int) []clientRequest 
 func (r *differentialRun) invent(page sitePage) clientRequest {
 	random := r.setup.random
 	request := clientRequest{client: oneOf(random, r.clients...), method: http.MethodGet, path: page.path}
-	// The cache does not decode gzip for a client that names no coding, as reverse_proxy does.
-	if page.coding == alwaysGzip && request.client.accepts == "" {
-		request.client.accepts = "identity"
-	}
 	kind := random.IntN(10)
 	if (page.long || page.grows || page.ranges == requiredRanges) && r.setup.oneIn(2) {
 		kind = 1

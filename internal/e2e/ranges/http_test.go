@@ -103,7 +103,7 @@ func TestRangeOnAPrivateKeyIsForwarded(t *testing.T) {
 	origin.WantHeader(2, "Range", "bytes=2-3")
 }
 
-func TestHeadNeverLeads(t *testing.T) {
+func TestGetNeverFollowsAHead(t *testing.T) {
 	site := rig.Start(t, `collapsed_forwarding`)
 	origin := site.Origin.Hold("/page", fixture.Hello)
 
