@@ -28,12 +28,13 @@ func withRoute(lines string) func(*lab, string) (plan, error) {
 	}
 }
 
+// withEverything keeps max_object_size within a quarter of max_memory, as the rule for sizing asks.
 func withEverything(l *lab, options string) (plan, error) {
 	redis, err := l.start(redisPlan)
 	if err != nil {
 		return plan{}, err
 	}
-	global := fmt.Sprintf("corral {\n%s\n%s\nredis redis://%s\n}\nmetrics\n%s", options, diskLine, redis[0].address, batchOption)
+	global := fmt.Sprintf("corral {\n%s\nmax_object_size 16MiB\n%s\nredis redis://%s\n}\nmetrics\n%s", options, diskLine, redis[0].address, batchOption)
 	site := "collapsed_forwarding {\nesi\ncompress\norigin_limit 256\n" + queriesBlock + "\n}\ncache_channel\n"
 	return caddyPlan(l, "Corral", global, site+proxyLine, false), nil
 }

@@ -107,7 +107,12 @@ func (c *fragmentContext) Value(key any) any {
 	case send.SocketKey{}:
 		return nil // only the page may tune the client's socket
 	}
-	return c.values.Value(key)
+	value := c.values.Value(key)
+	if _, isContext := value.(context.Context); isContext {
+		// This is how package context finds a parent to be cancelled with. Failing that, each child takes a goroutine.
+		return c.Context.Value(key)
+	}
+	return value
 }
 
 var _ esi.Source = (*fragmentSource)(nil)

@@ -22,7 +22,7 @@ const (
 	maxIncludes = 256
 	maxBuffered = 16 << 20 // of fragments that are copied, and not yet sent
 	// A page may always have minPlaces fragments under way, and maxPlaces while its account has room.
-	minPlaces = 8
+	minPlaces = 4
 	maxPlaces = 32
 )
 

@@ -44,7 +44,7 @@ func (a *Account) Count(n int64) {
 // Buffer is written by one goroutine. After that, any number may read it. It needs one call of Close.
 type Buffer struct {
 	Account *Account
-	// Expected is the size that was announced, if any. The buffer grows past it only if it must.
+	// Expected is the size that was announced, if any. A buffer that is no longer small takes all of that at once.
 	Expected int64
 
 	file       collapse.File // holds the first bytes
@@ -91,6 +91,9 @@ func (b *Buffer) grow(n int, must bool) bool {
 	capacity := max(need, 2*have)
 	if need <= b.Expected {
 		capacity = min(capacity, b.Expected)
+		if capacity > smallSize && !must {
+			capacity = b.Expected
+		}
 	}
 	if !b.Account.Reserve(capacity - have) {
 		b.overflowed = true

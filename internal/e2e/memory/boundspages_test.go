@@ -14,7 +14,7 @@ import (
 )
 
 // What a page may always have under way, and at most.
-const fewFragments, manyFragments = 8, 32
+const fewFragments, manyFragments = 4, 32
 
 func runForNarrowClients(t *testing.T, directives, options string) *rig.Site {
 	config := rig.Proxy(directives).WithCorral(options)
@@ -148,7 +148,8 @@ func TestStalledReadersOfPrivateFragmentsStayInBudget(t *testing.T) {
 func TestPageHasABoundedNumberOfFragmentsUnderWay(t *testing.T) {
 	rig.Slow(t)
 	const fragments, size = 250, 300
-	for options, underWay := range map[string]int{"max_memory 64MiB": manyFragments, "max_memory 1MiB": fewFragments + 2} {
+	// The least room, 1 MiB, is enough for ten requests.
+	for options, underWay := range map[string]int{"max_memory 64MiB": manyFragments, "max_memory 1MiB": 10} {
 		t.Run(options, func(t *testing.T) {
 			site := rig.Run(t, rig.Proxy(fixture.WithESI()).WithCorral(options))
 			template, page := pageOf(0, fragments, size)
@@ -258,13 +259,17 @@ func TestQueryBodiesStayInBudget(t *testing.T) {
 	}
 }
 
-func TestMutationInAFileIsNotCached(t *testing.T) {
+func TestMutationIsSeenAnywhereInALargeBody(t *testing.T) {
+	const head, tail = `{"padding": "`, `", "query": "`
 	site := rig.Run(t, rig.Proxy(strings.Replace(largeQueries, "1MiB", "4MiB", 1)).WithCorral("max_memory 1MiB"))
-	origin := site.Origin.Script("/graphql", answerWithDigest)
-	text := `{"padding": "` + strings.Repeat("a", 2<<20) + `", "query": "mutation { buy }"}`
-	for range 2 {
-		site.Post("/graphql", text, "Content-Type: application/json").Want(200, digestOf(text))
+	// The word lies across two of the pieces that are searched, or in a file.
+	for _, offset := range []int{16<<10 - 4, 2 << 20} {
+		origin := site.Origin.Script("/graphql", answerWithDigest)
+		text := head + strings.Repeat("a", offset-len(head+tail)) + tail + `mutation { buy }"}`
+		for range 2 {
+			site.Post("/graphql", text, "Content-Type: application/json").Want(200, digestOf(text))
+		}
+		origin.WantRequests(2)
 	}
-	origin.WantRequests(2)
 	awaitNothingInTransit(t, site)
 }
