@@ -90,11 +90,7 @@ func TestWordPressPresetPassesTheShopAndTheAPI(t *testing.T) {
 }
 
 func TestS3RecipeKeepsCORSHeadersApart(t *testing.T) {
-	const line = `header +Vary "Origin, Access-Control-Request-Headers, Access-Control-Request-Method"` + "\n"
-	if !strings.Contains(read(t, recipes), line) {
-		t.Errorf("recipes.md lacks %q", line)
-	}
-	site := rig.Start(t, line+"collapsed_forwarding {\ndefault_ttl 1h\nstrip_cookies *\n}")
+	site := rig.Run(t, recipe(t, "recipes.md", "S3 with CORS", "https://bucket.s3.example.com", "$ORIGIN"))
 	bucket := site.Origin.Script("/font", func(r *http.Request, _ int) rig.Reply {
 		if origin := r.Header.Get("Origin"); origin != "" {
 			return rig.Reply{Header: rig.Lines{"Access-Control-Allow-Origin: " + origin,
