@@ -66,8 +66,14 @@ type queryBody struct {
 
 func (queryBody) Close() error { return nil }
 
-// Whole lets a Site give each fetch a body of its own.
-func (b queryBody) Whole() *io.SectionReader { return b.query.open() }
+// Reopen lets a Site give each fetch a body of its own.
+func (b queryBody) Reopen() *io.SectionReader { return b.query.open() }
+
+// Whole is the same as a copy, which no limit counts. The Sites of other programs know only this.
+func (b queryBody) Whole() []byte {
+	text, _ := io.ReadAll(b.query.open()) // a body that is cut short fails at the origin
+	return text
+}
 
 // readQuery returns why a request with another method than GET or HEAD is passed on, with its body intact.
 func readQuery(q *request) status.Reason {

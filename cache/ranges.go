@@ -73,7 +73,8 @@ func mayHaveGrown(q *request, o *store.Object) bool {
 	}
 	// Many clients name an end without knowing the size. They get what there is, and never wait for the next turn.
 	last := spans[len(spans)-1]
-	return last.Start >= size || last.Start > 0 && last.End > size && last.End < rules.Unbounded && !(o.Reloaded && q.now.Sub(o.Asked) < reloadInterval)
+	justReloaded := o.Reloaded && q.now.Sub(o.Asked) < reloadInterval
+	return last.Start >= size || last.Start > 0 && last.End > size && last.End < rules.Unbounded && !justReloaded
 }
 
 // untilNextReload returns how long a range past the end waits, so that the origin is asked once a second at most.

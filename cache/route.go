@@ -53,7 +53,7 @@ type Site interface {
 	// Pass runs the rest of the request's own handlers. With an error it returns the status that it stands for.
 	Pass(w http.ResponseWriter) (code int, err error)
 	// Detach prepares a GET with the given header that shares no state with the client's request. If that
-	// request's body has a method Whole() *io.SectionReader, it keeps its method and that body.
+	// request's body has a method Whole() []byte, it keeps its method and that body.
 	Detach(ctx context.Context, header http.Header, w http.ResponseWriter) Fetch
 	// Outer returns a function, safe on any goroutine, that gives the Cache-Control which handlers
 	// outside the cache add to a response.

@@ -48,8 +48,8 @@ func (s *site) detach(ctx context.Context, method string, header http.Header, w 
 	template := *s.r
 	template.Method, template.Header = method, header
 	template.Body, template.GetBody, template.ContentLength, template.TransferEncoding = http.NoBody, nil, 0, nil
-	if query, isQuery := s.r.Body.(interface{ Whole() *io.SectionReader }); isQuery {
-		body := query.Whole()
+	if query, isQuery := s.r.Body.(interface{ Reopen() *io.SectionReader }); isQuery {
+		body := query.Reopen()
 		template.Method = s.r.Method
 		if body.Size() > 0 {
 			template.Body, template.ContentLength = io.NopCloser(body), body.Size()

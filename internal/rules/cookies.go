@@ -54,15 +54,15 @@ func (f *CookieFilter) Bypasses(lines []string, bypass Globs) bool {
 	})
 }
 
-// CookiesNotIn returns, as one line, the cookies whose names the other lines lack.
+// CookiesNotIn returns, as one line, the cookies that the other lines lack.
 func CookiesNotIn(lines, others []string) string {
 	known := map[string]bool{}
 	for cookie := range eachCookie(others) {
-		known[cookieName(cookie)] = true
+		known[cookie] = true
 	}
 	var extra []string
 	for cookie := range eachCookie(lines) {
-		if !known[cookieName(cookie)] {
+		if !known[cookie] {
 			extra = append(extra, cookie)
 		}
 	}

@@ -139,8 +139,24 @@ func (c comparison) sameField(name string, want siteResponse) bool {
 	case name == "Cache-Control" && wanted == "" && strings.HasPrefix(want.Header.Get("Content-Range"), "bytes */"):
 		// When file_server refuses a range, it removes what a header directive has set. The cache keeps that out of its reach.
 		return got == "" || c.page.amended
+	case name == "Cache-Control" && c.setup.tellsBrowsers && got != wanted:
+		return onlyLifetimeDiffers(got, wanted)
 	}
 	return got == wanted
+}
+
+// onlyLifetimeDiffers reports whether browser_ttl could have made one Cache-Control of another.
+func onlyLifetimeDiffers(got, wanted string) bool {
+	if strings.Contains(wanted, "private") || strings.Contains(wanted, "no-store") || strings.Contains(wanted, "no-cache") {
+		return false
+	}
+	rest := func(field string) []string {
+		return slices.DeleteFunc(strings.FieldsFunc(field, func(r rune) bool { return r == ',' || r == ' ' }), func(member string) bool {
+			return strings.Contains(member, "max-age=") || strings.Contains(member, "s-maxage=") ||
+				member == "no-cache" || member == "private" || member == "public" && strings.Contains(got, "private")
+		})
+	}
+	return slices.Equal(rest(got), rest(wanted))
 }
 
 // cutNotModified reports whether a 304 is being compared with the whole response that it stands for.

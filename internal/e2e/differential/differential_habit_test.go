@@ -216,4 +216,9 @@ func (s *randomSetup) addSettings() {
 	option(s.oneIn(4) && !s.has("templates"), "esi") // the two together draw a warning
 	option(s.oneIn(4), oneOf(s.random, "max_stale 0", "max_stale 1h"))
 	option(s.oneIn(5), "stale_while_revalidate 1m")
+	option(s.oneIn(5), braces("max_ttl 30s", "path /p1 /p2", "content_type text/*"))
+	option(s.oneIn(8), "bypass_cookies *")
+	option(s.oneIn(6), braces("origin_limit 100", "except /p3"))
+	s.tellsBrowsers = s.oneIn(6)
+	option(s.tellsBrowsers, oneOf(s.random, "browser_ttl 0", "browser_ttl 5m"))
 }

@@ -101,7 +101,7 @@ type randomSetup struct {
 	errorFile bool // file_server answers in place of a 5xx, and heeds Range under status 503
 	tracking  bool // the key ignores utm_*
 
-	sliced, compressed bool // by the cache
+	sliced, compressed, tellsBrowsers bool // by the cache
 }
 
 func newRandomSetup(seed uint64) *randomSetup {
@@ -192,7 +192,10 @@ func (s *randomSetup) addBystanders() {
 		}
 	}
 	if s.tracking = s.oneIn(5); s.tracking {
-		s.lines.add(siteLines{cache: []string{"default_ttl 1m"}, key: []string{"ignore_query utm_*"}})
+		s.lines.add(siteLines{
+			cache: []string{oneOf(s.random, "default_ttl 1m", braces("default_ttl 1m", "path /p* /app/*"))},
+			key:   []string{oneOf(s.random, "ignore_query utm_*", "strip_query utm_*", "keep_query user")},
+		})
 	}
 }
 
