@@ -129,7 +129,7 @@ func (h adminHandlers) serveChannels(w http.ResponseWriter, _ *http.Request) err
 }
 
 func (h adminHandlers) servePurge(w http.ResponseWriter, r *http.Request) error {
-	request, err := readJSON[report.PurgeRequest](w, r, `{"urls": [], "prefixes": [], "groups": [], "host": "", "all": false, "soft": false}`)
+	request, err := readJSON[report.PurgeRequest](w, r, `{"urls": [], "prefixes": [], "groups": [], "host": "", "all": false, "soft": false, "any_query": false}`)
 	if err != nil {
 		return err
 	}

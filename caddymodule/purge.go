@@ -33,6 +33,9 @@ type purgeHandler struct {
 	// The hosts that every purge applies to, or * for any. Default: the request's own Host.
 	Hosts []string `json:"hosts,omitempty"`
 
+	// Whether a purge of one URL reaches its path with every query, or none. Default: only with the query given.
+	AnyQuery bool `json:"any_query,omitempty"`
+
 	app    *app
 	access access.Purge
 	hosts  []string // empty for *
@@ -97,7 +100,7 @@ func (p *purgeHandler) checkSender(r *http.Request) error {
 }
 
 func (p *purgeHandler) purge(r *http.Request) (total report.Purged, err error) {
-	request := purgeproto.Request{Method: r.Method, Target: r.URL.RequestURI(), Header: r.Header, Hosts: p.hosts}
+	request := purgeproto.Request{Method: r.Method, Target: r.URL.RequestURI(), Header: r.Header, Hosts: p.hosts, AnyQuery: p.AnyQuery}
 	// Responses are stored under the URL that they had before any rewrite.
 	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
 		request.Target = original.URL.RequestURI()
@@ -141,16 +144,18 @@ func parsePurge(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 //		from <IP range>...
 //		token <secret>
 //		hosts <host>...|*
+//		any_query
 //	}
 func (p *purgeHandler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
 	if d.NextArg() {
-		return d.Errf("cache_purge: bad value %q; accepted: a matcher, and a block with from, token or hosts", d.Val())
+		return d.Errf("cache_purge: bad value %q; accepted: a matcher, and a block with from, token, hosts or any_query", d.Val())
 	}
 	return grammar{
-		"from":  list("<IP range>...", &p.From),
-		"token": one("<secret>", &p.Token),
-		"hosts": list("<host>...|*", &p.Hosts),
+		"from":      list("<IP range>...", &p.From),
+		"token":     one("<secret>", &p.Token),
+		"hosts":     list("<host>...|*", &p.Hosts),
+		"any_query": flag(&p.AnyQuery),
 	}.parseBlock(d, p.resolve)
 }
 

@@ -94,14 +94,15 @@ func channelsCommand() *cobra.Command {
 }
 
 func purgeCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "purge [--prefix|--group|--all] [--soft] <target>...", Short: "Removes stored responses, or marks them stale"}
+	cmd := &cobra.Command{Use: "purge [--any-query|--prefix|--group|--all] [--soft] <target>...", Short: "Removes stored responses, or marks them stale"}
 	var request report.PurgeRequest
 	prefix := cmd.Flags().Bool("prefix", false, "The targets are URL prefixes")
 	group := cmd.Flags().Bool("group", false, "The targets are groups (tags)")
 	cmd.Flags().StringVar(&request.Host, "host", "", "With --group: only on this host")
 	cmd.Flags().BoolVar(&request.All, "all", false, "Purge everything")
 	cmd.Flags().BoolVar(&request.Soft, "soft", false, "Mark stale rather than remove")
-	cmd.MarkFlagsMutuallyExclusive("prefix", "group", "all")
+	cmd.Flags().BoolVar(&request.AnyQuery, "any-query", false, "Purge each URL with every query")
+	cmd.MarkFlagsMutuallyExclusive("any-query", "prefix", "group", "all")
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		if request.All {
 			return takes(0, 0)(cmd, args)

@@ -21,6 +21,14 @@ type Selector struct {
 	Filter   *Filter  `json:"filter,omitempty"` // narrows all of it
 }
 
+// AddAnyQuery selects a locator's path, with every query or none. As a URL and a prefix, it means the same to a node
+// of any release.
+func (s *Selector) AddAnyQuery(locator string) {
+	path, _, _ := strings.Cut(locator, "?")
+	s.URLs = append(s.URLs, path)
+	s.Prefixes = append(s.Prefixes, path+"?")
+}
+
 // Widen adds the other names that the selected responses may be stored under: URLs as routes with these shapes
 // key them, and groups with the comma that earlier releases kept from a Surrogate-Key of "a, b".
 func (s *Selector) Widen(shapes []rules.QueryShape) *Selector {

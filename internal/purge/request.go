@@ -21,6 +21,8 @@ func Parse(r report.PurgeRequest) (*Selector, error) {
 		return nil, errors.New(`nothing to purge; accepted: "urls", "prefixes", "groups" or "all"`)
 	case len(r.Prefixes) > maxPrefixes:
 		return nil, fmt.Errorf("%d prefixes; accepted: at most %d", len(r.Prefixes), maxPrefixes)
+	case r.AnyQuery && len(r.URLs) == 0:
+		return nil, errors.New(`"any_query" widens only "urls", and none are given`)
 	case slices.Contains(r.Groups, ""):
 		return nil, errors.New("groups: an empty name")
 	case r.Host != "" && (len(r.Groups) == 0 || r.All):
@@ -29,12 +31,21 @@ func Parse(r report.PurgeRequest) (*Selector, error) {
 		return nil, fmt.Errorf("host: bad value %q; accepted: a host, such as example.com", r.Host)
 	}
 	s.Host = rules.NormalHost(r.Host)
-	var err error
-	if s.URLs, err = locators("urls", r.URLs); err != nil {
+	urls, err := locators("urls", r.URLs)
+	if err != nil {
 		return nil, err
 	}
-	s.Prefixes, err = locators("prefixes", r.Prefixes)
-	return s, err
+	if s.Prefixes, err = locators("prefixes", r.Prefixes); err != nil {
+		return nil, err
+	}
+	for _, url := range urls {
+		if r.AnyQuery {
+			s.AddAnyQuery(url)
+		} else {
+			s.URLs = append(s.URLs, url)
+		}
+	}
+	return s, nil
 }
 
 func locators(field string, urls []string) (parsed []string, err error) {

@@ -25,6 +25,8 @@ type Request struct {
 	Target string              // path and query
 	Header map[string][]string // by canonical name
 	Hosts  []string            // that it may purge, as rules.NormalHost gives them; none means any
+
+	AnyQuery bool // One URL stands for its path with every query, or none.
 }
 
 // IsPurge reports whether a method is one that Parse reads.
@@ -99,7 +101,7 @@ func Parse(r Request) ([]*purge.Selector, error) {
 	}
 	var selectors []*purge.Selector
 	for _, c := range purges {
-		if s := c.selector(r.Hosts); s != nil {
+		if s := c.selector(r.Hosts, r.AnyQuery); s != nil {
 			selectors = append(selectors, s)
 		}
 	}
@@ -208,7 +210,7 @@ func (c *conditions) readURLPattern(pattern string) (err error) {
 }
 
 // selector moves as much of the conditions as it can from the filter to the index. It is nil if no host is left.
-func (c conditions) selector(hosts []string) *purge.Selector {
+func (c conditions) selector(hosts []string, anyQuery bool) *purge.Selector {
 	s, f := &purge.Selector{Groups: c.tags, Soft: c.soft}, c.filter
 	if len(hosts) > 0 {
 		hosts = slices.DeleteFunc(slices.Clone(hosts), func(host string) bool { return !purge.HostMatches(f.Host, host) })
@@ -228,13 +230,21 @@ func (c conditions) selector(hosts []string) *purge.Selector {
 		s.All = true
 	default:
 		for _, host := range hosts {
-			if len(f.Targets) > 0 {
-				s.URLs = append(s.URLs, host+f.Targets[0])
-			} else {
+			switch {
+			case len(f.Targets) == 0:
 				s.Prefixes = append(s.Prefixes, host+"/"+strings.TrimPrefix(f.Prefix, "/"))
+			case anyQuery:
+				s.AddAnyQuery(host + f.Targets[0])
+			default:
+				s.URLs = append(s.URLs, host+f.Targets[0])
 			}
 		}
 		f.Targets, f.Prefix = nil, ""
+	}
+	if anyQuery && len(f.Targets) > 0 {
+		f.Prefix, _, _ = strings.Cut(rules.Locator("", f.Targets[0]), "?")
+		f.Target = regexp.MustCompile("^" + regexp.QuoteMeta(f.Prefix) + `(\?|$)`) // a locator is ASCII
+		f.Targets = nil
 	}
 	if len(f.Hosts)+len(f.Targets)+len(f.Prefix) > 0 || f.Host != nil || f.Target != nil || f.ContentType != nil || f.Groups != nil {
 		s.Filter = &f

@@ -152,6 +152,7 @@ type PurgeRequest struct {
 	Host     string   `json:"host,omitempty"`
 	All      bool     `json:"all,omitempty"`
 	Soft     bool     `json:"soft,omitempty"`
+	AnyQuery bool     `json:"any_query,omitempty"` // Each of URLs stands for its path with every query, or none.
 }
 
 // Purged is the result of POST /corral/purge.

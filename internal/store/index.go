@@ -2,6 +2,7 @@ package store
 
 import (
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -18,7 +19,7 @@ type index struct {
 
 	mu       sync.Mutex   // guards all below and each ticket's group state, and orders all changes to memory
 	entries  []indexEntry // by slot
-	byURL    chains
+	byURL    chains       // by locator, and by queryStart
 	byGroup  chains
 	byFeed   map[string]int64 // counts
 	objects  int64            // without markers
@@ -45,9 +46,19 @@ func (x *index) add(slot eviction.Slot, o *Object) {
 	for int(slot) >= len(x.entries) {
 		x.entries = append(x.entries, indexEntry{})
 	}
-	x.entries[slot] = indexEntry{o, x.byURL.add(slot, o.Locators), x.byGroup.add(slot, o.Groups)}
+	urls := append(make([]string, 0, 8), o.Locators...)
+	for _, locator := range o.Locators {
+		if start := queryStart(locator); start != "" && !slices.Contains(urls, start) {
+			urls = append(urls, start)
+		}
+	}
+	x.entries[slot] = indexEntry{o, x.byURL.add(slot, urls), x.byGroup.add(slot, o.Groups)}
 	x.count(o, 1)
 }
+
+// queryStart returns a locator or a prefix up to and with its first question mark, or "" if it has none.
+// The index finds all the queries of one path under that name.
+func queryStart(locator string) string { return locator[:strings.IndexByte(locator, '?')+1] }
 
 // swap puts an object in the place of another. They may share a body, so the new one counts first.
 func (x *index) swap(slot eviction.Slot, o *Object) {
@@ -112,22 +123,33 @@ func (x *index) eachInGroup(group string, visit func(*Object)) {
 
 // eachAtURL visits, under the lock, the objects at a selector's URLs and prefixes. One may come twice.
 func (x *index) eachAtURL(s *purge.Selector, visit func(*Object)) {
-	for _, locator := range s.URLs {
-		x.mu.Lock()
-		x.byURL.each(locator, func(slot eviction.Slot) {
-			if o := x.entries[slot].object; slices.Contains(o.Locators, locator) {
-				visit(o)
-			}
-		})
-		x.mu.Unlock()
+	for _, url := range s.URLs {
+		x.eachUnder(url, func(locator string) bool { return locator == url }, visit)
 	}
 	if !s.Scans() {
 		return
 	}
 	s = s.Sorted()
 	selected := func(locator string) bool { return s.MatchesPrefix(locator) && s.Filter.MayPassURL(locator) }
-	x.scan(func(o *Object) {
-		if slices.ContainsFunc(o.Locators, selected) {
+	if s.All || slices.ContainsFunc(s.Prefixes, func(prefix string) bool { return queryStart(prefix) == "" }) {
+		x.scan(func(o *Object) {
+			if slices.ContainsFunc(o.Locators, selected) {
+				visit(o)
+			}
+		})
+		return
+	}
+	for _, prefix := range s.Prefixes {
+		x.eachUnder(queryStart(prefix), selected, visit)
+	}
+}
+
+// eachUnder visits, under the lock, the objects with a name in byURL that have a selected locator.
+func (x *index) eachUnder(name string, selected func(locator string) bool, visit func(*Object)) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.byURL.each(name, func(slot eviction.Slot) {
+		if o := x.entries[slot].object; slices.ContainsFunc(o.Locators, selected) {
 			visit(o)
 		}
 	})
