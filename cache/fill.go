@@ -290,7 +290,7 @@ func (f *fill) settleOld(old *store.Object, got *fetched, now time.Time) {
 		f.noteVersion(old, got, now)
 	}
 	switch {
-	case got.failed && isError(old) && f.renews(old):
+	case got.failed && isError(old):
 		f.cache.store.Drop(old)
 	case got.failed:
 		old.RecordFailure(now, got.retryAfter)

@@ -140,6 +140,10 @@ func (c comparison) sameField(name string, want siteResponse) bool {
 		// When file_server refuses a range, it removes what a header directive has set. The cache keeps that out of its reach.
 		return got == "" || c.page.amended
 	case name == "Cache-Control" && c.setup.tellsBrowsers && got != wanted:
+		// "header ?Cache-Control" gives its default only where browser_ttl has not spoken.
+		if c.page.amended && !strings.Contains(got, "public") {
+			wanted = strings.Replace(wanted, "public", "", 1)
+		}
 		return onlyLifetimeDiffers(got, wanted)
 	}
 	return got == wanted

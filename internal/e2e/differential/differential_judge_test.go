@@ -94,6 +94,8 @@ func (r *differentialRun) equivalents(page sitePage, request clientRequest, got 
 	uncoded := func(q *plainQuestion) { q.request.client.accepts = "identity" }
 	// For a client that names no coding, reverse_proxy asks for gzip and decodes it. The cache asks for none.
 	allow(request.client.accepts == "" && page.coding.negotiated(), uncoded)
+	// It decodes nothing for a request with Range, so the whole that such a request stands for is as the origin sent it.
+	allow(request.client.accepts == "" && page.coding == alwaysGzip && request.ranged(), uncoded)
 	// A HEAD may have the fields of a GET (RFC 9110 §9.3.2), which differ since reverse_proxy asks for gzip only on a GET.
 	allow(request.client.accepts == "" && page.coding.negotiated() && request.method == http.MethodHead,
 		func(q *plainQuestion) { q.request.method = http.MethodGet })
