@@ -51,25 +51,26 @@ type Limits struct {
 
 // Cache is a store with its flights and counters. Any number of routes share one.
 type Cache struct {
-	store      *store.Store
-	fleet      atomic.Pointer[fleet.Fleet]
-	flights    collapse.Group[*fetched]
-	space      collapse.Space
-	fragments  spool.Account
-	queries    spool.Account
-	fetches    fetchList
-	runs       slice.Runs
-	limits     originLimits
-	orphans    orphans
-	predictor  predictor
-	documents  graphql.Documents
-	refreshes  refreshShares
-	outages    outage.Table
-	log        atomic.Pointer[zap.Logger]
-	compressor *compressor
-	feedBytes  func() int64
-	counters   counters
-	traffic    *traffic.Meter
+	store        *store.Store
+	fleet        atomic.Pointer[fleet.Fleet]
+	flights      collapse.Group[*fetched]
+	space        collapse.Space
+	fragments    spool.Account
+	queries      spool.Account
+	fetches      fetchList
+	runs         slice.Runs
+	limits       originLimits
+	orphans      orphans
+	predictor    predictor
+	documents    graphql.Documents
+	refreshes    refreshShares
+	outages      outage.Table
+	log          atomic.Pointer[zap.Logger]
+	compressor   *compressor
+	feedBytes    func() int64
+	onInvalidate atomic.Pointer[func(*purge.Selector)]
+	counters     counters
+	traffic      *traffic.Meter
 
 	unsteadyRoutes sync.Map // the IDs of those that noteVersion has warned of
 }
@@ -143,10 +144,16 @@ func (c *Cache) Purge(selector *purge.Selector) (result report.Purged) {
 // Invalidate applies a selector to every stored variant and every fetch in progress on this node.
 // It returns how many stored responses it reached.
 func (c *Cache) Invalidate(selector *purge.Selector) int {
+	if notice := c.onInvalidate.Load(); notice != nil && *notice != nil {
+		(*notice)(selector)
+	}
 	count := c.store.Invalidate(selector)
 	c.counters.invalidated.Add(int64(count))
 	return count
 }
+
+// OnInvalidate sets a function, or nil, that is told of every invalidation on this node.
+func (c *Cache) OnInvalidate(notice func(*purge.Selector)) { c.onInvalidate.Store(&notice) }
 
 // Entries lists the variants at the selector's URLs or prefixes, in a stable order, from after the cursor.
 func (c *Cache) Entries(selector *purge.Selector, after string, limit int) report.Entries {

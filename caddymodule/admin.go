@@ -14,6 +14,7 @@ import (
 
 	"github.com/corral/corral/cache"
 	"github.com/corral/corral/channel"
+	"github.com/corral/corral/internal/observe"
 	"github.com/corral/corral/internal/page"
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/report"
@@ -38,6 +39,7 @@ func (*adminAPI) Routes() []caddy.AdminRoute {
 		adminRoute(http.MethodGet, "/corral/entries", adminHandlers.serveEntries),
 		adminRoute(http.MethodGet, "/corral/stats", adminHandlers.serveStats),
 		adminRoute(http.MethodGet, "/corral/top", adminHandlers.serveTop),
+		adminRoute(http.MethodGet, "/corral/report", adminHandlers.serveReport),
 		adminRoute(http.MethodGet, "/corral/channels", adminHandlers.serveChannels),
 		adminRoute(http.MethodPost, "/corral/purge", adminHandlers.servePurge),
 		adminRoute(http.MethodPost, "/corral/feeds/{name}/events", adminHandlers.serveEvents),
@@ -57,7 +59,7 @@ func adminRoute(method, pattern string, serve func(adminHandlers, http.ResponseW
 			return caddy.APIError{HTTPStatus: http.StatusNotFound, Err: errors.New("the running config has no collapsed_forwarding")}
 		}
 		_ = a.ensureStarted() // Start reports it
-		return serve(adminHandlers{cache: a.shared.cache, channels: &a.shared.channels, shapes: a.shapes, publishers: a.publishers}, w, r)
+		return serve(adminHandlers{cache: a.shared.cache, channels: &a.shared.channels, shapes: a.shapes, publishers: a.publishers, observer: a.observer}, w, r)
 	})}
 }
 
@@ -89,6 +91,7 @@ type adminHandlers struct {
 	channels   *channel.Hub
 	shapes     []rules.QueryShape
 	publishers map[string]*channel.Publisher
+	observer   *observe.Observer // may be nil
 }
 
 func (adminHandlers) servePage(w http.ResponseWriter, r *http.Request) error {
@@ -122,6 +125,13 @@ func (h adminHandlers) serveTop(w http.ResponseWriter, r *http.Request) error {
 		return badRequest(err)
 	}
 	return writeJSON(w, h.cache.Top(by, limit))
+}
+
+func (h adminHandlers) serveReport(w http.ResponseWriter, _ *http.Request) error {
+	if h.observer == nil {
+		return caddy.APIError{HTTPStatus: http.StatusNotFound, Err: errors.New("no route observes; write collapsed_forwarding observe")}
+	}
+	return writeJSON(w, h.observer.Report())
 }
 
 func (h adminHandlers) serveChannels(w http.ResponseWriter, _ *http.Request) error {

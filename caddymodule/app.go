@@ -18,6 +18,7 @@ import (
 	"github.com/corral/corral/internal/fleet"
 	"github.com/corral/corral/internal/loglimit"
 	"github.com/corral/corral/internal/metrics"
+	"github.com/corral/corral/internal/observe"
 	"github.com/corral/corral/internal/poll"
 	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/rules"
@@ -68,6 +69,7 @@ type app struct {
 	poolKeys       []string // to release at Cleanup
 	disk           *disk.Store
 	fleet          *fleet.Fleet
+	observer       *observe.Observer // nil unless a route observes
 	shapes         []rules.QueryShape
 	pollTransports poll.Transports
 	pinned         []channel.Source

@@ -18,7 +18,7 @@ func parseHandler(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 
 // UnmarshalCaddyfile reads:
 //
-//	collapsed_forwarding [<matcher>] [on|off] {
+//	collapsed_forwarding [<matcher>] [on|off|observe] {
 //		preset <name>
 //		timeout <duration>
 //		retries <n>
@@ -78,8 +78,10 @@ func (h *handler) parse(site httpcaddyfile.Helper) error {
 	case len(args) == 0, len(args) == 1 && args[0] == "on":
 	case len(args) == 1 && args[0] == "off":
 		h.Collapse = new(false)
+	case len(args) == 1 && args[0] == "observe":
+		h.Observe = true
 	default:
-		return d.Errf("collapsed_forwarding: bad value %q; accepted: collapsed_forwarding [<matcher>] [on|off]", strings.Join(args, " "))
+		return d.Errf("collapsed_forwarding: bad value %q; accepted: collapsed_forwarding [<matcher>] [on|off|observe]", strings.Join(args, " "))
 	}
 	g := h.grammar()
 	g["bypass"] = matcherRule(site, "bypass", "path /admin/*", &h.BypassRaw)
@@ -118,7 +120,7 @@ func (h *handlerConfig) grammar() grammar {
 		"slice":                      one("<size>|off", &h.Slice),
 		"compress":                   {form: "[<encoder>...]", most: -1, set: func(args []string) { h.Compress = append([]string{}, args...) }},
 		"esi":                        {parse: h.parseESI},
-		"key":                        {parse: h.parseKey},
+		"key":                        {repeats: true, parse: h.parseKey},
 		"cache_methods": {parse: func(d *caddyfile.Dispenser) error {
 			h.CacheMethods = new(queriesConfig)
 			return h.CacheMethods.parse(d, h.check)

@@ -24,6 +24,9 @@ type handlerConfig struct {
 	// Whether simultaneous requests share one fetch. With false the cache still stores. Default: true.
 	Collapse *bool `json:"collapse,omitempty"`
 
+	// Whether to cache nothing, and only report what the cache would do and which pages differ between clients. Default: false.
+	Observe bool `json:"observe,omitempty"`
+
 	// How long the origin may stay silent before another client's request is tried beside it. A client gives up
 	// after retries + 1 times this. Default: 30s.
 	Timeout duration `json:"timeout,omitempty"`

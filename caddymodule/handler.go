@@ -13,6 +13,7 @@ import (
 	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
 
 	"github.com/corral/corral/cache"
+	"github.com/corral/corral/internal/observe"
 	"github.com/corral/corral/internal/poll"
 	"github.com/corral/corral/internal/reach"
 	"github.com/corral/corral/internal/routes"
@@ -34,6 +35,7 @@ type handler struct {
 
 	resolved  resolved
 	app       *app
+	observed  observe.Route
 	bypass    caddyhttp.MatcherSets
 	unlimited caddyhttp.MatcherSets // by origin_limit
 
@@ -66,6 +68,7 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 	if h.resolved.route.Encoders, err = loadEncoders(ctx, h.Compress); err != nil {
 		return err
 	}
+	h.observed = observe.Route{Policy: &h.resolved.route.Policy, Slice: h.resolved.route.Slice, Compresses: h.Compress != nil}
 	h.resolved.route.Strips = len(h.SessionCookies)+len(h.StripCookies) > 0 || h.resolved.route.Query.Strips()
 	h.setKeyed(routes.PlaceholdersIn(h.Key.Include))
 	h.resolved.route.Policy.KeyCookies = h.keyedCookies
@@ -88,7 +91,7 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 	}
 	h.app.prepareServer(ctx)
 	h.needs = reach.RequestState
-	if h.ESI != nil {
+	if h.ESI != nil && !h.Observe {
 		h.needs |= reach.Arrivals
 		recordArrivals(ctx, h.app)
 	}
@@ -108,12 +111,18 @@ func (h *handler) setKeyed(placeholders []string) {
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	s := newSite(h, w, r, next)
+	outer := insideCache(s.vars)
 	// An error page depends on the error, which is no part of the key.
-	if insideCache(s.vars) != nil || r.RemoteAddr == poll.RemoteAddr || r.Context().Value(caddyhttp.ErrorCtxKey) != nil {
+	if outer != nil && (h.Observe || !outer.observed) || r.RemoteAddr == poll.RemoteAddr || r.Context().Value(caddyhttp.ErrorCtxKey) != nil {
 		return next.ServeHTTP(w, r)
 	}
 	_ = h.app.ensureStarted() // Start reports it
-	if h.app.broken&reach.RequestState != 0 {
+	switch {
+	case h.Observe && (h.app.observer == nil || h.needs&h.app.broken != 0):
+		return next.ServeHTTP(w, r)
+	case h.Observe:
+		return serveObserved(s)
+	case h.app.broken&reach.RequestState != 0:
 		return passUnread(w, r, next)
 	}
 	var request cache.Request

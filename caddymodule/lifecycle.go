@@ -25,7 +25,7 @@ import (
 func (a *app) ensureStarted() error {
 	a.startOnce.Do(func() {
 		survey(a, a.log)
-		a.startErr = errors.Join(a.openDisk(), a.openFleet(), a.openFeedLogs())
+		a.startErr = errors.Join(a.openDisk(), a.openFleet(), a.openFeedLogs(), a.openObserver())
 		if a.startErr == nil {
 			a.shared.register(a)
 		}

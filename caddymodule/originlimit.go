@@ -63,7 +63,7 @@ func originLimits(caches []*handler) map[string]queue.Limits {
 	limits := map[string]queue.Limits{}
 	for _, h := range caches {
 		id, own := h.resolved.route.ID, h.resolved.originLimit
-		if other, limited := limits[id]; own.Places > 0 && (!limited || own.Places < other.Places) {
+		if other, limited := limits[id]; own.Places > 0 && !h.Observe && (!limited || own.Places < other.Places) {
 			limits[id] = own
 		}
 	}
@@ -76,7 +76,7 @@ func guardExits(a *app, caches []*routes.Cache) {
 	limits, guarded := originLimits(a.caches), map[routes.Exit]bool{}
 	for _, found := range caches {
 		h, ours := found.Handler.(*handler)
-		if !ours || limits[found.ID].Places == 0 || len(found.Places) == 0 {
+		if !ours || h.Observe || limits[found.ID].Places == 0 || len(found.Places) == 0 {
 			continue
 		}
 		h.exitsGuarded = true

@@ -91,6 +91,10 @@ func (s *shared) applyConfig(a *app) {
 	s.disk.Store(a.disk)
 	s.cache.SetDisk(a.disk)
 	s.cache.LimitOrigins(originLimits(a.caches))
+	s.cache.OnInvalidate(nil)
+	if a.observer != nil {
+		s.cache.OnInvalidate(a.observer.Invalidate)
+	}
 	s.startFleet(a)
 	var places channel.Places
 	if a.disk != nil {

@@ -76,7 +76,7 @@ func (s *site) pass(w http.ResponseWriter, r *http.Request) (int, error) {
 		s.vars[insideVar] = s.inside
 	}
 	s.replacer.Map(s.outcomePlaceholder)
-	*s.inside = inside{active: true, takePlace: s.takePlace}
+	*s.inside = inside{active: true, observed: s.handler.Observe, takePlace: s.takePlace}
 	s.reachedOrigin = true
 	defer func() { s.inside.active = false }()
 	return withStatus(s.next.ServeHTTP(w, r))
@@ -93,6 +93,7 @@ func (s *site) outcomePlaceholder(key string) (any, bool) {
 // not change from then on.
 type inside struct {
 	active    bool
+	observed  bool         // the cache only observes, so another may act
 	takePlace func() error // nil unless it must wait before it leaves for an origin
 	replaced  []rules.Head // responses that handlers after the cache have replaced
 }

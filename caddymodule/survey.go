@@ -42,6 +42,7 @@ func survey(a *app, log *zap.Logger) {
 		log.Info("encode compresses every hit again, and the cache stores plain bodies",
 			zap.String("hint", "add compress to collapsed_forwarding, to compress each once and to store more pages"))
 	}
+	onlyObserves := len(a.caches) > 0 && !slices.ContainsFunc(a.caches, func(h *handler) bool { return !h.Observe })
 	for _, found := range result.Settings {
 		var values *settings
 		switch h := found.Handler.(type) {
@@ -53,7 +54,10 @@ func survey(a *app, log *zap.Logger) {
 			continue
 		}
 		values.setRank(found.Rank)
-		values.channels.value.addTransports(a, web, found.Server)
+		// A poll would be a request that the origin does not get without the cache.
+		if h, isCache := found.Handler.(*handler); !onlyObserves && (!isCache || !h.Observe) {
+			values.channels.value.addTransports(a, web, found.Server)
+		}
 	}
 }
 

@@ -28,7 +28,7 @@ var Command = caddycmd.Command{
 		cmd.Args = cobra.NoArgs
 		cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
 		cmd.PersistentFlags().Bool("json", false, "Print JSON")
-		cmd.AddCommand(statsCommand(), topCommand(), purgeCommand(), staleCommand(), channelsCommand(), probeCommand(), warmCommand(), pageCommand())
+		cmd.AddCommand(statsCommand(), topCommand(), reportCommand(), purgeCommand(), staleCommand(), channelsCommand(), probeCommand(), warmCommand(), pageCommand())
 	},
 }
 
