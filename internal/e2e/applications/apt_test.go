@@ -50,7 +50,8 @@ func newAptClient(t *testing.T, repository string) (aptGet func(args ...string),
 func TestAptSeesARepublishedRepository(t *testing.T) {
 	for name, before := range map[string]string{"without a lifetime": "", "with one": "header Cache-Control max-age=600\n"} {
 		t.Run(name, func(t *testing.T) {
-			site, repository := rig.Start(t, before+preset("apt")), t.TempDir()
+			config := recipe(t, recipes, "An apt repository", "repository:8080", "$ORIGIN", "/var/cache/corral", "$DIR/cache")
+			site, repository := rig.Run(t, adding(config, before, "")), t.TempDir()
 			serveFiles(site, "*", repository)
 			first, firstDir := newAptClient(t, site.URL("/"))
 			second, secondDir := newAptClient(t, site.URL("/"))

@@ -18,10 +18,43 @@ func serveFiles(site *rig.Site, path, dir string) *rig.Route {
 	return site.Origin.Serve(path, rig.Reply{Handler: http.FileServer(http.Dir(dir)).ServeHTTP})
 }
 
+func hlsRecipe(t *testing.T) rig.Config {
+	t.Helper()
+	return recipe(t, recipes, "Live HLS", "encoder:8080", "$ORIGIN")
+}
+
+func TestHLSKnowsAPlaylistByItsNameOrItsType(t *testing.T) {
+	site := rig.Run(t, adding(hlsRecipe(t), "", "default_ttl 1h"))
+	for path, mediaType := range map[string]string{
+		"/a.m3u": "text/plain", "/a.M3U8": "text/plain", "/a": "application/vnd.apple.mpegurl", "/b": "audio/mpegurl", "/c": "application/x-mpegURL",
+	} {
+		old := rig.Reply{Age: 30, Header: rig.Lines{"Content-Type: " + mediaType}, Body: "old"}
+		site.Origin.Serve(path, old, rig.Reply{Body: "new"})
+		site.Get(path).Want(200, "old")
+		site.Get(path).Want(200, "new")
+	}
+	site.Origin.Serve("/a.ts", rig.Reply{Age: 600})
+	site.Get("/a.ts")
+	site.Get("/a.ts").WantCache("hit")
+}
+
+func TestHLSLeavesKeysToTheOrigin(t *testing.T) {
+	site := rig.Run(t, hlsRecipe(t))
+	site.Origin.Script("/live.key", func(r *http.Request, _ int) rig.Reply {
+		if r.Header.Get("Cookie") != "paid=1" {
+			return rig.Reply{Status: 403}
+		}
+		return rig.Reply{Body: "key"}
+	})
+
+	site.Get("/live.key", "Cookie: paid=1").Want(200, "key")
+	site.Get("/live.key").WantStatus(403)
+}
+
 func TestLiveHLSCostsTheOriginEachSegmentOnce(t *testing.T) {
 	const segments, viewers, frameSize, framesPerSegment = 3, 30, 64 * 64, 10
 	ffmpeg, dir := rig.Program(t, "ffmpeg"), t.TempDir()
-	site := rig.Start(t, preset("hls"))
+	site := rig.Run(t, hlsRecipe(t))
 	// The encoder gets its frames from the test, so the stream is live and keeps the test's pace.
 	encoder := exec.CommandContext(t.Context(), ffmpeg, strings.Fields(`-v error -probesize 32 -f rawvideo -pix_fmt gray -s 64x64 -r 5 -i -
 		-threads 1 -c:v mpeg2video -g 10 -sc_threshold 1000000000 -f hls -hls_time 2 -hls_flags temp_file live.m3u8`)...)

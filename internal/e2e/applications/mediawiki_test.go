@@ -14,8 +14,6 @@ const (
 	mainPage     = "/index.php/Main_Page"
 	wikiPassword = "a long password"
 	wikiSettings = `
-$wgUseCdn = true;
-$wgCdnServers = ['%s'];
 $wgUsePathInfo = true;
 $wgArticlePath = '/index.php/$1';
 $wgCacheDirectory = '%s';
@@ -37,11 +35,13 @@ func startWiki(t *testing.T) *wiki {
 	root, cli, dir := installed(t, "/usr/share/mediawiki"), rig.Program(t, "php"), t.TempDir()
 	installed(t, "/usr/lib/php/*/pdo_sqlite.so")
 	installed(t, "/usr/lib/php/*/curl.so")
-	w := &wiki{t: t, site: rig.Start(t, ""), php: startPHP(t), cli: cli, root: root, settings: dir + "/LocalSettings.php"}
-	addr := w.site.URL("127.0.0.1:$PORT")
+	w := &wiki{t: t, site: rig.Start(t, ""), cli: cli, root: root, settings: dir + "/LocalSettings.php"}
+	w.php = startPHP(t, "env[MW_CONFIG_FILE] = "+w.settings)
+	addr := w.site.URL(siteAddress)
 	w.maintain("", "install.php", "--dbtype=sqlite", "--dbpath="+dir, "--confpath="+dir, "--server=http://"+addr,
 		"--scriptpath=", "--skins=Vector", "--pass="+wikiPassword, "Test", "Marjorie")
-	write(t, w.settings, read(t, w.settings)+fmt.Sprintf(wikiSettings, addr, dir))
+	cdn := printed(t, recipes, "MediaWiki", "php", "127.0.0.1:6081", w.site.URL(purgeAddress), "wiki.example.com", addr)
+	write(t, w.settings, read(t, w.settings)+cdn+fmt.Sprintf(wikiSettings, dir))
 	return w
 }
 
@@ -53,8 +53,7 @@ func (w *wiki) maintain(input, script string, args ...string) {
 }
 
 func (w *wiki) configure(before, inside string) {
-	w.site.Reload(rig.Config{Site: before + preset("mediawiki", inside) +
-		fmt.Sprintf("root * %s\nphp_fastcgi %s {\nenv MW_CONFIG_FILE %s\n}\nfile_server", w.root, w.php.addr, w.settings)})
+	w.site.Reload(adding(w.php.recipe("MediaWiki", "/srv/mediawiki", w.root), before, inside))
 	w.site.Purge(`{"all": true}`)
 }
 
@@ -94,7 +93,7 @@ func TestMediaWikiKeepsMembersAndGuestsApart(t *testing.T) {
 
 func TestMediaWikiPurgesAnEditedPage(t *testing.T) {
 	w := startWiki(t)
-	w.configure("cache_purge\n", "")
+	w.configure("", "")
 	w.site.Get(mainPage)
 	wantText(t, w.site.Get(mainPage), "!edited-text").WantCache("hit")
 
@@ -102,4 +101,29 @@ func TestMediaWikiPurgesAnEditedPage(t *testing.T) {
 	w.maintain("edited-text", "edit.php", "--user=Marjorie", "Main Page")
 
 	wantText(t, w.site.Get(mainPage), "edited-text")
+}
+
+// mobileFrontend chooses a view as the extension does, which Debian does not ship.
+const mobileFrontend = `
+$wgHooks['BeforePageDisplay'][] = function ($out) {
+	$request = $out->getRequest();
+	$phone = $request->getHeader('User-Agent') === 'phone' && $request->getCookie('stopMobileRedirect', '') !== 'true';
+	$out->addHTML($phone ? 'phone-view' : 'desktop-view');
+	if ($GLOBALS['wgMFVaryOnUA'] ?? false) {
+		$out->addVaryHeader('User-Agent');
+	}
+};
+`
+
+func TestMediaWikiGivesPhonesAndDesktopsTheirViews(t *testing.T) {
+	w := startWiki(t)
+	write(t, w.settings, read(t, w.settings)+mobileFrontend)
+	w.configure("", "")
+
+	for range 2 {
+		wantText(t, w.site.Get(mainPage, "User-Agent: phone", "Cookie: stopMobileRedirect=true"), "desktop-view")
+		wantText(t, w.site.Get(mainPage, "User-Agent: phone"), "phone-view")
+		wantText(t, w.site.Get(mainPage, "User-Agent: desktop"), "desktop-view")
+	}
+	w.site.Get(mainPage, "User-Agent: phone").WantCache("hit")
 }

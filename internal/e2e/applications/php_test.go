@@ -38,7 +38,8 @@ type php struct {
 	addr, log string
 }
 
-func startPHP(t *testing.T) *php {
+// startPHP takes further lines for the pool.
+func startPHP(t *testing.T, lines ...string) *php {
 	t.Helper()
 	program, dir := installed(t, "/usr/sbin/php-fpm*"), t.TempDir()
 	p := &php{t: t, addr: "127.0.0.1:" + rig.FreePort(t), log: write(t, dir+"/runs", "")}
@@ -53,9 +54,16 @@ pm.max_children = 2
 php_admin_value[auto_prepend_file] = %s
 php_admin_value[sendmail_path] = /bin/true
 php_admin_value[allow_url_fopen] = 0
-`, dir, p.addr, counter)))
+%s
+`, dir, p.addr, counter, strings.Join(lines, "\n"))))
 	awaitListener(t, "tcp", p.addr)
 	return p
+}
+
+// recipe returns a recipe that runs on p, with its root at another place.
+func (p *php) recipe(heading, printedRoot, root string, swaps ...string) rig.Config {
+	p.t.Helper()
+	return recipe(p.t, recipes, heading, append(swaps, printedRoot, root, "unix//run/php/php-fpm.sock", p.addr)...)
 }
 
 // wantRuns asserts how many scripts PHP runs during visit.
@@ -103,6 +111,14 @@ func cookiesOf(call *rig.Call) rig.Lines {
 	return lines
 }
 
+// cookieOf returns the value of a request's cookie, or nothing.
+func cookieOf(r *http.Request, name string) string {
+	if cookie, err := r.Cookie(name); err == nil {
+		return cookie.Value
+	}
+	return ""
+}
+
 // oneLine joins Cookie lines, as a browser does under HTTP/1.1.
 func oneLine(cookies rig.Lines) string {
 	return "Cookie: " + strings.ReplaceAll(strings.Join(cookies, "; "), "Cookie: ", "")
@@ -120,4 +136,14 @@ var carelessLines = map[string]struct{ before, inside string }{
 	"alone":               {},
 	"with max-age":        {before: "header Cache-Control max-age=600\n"},
 	"with ignore_cookies": {inside: "ignore_cookies *"},
+}
+
+func TestRecipeForAnotherPHPSite(t *testing.T) {
+	php, root := startPHP(t), t.TempDir()
+	write(t, root+"/index.php", `<?php echo "page", implode($_COOKIE), $_SERVER['QUERY_STRING'];`)
+	site := rig.Run(t, php.recipe("Another PHP site", "/srv/www", root))
+
+	php.wantRuns(1, func() { guests(site, 20, "/").Want(200, "page") })
+	site.Get("/", "Cookie: remember_me=-of-ann").Want(200, "page-of-ann")
+	site.Get("/").Want(200, "page")
 }

@@ -38,6 +38,9 @@ func installWordPress(t *testing.T, home string) string {
 	write(t, root+"/wp-content/mu-plugins/offline.php", `<?php
 		add_filter('pre_http_request', fn() => new WP_Error('offline', 'offline'));
 		add_filter('pre_wp_mail', '__return_true');`)
+	// WooCommerce shows its form for a new password on an ordinary page, by this cookie.
+	write(t, root+"/wp-content/mu-plugins/reset.php", `<?php
+		add_filter('the_content', fn($text) => isset($_COOKIE['wp-resetpass-a1']) ? 'reset-form' : $text);`)
 	must(t, os.Mkdir(root+"/wp-content/themes", 0o755))
 	must(t, os.Symlink(theme, root+"/wp-content/themes/twentytwentyone"))
 	run(t, root, cli, write(t, root+"/install.php", read(t, "testdata/wordpress.php")), socket)
@@ -48,7 +51,7 @@ func TestWordPress(t *testing.T) {
 	site := rig.Start(t, "")
 	root, php := installWordPress(t, site.URL("http://127.0.0.1:$PORT")), startPHP(t)
 	configure := func(before, inside string) {
-		site.Reload(rig.Config{Site: before + preset("wordpress", inside) + "root * " + root + "\nphp_fastcgi " + php.addr + "\nfile_server"})
+		site.Reload(adding(php.recipe("WordPress", "/srv/wordpress", root), before, inside))
 		site.Purge(`{"all": true}`)
 	}
 	configure("", "")
@@ -58,7 +61,9 @@ func TestWordPress(t *testing.T) {
 			wantText(t, guest, "open-text", "!campaign")
 		}
 	})
-	site.Get("/open?gclid=A").WantStatus(301).WantHeader("Location", site.URL("/open/"))
+	for _, query := range []string{"?gclid=a1", "", "?gclid=a2"} {
+		site.Get("/open"+query).WantStatus(301).WantHeader("Location", site.URL("/open/"+query))
+	}
 	const css = "/wp-content/themes/twentytwentyone/style.css"
 	site.Get(css, "Cookie: _ga=1").WantStatus(200)
 	site.Get(css, "Cookie: _ga=2").WantCache("hit")
@@ -86,6 +91,7 @@ func TestWordPress(t *testing.T) {
 			{member, "/?p=200&preview=true", "draft-text"},
 			{member, "/?p=200", "draft-text"},
 			{holder, "/locked/", "locked-text"},
+			{rig.Lines{"Cookie: wp-resetpass-a1=marjorie:key"}, "/open/", "reset-form"},
 			{commenter, "/open/", "carl@example.com"},
 		} {
 			// The first round finds the cache empty, and the second finds the guest's page in it.
@@ -96,5 +102,33 @@ func TestWordPress(t *testing.T) {
 		}
 		site.Get("/locked/").WantCache("hit")
 		wantText(t, site.Get("/wp-json/wp/v2/posts/100"), "open-text").WantCache("detail=bypass")
+	}
+}
+
+func TestWordPressOnHTTPSTakesPurgesInPlainHTTP(t *testing.T) {
+	site := rig.Run(t, rig.Config{TLS: true, Site: "respond {host}\ncollapsed_forwarding"})
+	name := site.Get("/").Wait().Body // the one in its certificate
+	host := "Host: " + name
+	root, php := installWordPress(t, "https://"+name), startPHP(t)
+	site.Reload(php.recipe("WordPress", "/srv/wordpress", root, "example.com\n", name+"\n"))
+	update := func(fields string) {
+		run(t, root, rig.Program(t, "php"), "-r", "require 'wp-load.php'; wp_update_post(['ID' => 100, "+fields+"]);")
+	}
+	targets := []string{"/open/", "/open/?ref=nl"}
+	for _, target := range targets {
+		wantText(t, site.Get(target, host), "open-text")
+	}
+
+	update("'post_content' => 'edited-text'")
+	wantText(t, site.Get("/open/", host), "open-text").WantCache("hit")
+	sendPurge(site, "PURGE", "/.*", host) // W3 Total Cache
+	for _, target := range targets {
+		wantText(t, site.Get(target, host), "edited-text")
+	}
+
+	update("'post_status' => 'private'")
+	sendPurge(site, "PURGE", "/open/", host, "X-Purge-Method: default") // Proxy Cache Purge
+	for _, target := range targets {
+		wantHidden(t, site.Get(target, host), "edited-text")
 	}
 }
