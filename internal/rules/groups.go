@@ -9,7 +9,7 @@ import (
 )
 
 // tagFields list tags by commas or spaces, for the cache alone.
-var tagFields = []string{"Cache-Tags", "X-Cache-Tags", "X-Magento-Tags", "Xkey"}
+var tagFields = []string{"Cache-Tags", "Purge-Cache-Tags", "X-Cache-Tags", "X-Magento-Tags", "Xkey"}
 
 // IsTagField reports whether a field is one that clients are not sent.
 func IsTagField(name string) bool { return slices.Contains(tagFields, name) }

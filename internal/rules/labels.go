@@ -16,7 +16,8 @@ type Head struct {
 var LabelFields = []string{
 	"Cache-Control", "Cdn-Cache-Control", "Expires", "Date", "Age", "Last-Modified", "Vary", "Set-Cookie", "Retry-After",
 	"Surrogate-Control", "X-Accel-Expires",
-	"Cache-Groups", "Surrogate-Key", "Cache-Tag", "Link", "Cache-Tags", "X-Cache-Tags", "X-Magento-Tags", "Xkey",
+	"Cache-Groups", "Surrogate-Key", "Cache-Tag", "Link",
+	"Cache-Tags", "Purge-Cache-Tags", "X-Cache-Tags", "X-Magento-Tags", "Xkey",
 }
 
 // labels is what an exchange says about caching, from the origin and from the handlers round it.

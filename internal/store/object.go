@@ -18,10 +18,11 @@ const (
 	linkOverhead   = 128
 )
 
-// An object with a larger header or more groups is not stored.
+// An object with a larger header or more groups is not stored. A Magento category has a group for each product.
+// A node of any release that reads a copy from Redis checks all its groups there in one call, within the timeout.
 const (
 	maxHeaderSize = 128 << 10
-	maxGroups     = 1024
+	maxGroups     = 4096
 )
 
 // Object is a response. Its exported fields are set before it is committed, and only read from then on.
