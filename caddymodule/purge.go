@@ -101,6 +101,7 @@ func (p *purgeHandler) checkSender(r *http.Request) error {
 
 func (p *purgeHandler) purge(r *http.Request) (total report.Purged, err error) {
 	request := purgeproto.Request{Method: r.Method, Target: r.URL.RequestURI(), Header: r.Header, Hosts: p.hosts, AnyQuery: p.AnyQuery}
+	request.HasBody = r.ContentLength > 0 || len(r.TransferEncoding) > 0
 	// Responses are stored under the URL that they had before any rewrite.
 	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
 		request.Target = original.URL.RequestURI()

@@ -1,6 +1,7 @@
 // Package purgeproto reads the purge requests that applications send to Varnish. docs/purging.md lists them.
 //
 //   - A request is read whole before anything is purged, so one that is refused purges nothing.
+//   - A request that names tags, a pattern or a purge method in an unknown way is refused, not read by its URL.
 //   - No selector reaches beyond the hosts that the caller gives, whatever the request says.
 //   - A pattern that is a list of tags, a prefix or one URL goes to the index. Only the rest become a purge.Filter.
 package purgeproto
@@ -26,27 +27,13 @@ type Request struct {
 	Header map[string][]string // by canonical name
 	Hosts  []string            // that it may purge, as rules.NormalHost gives them; none means any
 
+	HasBody  bool
 	AnyQuery bool // One URL stands for its path with every query, or none.
 }
 
 // IsPurge reports whether a method is one that Parse reads.
 func IsPurge(method string) bool {
 	return method == "PURGE" || method == "BAN" || method == "PURGEKEYS"
-}
-
-// tagHeaders each ask for a purge of their own.
-var tagHeaders = []struct {
-	name string
-	read func(c *conditions, value string) error
-}{
-	{"Xkey", (*conditions).readKeys},
-	{"Xkey-Purge", (*conditions).readKeys},
-	{"Xkey-Softpurge", func(c *conditions, value string) error { c.soft = true; return c.readKeys(value) }},
-	{"Surrogate-Key", (*conditions).readKeys},
-	{"Cache-Tags", (*conditions).readDrupalTags},
-	{"X-Cache-Tags", func(c *conditions, value string) error { return c.readTagPattern(value, dialect{}) }},
-	{"X-Magento-Tags-Pattern", func(c *conditions, value string) error { return c.readTagPattern(value, dialect{plainDots: true}) }},
-	{"Apiplatform-Ban-Regex", func(c *conditions, value string) error { return c.readTagPattern(value, dialect{openStart: true}) }},
 }
 
 // banHeaders narrow a BAN. A PURGE ignores them, as proxies and plugins use these names for other things.
@@ -64,40 +51,9 @@ var banHeaders = []struct {
 
 // Parse returns what a request purges, which may be nothing.
 func Parse(r Request) ([]*purge.Selector, error) {
-	var common conditions
-	narrowed := false
-	for _, header := range banHeaders {
-		if r.Method != "BAN" || len(r.Header[header.name]) == 0 {
-			continue
-		}
-		if len(r.Header[header.name]) > 1 {
-			return nil, fmt.Errorf("%s is given twice; accepted: one pattern", header.name)
-		}
-		if err := r.check(header.name); err != nil {
-			return nil, err
-		}
-		if err := header.read(&common, r.Header[header.name][0]); err != nil {
-			return nil, fmt.Errorf("%s: %w", header.name, err)
-		}
-		narrowed = true
-	}
-	purges, err := r.tagPurges(common)
-	switch {
-	case err != nil:
+	purges, err := r.purges()
+	if err != nil {
 		return nil, err
-	case len(purges) > 0:
-	case narrowed:
-		purges = append(purges, common)
-	case r.Method == "PURGE":
-		isPattern := slices.ContainsFunc(r.Header["X-Purge-Method"], func(method string) bool { return strings.EqualFold(method, "regex") })
-		if err := common.readTarget(r.Target, isPattern); err != nil {
-			return nil, fmt.Errorf("the URL: %w", err)
-		}
-		purges = append(purges, common)
-	case r.Method == "BAN":
-		return nil, errors.New("nothing to ban; accepted: Cache-Tags, X-Cache-Tags, ApiPlatform-Ban-Regex, X-Url, X-Host or X-Content-Type")
-	default:
-		return nil, errors.New("no keys to purge; accepted: xkey, xkey-purge or xkey-softpurge")
 	}
 	var selectors []*purge.Selector
 	for _, c := range purges {
@@ -106,6 +62,62 @@ func Parse(r Request) ([]*purge.Selector, error) {
 		}
 	}
 	return selectors, nil
+}
+
+// purges reads a request by its tags if it has any, then by the headers of a BAN, and last by its URL.
+func (r Request) purges() ([]conditions, error) {
+	if err := r.checkNames(); err != nil {
+		return nil, err
+	}
+	method, err := r.purgeMethod()
+	if err != nil {
+		return nil, err
+	}
+	ban, narrowed, err := r.banConditions()
+	if err != nil {
+		return nil, err
+	}
+	purges, err := r.tagPurges(ban.filter)
+	switch {
+	case err != nil, len(purges) > 0:
+		return purges, err
+	case method == byTags:
+		return nil, fmt.Errorf("the purge method is tags, and none are named; accepted: %s", tagHeaderNames())
+	case narrowed:
+		return []conditions{ban}, nil
+	case r.Method == "PURGEKEYS":
+		return nil, errors.New("no keys to purge; accepted: xkey, xkey-purge or xkey-softpurge")
+	case r.Method == "BAN" && !strings.Contains(r.Target, "*"):
+		// Some mean one page by it, some a prefix, and varnish_purge the whole site by /site.
+		return nil, fmt.Errorf("nothing to ban; accepted: a URL with *, X-Url, X-Host, X-Content-Type, %s", tagHeaderNames())
+	}
+	if err := r.checkOnlyURL(); err != nil {
+		return nil, err
+	}
+	if purges, err = readTarget(r.Target, method == byPattern); err != nil {
+		return nil, fmt.Errorf("the URL: %w", err)
+	}
+	return purges, nil
+}
+
+// banConditions reads the headers that narrow a BAN, and reports whether there are any.
+func (r Request) banConditions() (ban conditions, narrowed bool, err error) {
+	for _, header := range banHeaders {
+		if r.Method != "BAN" || len(r.Header[header.name]) == 0 {
+			continue
+		}
+		if len(r.Header[header.name]) > 1 {
+			return ban, false, fmt.Errorf("%s is given twice; accepted: one pattern", header.name)
+		}
+		if err := r.check(header.name); err != nil {
+			return ban, false, err
+		}
+		if err := header.read(&ban, r.Header[header.name][0]); err != nil {
+			return ban, false, fmt.Errorf("%s: %w", header.name, err)
+		}
+		narrowed = true
+	}
+	return ban, narrowed, nil
 }
 
 // check refuses an empty header, which as a pattern would match everything.
@@ -122,91 +134,11 @@ func (r Request) check(name string) error {
 	return nil
 }
 
-func (r Request) tagPurges(common conditions) (purges []conditions, err error) {
-	const maxLines = 64
-	for _, header := range tagHeaders {
-		if err := r.check(header.name); err != nil {
-			return nil, err
-		}
-		for _, line := range r.Header[header.name] {
-			c := common
-			if err := header.read(&c, line); err != nil {
-				return nil, fmt.Errorf("%s: %w", header.name, err)
-			}
-			if purges = append(purges, c); len(purges) > maxLines {
-				return nil, fmt.Errorf("too many header lines with tags; accepted: at most %d", maxLines)
-			}
-		}
-	}
-	return purges, nil
-}
-
 // conditions are what a response must all meet to be purged. With none, every response does.
 type conditions struct {
 	tags   []string
 	filter purge.Filter
 	soft   bool
-}
-
-func (c *conditions) readKeys(value string) error {
-	if c.tags = rules.Tags(value); len(c.tags) == 0 {
-		return errors.New("no tag; accepted: tags, separated by spaces or commas")
-	}
-	return nil
-}
-
-// readDrupalTags reads tags that are not escaped, and that some purgers separate by bars.
-func (c *conditions) readDrupalTags(value string) error {
-	if value[0] == '(' || value[0] == '^' || strings.Contains(value, ".*") || matchesAll(value) {
-		return c.readTagPattern(value, dialect{plainDots: true})
-	}
-	return c.readKeys(strings.ReplaceAll(value, "|", " "))
-}
-
-func (c *conditions) readTagPattern(pattern string, d dialect) (err error) {
-	var isList bool
-	if c.tags, isList = d.tagList(pattern); !isList {
-		c.filter.Groups, err = compile("", pattern)
-	}
-	return err
-}
-
-// readTarget reads the URL of a PURGE. Plugins add .* to a path without escaping it.
-func (c *conditions) readTarget(target string, isPattern bool) (err error) {
-	if len(target) > maxValue {
-		return fmt.Errorf("it has %d bytes; accepted: at most %d", len(target), maxValue)
-	}
-	target = rules.Locator("", target)
-	start, open := strings.CutSuffix(target, ".*")
-	switch {
-	case isPattern && strings.ContainsAny(start, `\^$*+()[]{}|`), open && strings.Contains(start, ".*"):
-		if _, err = compile("", target); err == nil {
-			c.filter.Target, err = compile("", "^(?:"+target+")|^"+regexp.QuoteMeta(start))
-		}
-	case isPattern, open:
-		c.filter.Prefix = start
-	case strings.HasSuffix(target, "*"):
-		c.filter.Prefix, _, _ = strings.Cut(target, "*")
-	default:
-		c.filter.Targets = []string{target}
-	}
-	return err
-}
-
-func (c *conditions) readURLPattern(pattern string) (err error) {
-	pattern = spellAsLocator(pattern)
-	if rest, anchored := strings.CutPrefix(pattern, "^"); anchored {
-		if text, ok := (dialect{}).literal(strings.TrimSuffix(strings.TrimSuffix(rest, ".*$"), ".*")); ok && text[0] == '/' {
-			c.filter.Prefix = text
-			return nil
-		}
-		if text, ok := (dialect{}).literal(strings.TrimSuffix(rest, "$")); ok && text[0] == '/' {
-			c.filter.Targets = []string{text}
-			return nil
-		}
-	}
-	c.filter.Target, err = compile("", pattern)
-	return err
 }
 
 // selector moves as much of the conditions as it can from the filter to the index. It is nil if no host is left.
