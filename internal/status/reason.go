@@ -60,7 +60,8 @@ var explanations = [Reasons]explanation{
 	ZeroLifetime: {"zero-lifetime", "the response's max-age or Expires is zero, past or unreadable",
 		"if the page is the same for everyone, send Cache-Control: max-age=N; for guests only, set force_ttl"},
 	NoLifetime: {"no-lifetime", "the response states no lifetime",
-		"set default_ttl (negative_ttl for errors); send max-age=N only if the page is the same for everyone"},
+		"set default_ttl (negative_ttl for errors); a 302 or 307, even one that handle_response follows, needs a block with its path and status 302 307; " +
+			"send max-age=N only if the page is the same for everyone"},
 	Personal: {"personal", "the request has a cookie or credentials, and the response states no lifetime or refuses it",
 		"set a preset, or name the login's cookies in session_cookies; send max-age=N only if the page is the same for everyone"},
 	Status: {"status", "responses with this status are not stored, nor is a redirect to its own URL",
@@ -77,7 +78,7 @@ var explanations = [Reasons]explanation{
 		"none: only the origin may evaluate those"},
 	Range: {"range", "the range does not count bytes, or its object cannot be stored in slices",
 		"have the origin send a lifetime and a strong ETag, and leave slice on"},
-	Head:         {"head", "a HEAD request never fills the cache", "request it once with GET"},
+	Head:         {"head", "only a 2xx to a HEAD is stored, and not if the HEAD has a range or a condition for the origin", "request it once with GET"},
 	LongURL:      {"long-url", "the cache key is over 16 KiB", "shorten the URL, or use key { ignore_query }"},
 	OnlyIfCached: {"only-if-cached", "the client said only-if-cached and no copy is usable", "drop only-if-cached"},
 	OriginError:  {"origin-error", "the origin gave no response, or an error", "see Caddy's error log"},
