@@ -18,6 +18,37 @@ func djangoLogin(site frameworkSite, name string) string {
 	return oneLine(cookiesOf(login.WantStatus(302)))
 }
 
+func TestDjangoRecipe(t *testing.T) {
+	django := startDjango(t)
+	site := pages{shared: []string{"/home", "/plain"}, forms: []string{"/contact"}, refusal: 403, languageCookie: "django_language"}
+
+	django.config = recipe(t, "frameworks.md", "Django", "app:8000", django.addr())
+	django.wantRecipeWorks(site)
+	django.withAndWithoutCache("cache_page without Cookie in Vary", djangoCookiesOutsideVary)
+
+	t.Run("the example of session_cookies", func(t *testing.T) {
+		django.t = t
+		django.config = recipe(t, "sharing.md", "Cookies and parameters that do not count", "app:8080", django.addr())
+		site.shared = []string{"/home"}
+		django.wantRecipeWorks(site)
+		django.withAndWithoutCache("cache_page without Cookie in Vary", djangoCookiesOutsideVary)
+	})
+}
+
+// Django takes the language and flash messages from cookies, and names only Accept-Language in Vary.
+func djangoCookiesOutsideVary(_ *testing.T, site frameworkSite) {
+	site.get("/terms", "Cookie: django_language=fr").Want(200, "Terms in fr").WantHeader("Vary", "Accept-Language")
+	site.get("/terms").Want(200, "Terms in en")
+	site.get("/terms", "Cookie: csrftoken=a; django_language=de").Want(200, "Terms in de")
+	site.wantHit(site.get("/terms", "Cookie: csrftoken=b").Want(200, "Terms in en"))
+	site.wantHit(site.get("/terms", "Cookie: _ga=1; django_language=fr").Want(200, "Terms in fr"))
+
+	v := site.newVisitor()
+	v.post("/contact", v.get("/contact"), "flash", "Saved").WantStatus(302)
+	v.get("/terms").Want(200, "Terms in en (Saved)")
+	site.wantHit(v.get("/terms").Want(200, "Terms in en"))
+}
+
 func TestDjango(t *testing.T) {
 	django := startDjango(t)
 

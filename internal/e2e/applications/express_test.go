@@ -1,6 +1,7 @@
 package applications
 
 import (
+	"os"
 	"testing"
 
 	"github.com/corral/corral/internal/e2e/rig"
@@ -11,7 +12,12 @@ func startExpress(t *testing.T) framework {
 	const modules = "/usr/share/nodejs"
 	installed(t, modules+"/express/package.json")
 	installed(t, modules+"/cookie-parser/package.json")
-	t.Setenv("NODE_PATH", modules)
+	// .ci/run installs here what Debian lacks.
+	cache, err := os.UserCacheDir()
+	must(t, err)
+	fromNpm := cache + "/corral/express/node_modules"
+	installed(t, fromNpm+"/express-session/package.json")
+	t.Setenv("NODE_PATH", fromNpm+":"+modules)
 	f := newFramework(t)
 	spawn(t, rig.Program(t, "node"), "testdata/express_site.js", f.port, f.dir)
 	awaitListener(t, "tcp", f.addr())
@@ -22,6 +28,12 @@ func startExpress(t *testing.T) framework {
 func expressLogin(site frameworkSite, name string) string {
 	login := submit(site.Site, "/login", nil, "username", name, "password", "password of "+name)
 	return oneLine(cookiesOf(login.WantStatus(302)))
+}
+
+func TestExpressRecipe(t *testing.T) {
+	express := startExpress(t)
+	express.config = recipe(t, "frameworks.md", "Express", "app:3000", express.addr())
+	express.wantRecipeWorks(pages{shared: []string{"/home", "/plain"}, forms: []string{"/contact", "/survey"}, refusal: 403, languageCookie: "lang"})
 }
 
 func TestExpress(t *testing.T) {

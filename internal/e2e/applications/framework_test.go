@@ -2,9 +2,12 @@ package applications
 
 import (
 	"io"
+	"maps"
 	"net/http"
 	"regexp"
+	"slices"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/corral/corral/internal/e2e/rig"
@@ -15,12 +18,14 @@ import (
 type framework struct {
 	t         *testing.T
 	port, dir string
+	config    rig.Config // with the cache
 }
 
 // newFramework chooses a port and writes the members' reports. The caller starts the program.
 func newFramework(t *testing.T) framework {
 	t.Helper()
 	f := framework{t: t, port: rig.FreePort(t), dir: t.TempDir()}
+	f.config = rig.Config{Site: "collapsed_forwarding\nreverse_proxy " + f.addr()}
 	for _, name := range []string{"alice", "bob"} {
 		write(t, f.dir+"/"+name+".txt", "Report of "+name)
 	}
@@ -61,12 +66,12 @@ func (f framework) withAndWithoutCache(name string, test func(*testing.T, framew
 func (f framework) behind(t *testing.T, cached bool) frameworkSite {
 	t.Helper()
 	f.t = t
-	directives := "reverse_proxy " + f.addr()
+	config := rig.Config{Site: "reverse_proxy " + f.addr()}
 	if cached {
-		directives = "collapsed_forwarding\n" + directives
+		config = f.config
 	}
 	t.Cleanup(func() { f.control("reset") })
-	return frameworkSite{Site: rig.Run(t, rig.Config{Site: directives}), framework: f, cached: cached}
+	return frameworkSite{Site: rig.Run(t, config), framework: f, cached: cached}
 }
 
 // get makes one request from start to end, with no fetch in progress before or after it.
@@ -181,4 +186,164 @@ func wantFormsAccepted(t *testing.T, site frameworkSite, forms rig.Herd) {
 	}
 	// The application does check the token.
 	submit(site.Site, "/contact", nil, "message", "the fish").WantStatus(403)
+}
+
+// visitor is a browser that keeps its cookies.
+type visitor struct {
+	site    frameworkSite
+	cookies map[string]string
+}
+
+// newVisitor has only a cookie of analytics.
+func (s frameworkSite) newVisitor() visitor {
+	return visitor{site: s, cookies: map[string]string{"_ga": "1"}}
+}
+
+func (v visitor) cookieLine() string {
+	var pairs rig.Lines
+	for _, name := range slices.Sorted(maps.Keys(v.cookies)) {
+		pairs = append(pairs, name+"="+v.cookies[name])
+	}
+	return oneLine(pairs)
+}
+
+func (v visitor) keepCookies(call *rig.Call) *rig.Call {
+	for _, line := range call.Wait().Header["Set-Cookie"] {
+		pair, _, _ := strings.Cut(line, ";")
+		name, value, _ := strings.Cut(pair, "=")
+		v.cookies[name] = value
+		if value == "" || value == `""` {
+			delete(v.cookies, name)
+		}
+	}
+	return call
+}
+
+func (v visitor) get(target string, header ...string) *rig.Call {
+	v.site.t.Helper()
+	return v.keepCookies(v.site.get(target, append(header, v.cookieLine())...))
+}
+
+// post sends fields with the token of a form, if it has one.
+func (v visitor) post(target string, form *rig.Call, fields ...string) *rig.Call {
+	v.site.t.Helper()
+	if token := hiddenField.FindStringSubmatch(form.WantStatus(200).Wait().Body); token != nil {
+		fields = append(fields, token[1], token[2])
+	}
+	return v.keepCookies(submit(v.site.Site, target, rig.Lines{v.cookieLine()}, fields...))
+}
+
+func (s frameworkSite) member(name string) visitor {
+	s.t.Helper()
+	v := s.newVisitor()
+	v.post("/login", v.get("/login"), "username", name, "password", "password of "+name).WantStatus(302)
+	return v
+}
+
+// pages is what differs between the sites. Each greets its visitor at /home, which states a lifetime, and at /plain.
+type pages struct {
+	shared, forms  []string
+	refusal        int // the status for a form without its token
+	languageCookie string
+}
+
+const guestsGreeting = "Hello in en to a guest"
+
+var greetings = []string{"/home", "/plain"}
+
+// wantRecipeWorks asserts that the config spares the application, and changes nothing that a visitor sees.
+func (f framework) wantRecipeWorks(p pages) {
+	f.t.Run("100 guests", func(t *testing.T) { p.oneRenderEach(t, f.behind(t, true)) })
+	f.withAndWithoutCache("logins", ownGreetings)
+	f.withAndWithoutCache("forms", p.formsAccepted)
+	f.withAndWithoutCache("flash messages", flashShownOnce)
+	f.withAndWithoutCache("languages", p.chosenLanguages)
+}
+
+func (p pages) oneRenderEach(t *testing.T, site frameworkSite) {
+	for i, page := range p.shared {
+		site.control("hold")
+		herd := guests(site.Site, 100, page)
+		site.AwaitClients(100)
+		site.control("release")
+		herd.Want(200, guestsGreeting)
+		site.newVisitor().get(page).Want(200, guestsGreeting)
+		if got := site.control("renders"); got != strconv.Itoa(i+1) {
+			t.Errorf("got %s renders after %s, want %d", got, page, i+1)
+		}
+	}
+}
+
+func ownGreetings(_ *testing.T, site frameworkSite) {
+	alice, bob := site.member("alice"), site.member("bob")
+	for _, page := range greetings {
+		herd := site.atOnce(rig.Ask(page, alice.cookieLine()), rig.Ask(page), rig.Ask(page, bob.cookieLine()))
+		herd[0].Want(200, "Hello in en to alice")
+		herd[1].Want(200, guestsGreeting)
+		herd[2].Want(200, "Hello in en to bob")
+
+		alice.get(page).Want(200, "Hello in en to alice")
+		site.newVisitor().get(page).Want(200, guestsGreeting)
+	}
+	wantOwnAccounts(site, alice.cookieLine(), bob.cookieLine())
+
+	alice.get("/logout").WantStatus(302)
+	alice.get("/home").Want(200, guestsGreeting)
+	alice.get("/account").WantStatus(302)
+	bob.get("/home").Want(200, "Hello in en to bob")
+}
+
+func (p pages) formsAccepted(_ *testing.T, site frameworkSite) {
+	for _, page := range p.forms {
+		guest := rig.Ask(page)
+		for _, form := range site.atOnce(guest, guest, guest) {
+			v := site.newVisitor()
+			v.post(page, v.keepCookies(form), "message", "the fish").Want(200, "Thanks for the fish")
+		}
+		// Each opens the form in two tabs. The second must spoil neither the first, nor the next visitor's.
+		// A POST purges the page, so all the tabs are opened first.
+		first, second := site.newVisitor(), site.newVisitor()
+		visitors := []visitor{first, first, second, second}
+		var tabs rig.Herd
+		for _, v := range visitors {
+			tabs = append(tabs, v.get(page))
+		}
+		for i, v := range visitors {
+			v.post(page, tabs[i], "message", "the fish").Want(200, "Thanks for the fish")
+		}
+		submit(site.Site, page, nil, "message", "the fish").WantStatus(p.refusal)
+	}
+}
+
+func flashShownOnce(_ *testing.T, site frameworkSite) {
+	// The first round finds the cache empty, and the second finds the guests' copy.
+	for range 2 {
+		for _, page := range greetings {
+			v := site.newVisitor()
+			v.post("/contact", v.get("/contact"), "flash", "Saved").WantStatus(302)
+			v.get(page).Want(200, guestsGreeting+" (Saved)")
+			site.newVisitor().get(page).Want(200, guestsGreeting)
+			v.get(page).Want(200, guestsGreeting)
+		}
+	}
+}
+
+func (p pages) chosenLanguages(_ *testing.T, site frameworkSite) {
+	chooser := site.newVisitor()
+	chooser.post("/language", chooser.get("/contact"), "language", "fr").WantStatus(302)
+	// On a later day, only the language's cookie is left.
+	returning := site.newVisitor()
+	returning.cookies[p.languageCookie] = chooser.cookies[p.languageCookie]
+
+	for range 2 {
+		for _, page := range greetings {
+			chooser.get(page).Want(200, "Hello in fr to a guest")
+			returning.get(page).Want(200, "Hello in fr to a guest")
+			site.newVisitor().get(page).Want(200, guestsGreeting)
+			site.newVisitor().get(page, "Accept-Language: de").Want(200, "Hello in de to a guest")
+			returning.get(page, "Accept-Language: de").Want(200, "Hello in fr to a guest")
+		}
+	}
+	site.wantHit(returning.get("/home"))
+	site.wantHit(site.newVisitor().get("/home", "Accept-Language: de"))
 }

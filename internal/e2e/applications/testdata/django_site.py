@@ -1,4 +1,4 @@
-"""A small site on Django's own auth, sessions, CSRF and locale middleware.
+"""A small site on Django's own auth, sessions, CSRF, messages and locale middleware.
 
 Usage: django_site.py <port> <folder>. The folder holds the database and each member's report.
 """
@@ -24,7 +24,10 @@ settings.configure(
         "django.middleware.common.CommonMiddleware",
         "django.middleware.csrf.CsrfViewMiddleware",
         "django.contrib.auth.middleware.AuthenticationMiddleware",
+        "django.contrib.messages.middleware.MessageMiddleware",
     ],
+    # cache_page then only labels its pages, so that each request that arrives is a render.
+    CACHES={"default": {"BACKEND": "django.core.cache.backends.dummy.DummyCache"}},
     DATABASES={"default": {"ENGINE": "django.db.backends.sqlite3", "NAME": str(folder / "db"),
                            "OPTIONS": {"timeout": 20}}},
     # The default hasher is slow by design.
@@ -40,6 +43,7 @@ settings.configure(
 django.setup()
 
 # These need the settings.
+from django.contrib import messages
 from django.contrib.auth import views as auth
 from django.contrib.auth.decorators import login_required
 from django.contrib.auth.models import User
@@ -47,16 +51,34 @@ from django.core.management import call_command
 from django.core.servers.basehttp import WSGIRequestHandler, run
 from django.core.wsgi import get_wsgi_application
 from django.http import FileResponse, HttpResponse
-from django.shortcuts import render
+from django.shortcuts import redirect, render
 from django.urls import path
 from django.utils.translation import get_language
-from django.views.decorators.cache import cache_control
+from django.views.decorators.cache import cache_control, cache_page
 from django.views.decorators.http import condition
+from django.views.i18n import set_language
+
+renders = []
 
 
 @cache_control(public=True, max_age=600)
 def about(request):
     return HttpResponse("About us")
+
+
+def notes(request):
+    return "".join(f" ({message})" for message in messages.get_messages(request))
+
+
+def greeting(request):
+    renders.append(request.path)
+    return HttpResponse(f"Hello in {get_language()} to {request.user.username or 'a guest'}{notes(request)}")
+
+
+# This reads no session, so nothing adds Cookie to Vary.
+@cache_page(600)
+def terms(request):
+    return HttpResponse(f"Terms in {get_language()}{notes(request)}")
 
 
 @login_required
@@ -66,6 +88,9 @@ def account(request):
 
 @cache_control(max_age=60)
 def contact(request):
+    if "flash" in request.POST:
+        messages.info(request, request.POST["flash"])
+        return redirect("/home")
     if request.method == "POST":
         return HttpResponse(f"Thanks for {request.POST['message']}")
     return render(request, "contact.html")
@@ -87,6 +112,10 @@ urlpatterns = [
     path("login", auth.LoginView.as_view()),
     path("logout", auth.LogoutView.as_view(next_page="/about")),
     path("about", about),
+    path("home", cache_page(600)(greeting)),
+    path("plain", greeting),
+    path("terms", terms),
+    path("language", set_language),
     path("account", account),
     path("contact", contact),
     path("news", news),
@@ -106,6 +135,7 @@ def with_controls(site):
 
     def reset():
         statuses.clear()
+        renders.clear()
         gate.set()
 
     controls = {
@@ -113,6 +143,7 @@ def with_controls(site):
         "/control/held": lambda: len(held),
         "/control/release": gate.set,
         "/control/not-modified": lambda: statuses.count("304"),
+        "/control/renders": lambda: len(renders),
         "/control/reset": reset,
     }
 
