@@ -32,7 +32,7 @@ func sendRaw(t *testing.T, site *rig.Site, request []string) (status int, answer
 	t.Helper()
 	conn, err := net.Dial("tcp", site.URL("127.0.0.1:$PORT"))
 	rig.Must(t, err)
-	defer conn.Close()
+	defer func() { _ = conn.Close() }()
 	header, body := request[1:], ""
 	if last := len(header) - 1; last >= 0 && !strings.Contains(header[last], ":") {
 		header, body = header[:last], header[last]
@@ -42,7 +42,7 @@ func sendRaw(t *testing.T, site *rig.Site, request []string) (status int, answer
 	rig.Must(t, err)
 	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	rig.Must(t, err)
-	defer response.Body.Close()
+	defer func() { _ = response.Body.Close() }()
 	text, err := io.ReadAll(response.Body)
 	rig.Must(t, err)
 	return response.StatusCode, string(text)
