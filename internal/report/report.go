@@ -12,11 +12,13 @@ type Stats struct {
 
 	Requests     int64            `json:"requests"`
 	Waiting      int64            `json:"requests_waiting"` // for the origin, and so not yet among Requests
+	Clients      Clients          `json:"clients"`
 	Outcomes     map[string]int64 `json:"outcomes"`
 	NotCached    map[string]int64 `json:"not_cached"`
 	PastLifetime map[string]int64 `json:"past_lifetime"`
 
 	OriginRequests int64            `json:"origin_requests"`
+	OriginSeconds  float64          `json:"origin_seconds"` // of all hosts, with those that are no longer listed
 	OriginKinds    map[string]int64 `json:"origin_requests_by_kind"`
 	OriginFailures int64            `json:"origin_failures"`
 	OriginBytes    int64            `json:"origin_bytes"`
@@ -37,12 +39,21 @@ type Stats struct {
 	EvictionAgeSeconds *float64 `json:"eviction_age_seconds,omitempty"` // nil unless memory has evicted lately
 
 	Held  Held   `json:"held_bytes"`
-	Hosts []Host `json:"hosts"`
+	Hosts []Host `json:"hosts"` // by time at the origin, the longest first
 
 	Orphans           int     `json:"orphans"` // fetches that nobody waits for
 	OrphansCancelled  int64   `json:"orphans_cancelled"`
 	FetchesInProgress int     `json:"fetches_in_progress"`
+	FetchesQueued     int     `json:"fetches_queued"` // those of them that wait for a place under origin_limit
 	Fetches           []Fetch `json:"fetches"`
+
+	PassesInProgress int    `json:"passes_in_progress"`
+	PassesQueued     int    `json:"passes_queued"` // those of them that wait for a place under origin_limit
+	Passes           []Pass `json:"passes"`        // at most 100: those at the origin before those queued, and the oldest first
+
+	PurgesAccepted int64   `json:"purges_accepted"`
+	PurgesRefused  int64   `json:"purges_refused"`
+	Purges         []Purge `json:"purges"` // the last 20 accepted and the last 20 refused, the latest first
 
 	OriginsFailing int             `json:"origins_failing"`
 	FailingOrigins []FailingOrigin `json:"failing_origins"` // the first of them to fail
@@ -51,6 +62,41 @@ type Stats struct {
 
 	Disk  *Disk  `json:"disk,omitempty"`
 	Fleet *Fleet `json:"fleet,omitempty"`
+}
+
+// Clients counts client requests by what they got. Each is in exactly one of the first five.
+type Clients struct {
+	Served      int64 `json:"served"`       // a status below 500, and not from a stale copy
+	ServedStale int64 `json:"served_stale"` // the same, from a stale copy
+	Failed      int64 `json:"failed"`       // a 5xx, from the origin or from Corral, unless shed
+	Shed        int64 `json:"shed"`         // a 503 from origin_limit
+	Gone        int64 `json:"gone"`         // left before any response
+
+	// Spared is those served, stale or not, with no request of their own to the origin.
+	// "Origin spared" is its share of Answered.
+	Spared int64 `json:"spared"`
+}
+
+// Answered returns how many clients got a response.
+func (c Clients) Answered() int64 { return c.Served + c.ServedStale + c.Failed + c.Shed }
+
+// Pass is a client's own request, which is no fetch, while it waits for the origin's response headers.
+type Pass struct {
+	Method  string  `json:"method"`
+	URL     string  `json:"url"`              // without its query
+	Reason  string  `json:"reason,omitempty"` // why it is passed on
+	Seconds float64 `json:"seconds"`
+	Queued  bool    `json:"queued"` // it waits for a place under origin_limit
+}
+
+// Purge is a request to purge that this node got. Its text is the sender's, cut short: show it only as text.
+type Purge struct {
+	At      time.Time `json:"at"`
+	Via     string    `json:"via"`               // cache_purge or admin
+	Sender  string    `json:"sender"`            // the client's IP address, or "local" on a Unix socket
+	Target  string    `json:"target"`            // what it asked for, without any query's values
+	Purged  int       `json:"purged"`            // the stored responses that it reached
+	Refused string    `json:"refused,omitempty"` // why; empty if it was accepted
 }
 
 // FailingOrigin is a route and a host whose stale copies are served at once.
@@ -64,10 +110,11 @@ type FailingOrigin struct {
 // OriginLimit is the state of one route's origin_limit.
 type OriginLimit struct {
 	Route       string                     `json:"route"` // its name, or a digest of its place
+	Label       string                     `json:"label"` // for people: its name, or else its sites
 	Limit       int                        `json:"limit"`
 	InUse       int                        `json:"in_use"`
 	Queued      int                        `json:"queued"`
-	Shed        int64                      `json:"shed"`
+	Shed        int64                      `json:"shed"`         // requests to the origin, refreshes too; Clients counts clients
 	WaitSeconds float64                    `json:"wait_seconds"` // of all that got a place
 	Waits       [len(WaitBounds) + 1]int64 `json:"-"`
 }
@@ -123,6 +170,7 @@ type Fetch struct {
 	Clients    int     `json:"clients"` // the leader included
 	Seconds    float64 `json:"seconds"`
 	Background bool    `json:"background"`
+	Queued     bool    `json:"queued"` // it waits for a place under origin_limit
 }
 
 // The states of a channel.

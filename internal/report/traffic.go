@@ -5,17 +5,21 @@ type Host struct {
 	Host           string           `json:"host"`
 	Requests       int64            `json:"requests"`
 	Waiting        int64            `json:"requests_waiting"`
+	Clients        Clients          `json:"clients"`
 	Outcomes       map[string]int64 `json:"outcomes"`
 	OriginRequests int64            `json:"origin_requests"`
-	OriginSeconds  float64          `json:"origin_seconds"` // until the response headers came, summed
+	OriginTimed    int64            `json:"origin_requests_timed"` // those in OriginSeconds; the mean wait is over these
+	OriginSeconds  float64          `json:"origin_seconds"`        // until the response headers came, summed
 	SentBytes      int64            `json:"sent_bytes"`
 }
 
 // Top is the result of GET /corral/top.
 type Top struct {
-	By      string   `json:"by"`
-	Seconds float64  `json:"seconds"` // how far back the figures reach
-	URLs    []TopURL `json:"urls"`
+	By            string   `json:"by"`
+	Seconds       float64  `json:"seconds"`        // how far back the figures reach
+	Host          string   `json:"host,omitempty"` // if only its URLs were asked for
+	OriginSeconds float64  `json:"origin_seconds"` // of all the URLs that are followed, listed or not
+	URLs          []TopURL `json:"urls"`
 }
 
 // TopURL is a host and a path, with all its queries and variants.
@@ -28,7 +32,8 @@ type TopURL struct {
 	OriginSeconds  float64          `json:"origin_seconds"`
 	SentBytes      int64            `json:"sent_bytes"`
 	Explanation
-	Split *Split `json:"split,omitempty"`
+	Also  *Explanation `json:"also,omitempty"` // beside the reason shed: why the URL needs the origin at all
+	Split *Split       `json:"split,omitempty"`
 }
 
 // Explanation is why requests reach the origin, and what would change that.
