@@ -244,7 +244,7 @@ func (h *handlerConfig) policy(c *checker) rules.Policy {
 	c.globs("strip_cookies", h.StripCookies)
 	if len(h.IgnoreCookies) > 0 && len(h.SessionCookies) > 0 {
 		c.warn("ignore_cookies has no effect beside session_cookies, which takes all other cookies from a guest",
-			"remove ignore_cookies; for a cookie that the origin must see, use key include")
+			"remove ignore_cookies; for a cookie that the origin must see, use include in the key block")
 	}
 	if h.MaxTTL != "" && p.MaxTTL == 0 {
 		c.warnOfZeroMaxTTL()

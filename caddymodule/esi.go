@@ -127,7 +127,7 @@ func (h *handler) warnOfSkippedType(contentType string, r *http.Request) {
 	h.notices.skippedType.Do(func() {
 		h.resolved.route.Log.Warn("a response is marked for ESI, but is sent as it is because of its type",
 			zap.String("content_type", contentType), zap.String("url", r.Host+r.URL.Path),
-			zap.String("cure", "if users cannot put text in such responses, list the type in esi { types }"))
+			zap.String("cure", "if users cannot put text in such responses, list the type after types, in the esi block"))
 	})
 }
 

@@ -65,7 +65,7 @@ func (r *ttlRule) resolve(c *checker) rules.TTLRule {
 }
 
 func (c *checker) warnOfZeroMaxTTL() {
-	c.warn("max_ttl 0 sets no limit, and does not turn the cache off", "to cache nothing there, use bypass; for the shortest lifetime, max_ttl 1s")
+	c.warn("max_ttl 0 sets no limit, and does not turn the cache off", "to cache nothing there, use bypass; for the shortest lifetime, `max_ttl 1s`")
 }
 
 // ttlLine is the rule for a line that may have a block of conditions.

@@ -148,8 +148,11 @@ func printTop(w io.Writer, top report.Top) {
 	var notes []string
 	for _, u := range top.URLs {
 		url, note := u.URL, fmt.Sprintf("%s: %s.\n  To change that: %s.", u.Reason, printable(u.Meaning), printable(u.Cure))
-		if u.Split != nil {
-			url += fmt.Sprintf("  [%s %s: about %d values]", u.Split.By, cmp.Or(u.Split.Name, "without a name"), u.Split.Values)
+		if u.Config != "" {
+			note += " Add to collapsed_forwarding:" + strings.NewReplacer("\n", "\n    ", "\t", "  ").Replace("\n"+u.Config)
+		}
+		for _, split := range u.Splits {
+			url += fmt.Sprintf("  [%s %s: about %d values]", split.By, cmp.Or(split.Name, "without a name"), split.Values)
 		}
 		rows = append(rows, []string{
 			fmt.Sprintf("%.3fs", u.OriginSeconds), humanize.Comma(u.OriginRequests), humanize.Comma(u.Requests), bytesText(u.SentBytes),

@@ -32,15 +32,18 @@ type TopURL struct {
 	OriginSeconds  float64          `json:"origin_seconds"`
 	SentBytes      int64            `json:"sent_bytes"`
 	Explanation
-	Also  *Explanation `json:"also,omitempty"` // beside the reason shed: why the URL needs the origin at all
-	Split *Split       `json:"split,omitempty"`
+	Also   *Explanation `json:"also,omitempty"`   // beside the reason shed: why the URL needs the origin at all
+	Split  *Split       `json:"split,omitempty"`  // the first of Splits
+	Splits []Split      `json:"splits,omitempty"` // the one with the most values first
 }
 
-// Explanation is why requests reach the origin, and what would change that.
+// Explanation is why requests reach the origin, and what would change that. In a cure, here and in the log,
+// config stands between backticks and loads as it is. A block needs lines of its own, so it goes in Config.
 type Explanation struct {
 	Reason  string `json:"reason,omitempty"`
 	Meaning string `json:"meaning,omitempty"`
 	Cure    string `json:"cure,omitempty"`
+	Config  string `json:"config,omitempty"` // the cure as lines for the block of collapsed_forwarding
 }
 
 // Split is a query parameter or a Vary field that divides a URL into many copies.

@@ -48,7 +48,7 @@ func (l linter) checkCache(at step, found *Neighbours, earlier, later []neighbou
 	if plugin := pluginBeforeOrigin(later); plugin != "" {
 		l.warn(at, "an unknown handler runs after collapsed_forwarding, so a hit skips it",
 			"if the handler "+plugin+" checks clients or treats them differently, put it first: with the global option "+
-				"order <its directive> before collapsed_forwarding, or in a route block")
+				"`order <its directive> before collapsed_forwarding`, or in a route block")
 	}
 	if follows(func(h caddyhttp.MiddlewareHandler) bool { return caddy.GetModuleName(h) == "templates" }) {
 		l.warn(at, "templates run after collapsed_forwarding, so what they render for one client may go to another",
@@ -56,7 +56,7 @@ func (l linter) checkCache(at step, found *Neighbours, earlier, later []neighbou
 	}
 	if found.choosesOutsideKey || found.places > 1 && at.matchesClients(0) {
 		l.warn(at, "the origin is chosen after the cache by client IP, cookie or header, so one client may get another's response",
-			"give each origin its own handle block with its own collapsed_forwarding, or add the deciding value with key { include }")
+			"give each origin its own handle block with its own collapsed_forwarding, or list the deciding value after include, in the key block")
 	}
 }
 

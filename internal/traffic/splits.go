@@ -1,6 +1,7 @@
 package traffic
 
 import (
+	"cmp"
 	"hash/maphash"
 	"math"
 	"math/bits"
@@ -19,7 +20,7 @@ const (
 	maxParameters = 32
 	maxName       = 64
 	valueBits     = 512
-	splitsSize    = maxSplitters * (valueBits/8 + maxName + 32)
+	splitsSize    = (maxSplitters + 1) * (valueBits/8 + maxName + 32)
 )
 
 // The kinds of splitter. Their words are part of the public interface.
@@ -27,6 +28,9 @@ const (
 	byQuery = "query"
 	byVary  = "vary"
 )
+
+// byAll is the kind of a URL's first splitter, whose values are whole copies. It is never shown.
+const byAll = "all"
 
 // splitter is a query parameter or a Vary field, with a bit set for each value that has had a copy stored.
 type splitter struct {
@@ -65,11 +69,18 @@ func (u *URL) Stored(query string, vary []string, request http.Header) {
 	s := r.splits.Load()
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.splitters == nil {
+		s.splitters = []splitter{{kind: byAll}}
+	}
+	whole := maphash.String(u.meter.seed, query)
 	for _, field := range vary {
 		if field != "Accept-Encoding" { // which makes a few variants at most
-			s.note(byVary, field, maphash.String(u.meter.seed, strings.Join(request[field], "\n")))
+			value := maphash.String(u.meter.seed, strings.Join(request[field], "\n"))
+			s.note(byVary, field, value)
+			whole = maphash.Comparable(u.meter.seed, [2]uint64{whole, value})
 		}
 	}
+	s.note(byAll, "", whole)
 	for i := 0; query != "" && i < maxParameters; i++ {
 		var pair string
 		pair, query, _ = strings.Cut(query, "&")
@@ -86,8 +97,8 @@ func (s *splits) note(kind, name string, value uint64) {
 	name = name[:min(len(name), maxName)]
 	i := slices.IndexFunc(s.splitters, func(other splitter) bool { return other.kind == kind && other.name == name })
 	if i < 0 {
-		if len(s.splitters) == maxSplitters {
-			lone := slices.IndexFunc(s.splitters, func(other splitter) bool { return other.count() == 1 })
+		if len(s.splitters) > maxSplitters {
+			lone := slices.IndexFunc(s.splitters, func(other splitter) bool { return other.kind != byAll && other.count() == 1 })
 			if lone < 0 {
 				return
 			}
@@ -115,14 +126,21 @@ func (s *splits) mergeInto(all []splitter) []splitter {
 	return all
 }
 
-// widest returns the splitter with the most values, and the number of copies that they could make together.
-func widest(all []splitter) (split report.Split, copies float64) {
+// splitsOf returns the splitters that have had several values, the one with the most first, and how many copies the
+// URL has had.
+func splitsOf(all []splitter) (found []report.Split, copies int) {
 	copies = 1
 	for i := range all {
-		values := all[i].count()
-		if copies *= float64(values); values > split.Values {
-			split = report.Split{By: all[i].kind, Name: strings.ToValidUTF8(all[i].name, "?"), Values: values}
+		switch values := all[i].count(); {
+		case all[i].kind == byAll:
+			copies = max(copies, values)
+		case values > 1:
+			found = append(found, report.Split{By: all[i].kind, Name: strings.ToValidUTF8(all[i].name, "?"), Values: values})
+			copies = max(copies, values)
 		}
 	}
-	return split, copies
+	slices.SortFunc(found, func(a, b report.Split) int {
+		return cmp.Or(cmp.Compare(b.Values, a.Values), cmp.Compare(a.Name, b.Name))
+	})
+	return found, copies
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 )
 
@@ -90,12 +91,22 @@ func countsOf(byURL map[string]*[counters]int64, url string) *[counters]int64 {
 }
 
 // Top returns the heaviest URLs of the last minutes, up to a limit.
-func (m *Meter) Top(by Order, limit int) report.Top {
+func (m *Meter) Top(by Order, limit int) report.Top { return m.TopOfHost("", by, limit) }
+
+// TopOfHost is Top for one host, or with "" for all.
+func (m *Meter) TopOfHost(host string, by Order, limit int) report.Top {
 	p, tallies := m.now(), map[string]*tally{}
 	addPeriod(tallies, p.last)
 	addPeriod(tallies, p.current)
 	covered := time.Since(m.started) - time.Duration(max(p.number-1, 0))*periodLength
 	top := report.Top{By: orderWords[by], Seconds: covered.Round(time.Second).Seconds(), URLs: []report.TopURL{}}
+	if host != "" {
+		top.Host = hostName(host)
+		maps.DeleteFunc(tallies, func(url string, _ *tally) bool { return rules.HostOf(url) != top.Host })
+	}
+	for _, t := range tallies {
+		top.OriginSeconds += time.Duration(t.counts[originTime]).Seconds()
+	}
 	for _, t := range slices.SortedFunc(maps.Values(tallies), func(a, b *tally) int {
 		return cmp.Or(cmp.Compare(b.weight(by), a.weight(by)), cmp.Compare(a.url, b.url))
 	}) {
@@ -119,6 +130,16 @@ func (t *tally) report() report.TopURL {
 			}
 		}
 	}
-	u.Explanation, u.Split = t.explain()
+	u.Explanation, u.Splits = t.explain()
+	if u.Reason == status.Shed.String() {
+		admitted := *t
+		admitted.counts[firstReason+counter(status.Shed)] = 0
+		if also, _ := admitted.explain(); also.Reason != "" {
+			u.Also = &also
+		}
+	}
+	if len(u.Splits) > 0 {
+		u.Split = &u.Splits[0]
+	}
 	return u
 }

@@ -18,7 +18,7 @@ var stillArriving = report.Explanation{
 }
 
 var unfollowed = map[string]string{
-	status.ChannelsOff.String(): "this route has no cache_channel, or has cache_channel off; add cache_channel",
+	status.ChannelsOff.String(): "this route has no cache_channel, or has `cache_channel off`; add `cache_channel`",
 	status.ChannelRefused.String(): "its feed is on another host and not under allow in cache_channel, max_channels is reached, " +
 		"or the response does not name exactly one http URL; Caddy's log says which of the first two",
 }
@@ -67,7 +67,7 @@ func summarize(request *http.Request, observations []Observation, cutShort bool)
 		r.PerVisitor = last.Vary[i]
 	}
 	if last.recompressed {
-		r.Advice = "encode compresses this response again for every hit; add compress to collapsed_forwarding to do it once"
+		r.Advice = "encode compresses this response again for every hit; add `compress` to collapsed_forwarding to do it once"
 	}
 	return r
 }

@@ -44,7 +44,7 @@ func TestPageShowsTrafficAndKeepsMarkupAsText(t *testing.T) {
 	b.awaitText("#state", "Live")
 	b.await(`document.querySelector('#chart polyline')`)
 	b.awaitText("#outcomes", "hit 1")
-	b.awaitText("#top", "a'&lt;b&gt;.test/<b>private", "send Cache-Control: public", "split by query <b>name", "key { strip_query <b>name }")
+	b.awaitText("#top", "a'&lt;b&gt;.test/<b>private", "send Cache-Control: public", "split by query <b>name", "may change the page")
 	b.awaitText("#hosts", "a'&lt;b&gt;.test 1 1 0.0%")
 	b.awaitText("#fetches", "/<b>held 8 ")
 	b.awaitText("#entries", "/<b>stored", "<img src=x id=group>", "<b>en")

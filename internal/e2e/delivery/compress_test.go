@@ -164,10 +164,10 @@ func TestCompressedCopyLastsThroughARevalidation(t *testing.T) {
 func TestProbeSuggestsCompress(t *testing.T) {
 	site := rig.Start(t, "encode gzip\ncollapsed_forwarding")
 	site.Origin.Serve("/page", fixture.Article)
-	rig.WantContains(t, rig.Corral(t, site, "probe", site.URL("/page")), "add compress")
+	rig.WantContains(t, rig.Corral(t, site, "probe", site.URL("/page")), "add `compress`")
 
 	site.Reload(rig.Proxy("encode gzip\n" + fixture.CacheWith("compress")))
-	if got := rig.Corral(t, site, "probe", site.URL("/page")); strings.Contains(got, "add compress") {
+	if got := rig.Corral(t, site, "probe", site.URL("/page")); strings.Contains(got, "add `compress`") {
 		t.Errorf("got %s", got)
 	}
 }

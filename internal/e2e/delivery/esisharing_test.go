@@ -52,7 +52,7 @@ func TestESIIsForMarkupUnlessTypesSaysOtherwise(t *testing.T) {
 			if !c.assembled {
 				account.WantRequests(0)
 			}
-			if got := site.Log.Find("esi { types }"); (len(got) == 1) != (c.marked && !c.assembled) || len(got) > 1 {
+			if got := site.Log.Find("in the esi block"); (len(got) == 1) != (c.marked && !c.assembled) || len(got) > 1 {
 				t.Errorf("the log has %v", got)
 			}
 		})

@@ -50,8 +50,8 @@ func TestTopNamesWhatLoadsTheOriginAndWhy(t *testing.T) {
 		outcome, reason, cure string
 	}{
 		"/private": {20, "miss", "private", "public, max-age"},
-		"/list":    {20, "miss", "split-by-query", "key { strip_query fbclid }"},
-		"/bust":    {20, "miss", "split-by-query", "strip_query *"},
+		"/list":    {20, "miss", "split-by-query", "(fbclid) with strip_query"},
+		"/bust":    {20, "miss", "split-by-query", "may change the page"},
 		"/agent":   {20, "miss", "split-by-vary", "if User-Agent does not change the page"},
 		"/old":     {20, "miss", "expired", "longer max-age"},
 		"/admin":   {20, "pass", "bypass", "narrow"},
