@@ -38,6 +38,7 @@ var suites = []suite{
 	{"million", measureMillion},
 	{"memory", measureMemory},
 	{"orphans", measureOrphans},
+	{"observe", measureObserving},
 	{"sites", measureManySites},
 	{"limit", measureLimit},
 	{"slices", measureSlices},

@@ -16,10 +16,10 @@ const (
 	replayMemory  = 32 // MiB
 )
 
-func replayedCorral(l *lab, compresses bool) plan {
-	cache := "collapsed_forwarding\n"
+func replayedCorral(l *lab, mode string, compresses bool) plan {
+	cache := "collapsed_forwarding " + mode + "\n"
 	if compresses {
-		cache = "collapsed_forwarding {\ncompress\n}\n"
+		cache = "collapsed_forwarding " + mode + " {\ncompress\n}\n"
 	}
 	return caddyPlan(l, "Corral", fmt.Sprintf("corral {\nmax_memory %dMiB\n}", replayMemory), cache+proxyLine, false)
 }
@@ -53,7 +53,7 @@ func measureReplays(l *lab) error {
 			continue
 		}
 		var counts []int64
-		for _, p := range []plan{replayedCorral(l, t.compresses), replayedVarnish(t.compresses)} {
+		for _, p := range []plan{replayedCorral(l, "on", t.compresses), replayedVarnish(t.compresses)} {
 			count, err := replay(l, p, t.requests)
 			if err != nil {
 				return fmt.Errorf("%s, through %s: %w", t.name, p.name, err)
@@ -62,6 +62,11 @@ func measureReplays(l *lab) error {
 		}
 		fmt.Printf("%s, %d requests: Corral asks the origin %d times, and Varnish %d (%.2f)\n",
 			t.name, len(t.requests), counts[0], counts[1], float64(counts[0])/float64(counts[1]))
+		forecast, err := forecastOf(l, t)
+		if err != nil {
+			return fmt.Errorf("%s, under observe: %w", t.name, err)
+		}
+		fmt.Printf("\tobserve foresees %d, which is off by %.1f%% of the requests\n", forecast, percentOf(forecast-counts[0], len(t.requests)))
 	}
 	return nil
 }
@@ -72,6 +77,10 @@ func replay(l *lab, p plan, requests []pageRequest) (originRequests int64, err e
 	if err != nil {
 		return 0, err
 	}
+	return replayAt(l, servers[0], requests)
+}
+
+func replayAt(l *lab, s *server, requests []pageRequest) (originRequests int64, err error) {
 	client := clientAt(1)
 	defer client.CloseIdleConnections()
 	before := l.origin.requests.Load()
@@ -80,7 +89,7 @@ func replay(l *lab, p plan, requests []pageRequest) (originRequests int64, err e
 	for range replayClients {
 		clients.Go(func() error {
 			for i := int(next.Add(1)) - 1; i < len(requests); i = int(next.Add(1)) - 1 {
-				if err := requests[i].send(l, client, servers[0]); err != nil {
+				if err := requests[i].send(l, client, s); err != nil {
 					return err
 				}
 			}

@@ -101,7 +101,7 @@ type randomSetup struct {
 	errorFile bool // file_server answers in place of a 5xx, and heeds Range under status 503
 	tracking  bool // the key ignores utm_*
 
-	sliced, compressed, tellsBrowsers bool // by the cache
+	sliced, compressed, tellsBrowsers, observes bool // by the cache
 }
 
 func newRandomSetup(seed uint64) *randomSetup {
@@ -243,8 +243,12 @@ func (s *randomSetup) config(cachedPort, plainPort, helper string) rig.Config {
 	with := func(port, cache string) string {
 		return braces("http://:"+port, strings.NewReplacer("$CACHE", cache, "$HELPER", helper, "$HOST", s.host()).Replace(site))
 	}
+	directive := "collapsed_forwarding"
+	if s.observes {
+		directive += " observe"
+	}
 	return rig.Config{
 		Global: strings.Join(l.global, "\n"),
-		Sites:  with(cachedPort, braces("collapsed_forwarding", options...)) + "\n" + with(plainPort, ""),
+		Sites:  with(cachedPort, braces(directive, options...)) + "\n" + with(plainPort, ""),
 	}
 }

@@ -43,7 +43,7 @@ func TestDifferential(t *testing.T) {
 			warned++
 			continue
 		}
-		if fault := run.play(); fault != "" {
+		if fault := run.play(run.visit); fault != "" {
 			t.Error(run.explain(fault))
 			if failed++; failed == maxFailures {
 				t.FailNow()
@@ -110,7 +110,7 @@ func (r *differentialRun) load() (warned bool) {
 }
 
 // play returns the first fault, if any.
-func (r *differentialRun) play() (fault string) {
+func (r *differentialRun) play(visit func(sitePage) string) (fault string) {
 	r.via = &http.Client{
 		Transport:     &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 8},
 		Timeout:       20 * time.Second, // only turns a hang into a failure
@@ -132,7 +132,7 @@ func (r *differentialRun) play() (fault string) {
 		r.clients = append(r.clients, siteClient{name: "ann-hop", user: "ann", extra: "Connection: " + field})
 	}
 	for _, page := range r.setup.pages {
-		if fault := r.visit(page); fault != "" {
+		if fault := visit(page); fault != "" {
 			return fault
 		}
 	}
