@@ -188,6 +188,9 @@ func (h *handler) keyExtra(s *site) string {
 	for _, placeholder := range h.Key.Include {
 		extra = appendValue(extra, s.replacer.ReplaceKnown(placeholder, ""))
 	}
+	if lookalikes := h.keyedCookies.Lookalikes(s.r.Header["Cookie"]); lookalikes != "" {
+		extra = appendValue(extra, lookalikes)
+	}
 	return string(extra) + root
 }
 

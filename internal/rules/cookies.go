@@ -47,11 +47,27 @@ func (f *CookieFilter) Apply(lines []string, keyed KeyedCookies) []string {
 }
 
 // Bypasses reports whether a request has one of the cookies of bypass_cookies. One that strip_cookies names does not
-// count, unless by a bare star.
+// count, unless by a bare star, or unless it stays as a session cookie.
 func (f *CookieFilter) Bypasses(lines []string, bypass Globs) bool {
 	return anyCookie(lines, func(name string) bool {
-		return bypass.Match(name) && !slices.ContainsFunc(f.Strip, func(glob string) bool { return glob != "*" && Globs{glob}.Match(name) })
+		// A glob's star stops at a slash.
+		if !bypass.Match(name) && !bypass.Match(strings.ReplaceAll(name, "/", "_")) {
+			return false
+		}
+		return f.Session.Match(name) || !slices.ContainsFunc(f.Strip, func(glob string) bool { return glob != "*" && Globs{glob}.Match(name) })
 	})
+}
+
+// Lookalikes returns all the cookies that resemble keyed ones, if the name of any differs from its keyed one by case.
+// Caddy's placeholders ignore case, and origins do not.
+func (k KeyedCookies) Lookalikes(lines []string) string {
+	resembles := func(name string) bool {
+		return slices.ContainsFunc(k.Names, func(keyed string) bool { return strings.EqualFold(keyed, name) })
+	}
+	if len(k.Names) == 0 || !anyCookie(lines, func(name string) bool { return resembles(name) && !slices.Contains(k.Names, name) }) {
+		return ""
+	}
+	return strings.Join(slices.DeleteFunc(slices.Collect(eachCookie(lines)), func(cookie string) bool { return !resembles(cookieName(cookie)) }), "; ")
 }
 
 // CookiesNotIn returns, as one line, the cookies that the other lines lack.

@@ -132,7 +132,9 @@ func (l *labels) tighten(substitute labels) {
 	default:
 		l.suggested = shorter(l.suggested, substitute.stated)
 	}
-	if code := substitute.origin.Status; l.origin.Status < http.StatusMultipleChoices || OriginFailure(code) && !OriginFailure(l.origin.Status) {
+	// An error at the target of a redirect must not get the lifetime that the config has for the redirect.
+	code, first := substitute.origin.Status, l.origin.Status
+	if first < http.StatusMultipleChoices || first < http.StatusBadRequest && code >= http.StatusBadRequest || OriginFailure(code) && !OriginFailure(first) {
 		l.origin.Status = code
 	}
 	l.vary, l.varyReadable = sortedSet(append(l.vary, substitute.vary...)), l.varyReadable && substitute.varyReadable

@@ -62,6 +62,16 @@ func TestFirstLineWhoseConditionsHoldGivesTheLifetime(t *testing.T) {
 	site.Get("/STATIC/b", "Cache-Control: no-cache").WantCache("hit")
 }
 
+func TestErrorAtTheTargetOfAFollowedRedirectGetsNoLifetime(t *testing.T) {
+	site := rig.Run(t, rig.Config{Site: fixture.CacheWith("default_ttl 200s {\nstatus 307\n}") +
+		"\nreverse_proxy $ORIGIN {\n@moved status 307\nhandle_response @moved {\nreverse_proxy $ORIGIN2\n}\n}"})
+	site.Origin2.Serve("/blob", rig.Reply{})
+	site.Origin2.Serve("/refused", rig.Reply{Status: 403})
+
+	wantTTL(t, site, "/blob", rig.Reply{Status: 307}, 200)
+	wantTTL(t, site, "/refused", rig.Reply{Status: 307}, 0)
+}
+
 func TestLifetimeFromTheConfigDoesNotDependOnTheOriginsClock(t *testing.T) {
 	slow := rig.Lines{"Date: " + time.Now().Add(-1000*time.Second).UTC().Format(http.TimeFormat)}
 	for line, reply := range map[string]rig.Reply{

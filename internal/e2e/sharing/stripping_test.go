@@ -18,11 +18,21 @@ func TestBypassCookies(t *testing.T) {
 			site.Get("/page")
 
 			site.Get("/page", "Cookie: _hjid=1; appSession=ann").Want(200, "_hjid=1; appSession=ann").WantCache("fwd=bypass")
+			site.Get("/page", "Cookie: app/Session=ann").WantCache("fwd=bypass")
 			site.Get("/page", "Cookie: other=appSession").WantCache("hit")
 			if got := site.Get("/page", "Cookie: _hjSession_1=x").Wait(); got.Cache("hit") != hotjarHits {
 				t.Errorf("got %v", got)
 			}
 		})
+	}
+}
+
+func TestCookieInAnotherCaseDoesNotFillTheKeyedOnesCopy(t *testing.T) {
+	site := rig.Start(t, keyWith("include {cookie.Group}"))
+	site.Origin.Script("/page", fixture.Echo("Cookie", fixture.Hello))
+
+	for _, cookies := range []string{"group=trade", "group=trade; Group=retail", "Group=trade"} {
+		site.Get("/page", "Cookie: "+cookies).Want(200, cookies)
 	}
 }
 
