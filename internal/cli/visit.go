@@ -77,7 +77,7 @@ func probeCommand() *cobra.Command {
 
 func warmCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "warm [-c 4] [-H 'Name: value'] [-k] <sitemap or page URL, file, or ->...",
+		Use:   "warm [-c 4] [-H 'Name: value'] [-k] <URL of a sitemap, robots.txt, feed or page, file, or ->...",
 		Short: "Fetches pages as a browser asks for them, so that they are stored", Args: takes(1, -1),
 	}
 	concurrency := cmd.Flags().IntP("concurrency", "c", 4, "How many requests to have open at once")

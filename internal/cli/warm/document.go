@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -35,7 +36,14 @@ const (
 	sitemap
 	sitemapIndex
 	list
+	robots // a robots.txt, whose entries are sitemaps
+	feed   // RSS or Atom
 )
+
+// accepted ends each message about a document that is of no use.
+const accepted = "accepted: a sitemap or an index of them, a robots.txt with Sitemap lines, RSS, Atom, or one URL a line"
+
+var rootFormats = map[string]format{"urlset": sitemap, "sitemapindex": sitemapIndex, "rss": feed, "RDF": feed, "feed": feed}
 
 // entry is a URL as a document gives it.
 type entry struct {
@@ -43,15 +51,15 @@ type entry struct {
 	line int
 }
 
-// document is a sitemap or a list, with its packing undone.
+// document is a text that names URLs, with its packing undone.
 type document struct {
 	*bufio.Reader
 	format format
 	markup bool
 }
 
-// openDocument reads only as much as tells the format.
-func openDocument(r io.Reader) (*document, error) {
+// openDocument reads only as much as tells the format. The name is a file's, or a URL's path.
+func openDocument(name string, r io.Reader) (*document, error) {
 	buffered := bufio.NewReaderSize(r, sniffed)
 	if magic, _ := buffered.Peek(2); string(magic) == "\x1f\x8b" {
 		unpacked, err := coding.NewReader("gzip", buffered)
@@ -67,10 +75,16 @@ func openDocument(r io.Reader) (*document, error) {
 		return nil, err
 	}
 	start = bytes.TrimSpace(start)
-	if d.markup = bytes.HasPrefix(start, []byte("<")); d.markup {
+	d.markup = bytes.HasPrefix(start, []byte("<"))
+	switch {
+	case d.markup:
 		d.format = rootFormat(start)
-	} else if entries := listEntries(string(start)); len(entries) > 0 && hasScheme(entries[0].text) {
-		d.format = list
+	case isRobots(name, string(start)):
+		d.format = robots
+	default:
+		if entries := listEntries(string(start)); len(entries) > 0 && hasScheme(entries[0].text) {
+			d.format = list
+		}
 	}
 	return d, nil
 }
@@ -100,7 +114,7 @@ func rootFormat(start []byte) format {
 			return otherFormat
 		}
 		if root, opens := token.(xml.StartElement); opens {
-			return map[string]format{"urlset": sitemap, "sitemapindex": sitemapIndex}[root.Name.Local]
+			return rootFormats[root.Name.Local]
 		}
 	}
 }
@@ -117,11 +131,31 @@ func (d *document) entries() ([]entry, error) {
 	if !utf8.Valid(text) {
 		text, _ = charmap.Windows1252.NewDecoder().Bytes(text) // every byte has a meaning there
 	}
-	if !d.markup {
+	switch d.format {
+	case sitemap, sitemapIndex:
+		entries, xmlErr := sitemapEntries(text)
+		return entries, cmp.Or(err, xmlErr)
+	case feed:
+		entries, xmlErr := feedEntries(text)
+		return entries, cmp.Or(err, xmlErr)
+	case robots:
+		return robotsEntries(string(text)), err
+	default:
 		return listEntries(string(text)), err
 	}
-	entries, xmlErr := sitemapEntries(text)
-	return entries, cmp.Or(err, xmlErr)
+}
+
+// lines yields each line with its number, and without the blanks around it.
+func lines(text string) iter.Seq2[int, string] {
+	return func(yield func(int, string) bool) {
+		number := 0
+		for line := range strings.SplitSeq(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text), "\n") {
+			number++
+			if !yield(number, strings.Trim(line, " \t\u00a0\ufeff\u200b\x1a")) {
+				return
+			}
+		}
+	}
 }
 
 // sitemapEntries takes each loc of a url or a sitemap, and not those of images or videos, which lie deeper.
@@ -155,10 +189,7 @@ func sitemapEntries(text []byte) (entries []entry, err error) {
 // divide cells only under a heading that has them too, or outside the URL.
 func listEntries(text string) (entries []entry) {
 	var divider rune
-	number := 0
-	for line := range strings.SplitSeq(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text), "\n") {
-		number++
-		line = strings.Trim(line, " \t\u00a0\ufeff\u200b\x1a")
+	for number, line := range lines(text) {
 		switch {
 		case strings.Trim(line, "\",; \t") == "", line[0] == '#':
 		case len(entries) == 0 && !strings.ContainsAny(line, "/:") || len(entries) == 0 && isHeading(line):

@@ -18,7 +18,7 @@ const first, second = "https://a.test/café?x=1,2&y=3", "https://a.test/b"
 
 func read(t *testing.T, content string) (urls []string, err error) {
 	t.Helper()
-	d, err := openDocument(strings.NewReader(content))
+	d, err := openDocument("", strings.NewReader(content))
 	if err != nil {
 		return nil, err
 	}
@@ -54,6 +54,16 @@ func TestEveryWayToSaveADocumentGivesTheSameURLs(t *testing.T) {
 		"sitemap": `<?xml version="1.0" encoding="UTF-16"?>` + "\n<!-- made by a plugin -->\n" + `<urlset xmlns:image="i">` +
 			"\n<url><loc>\n" + strings.ReplaceAll(first, "&", "&amp;") + "\n</loc><image:image><image:loc>https://a.test/c.png</image:loc></image:image></url>\n" +
 			"<url><loc><![CDATA[" + second + "]]></loc></url>\n</urlset>\n",
+		"robots.txt": "# for crawlers\nUser-agent: *\nDisallow: /admin\n#Sitemap: https://a.test/old\nSitemap: " + first + "\n SITEMAP :" + second + " # news\nSitemap:\n",
+		"RSS": `<rss version="2.0" xmlns:atom="http://www.w3.org/2005/Atom"><channel><link>https://a.test/</link><image><link>https://a.test/</link></image>` +
+			"\n<item><link>\n" + first + `</link><atom:link rel="self" href="https://a.test/c"/><guid>https://a.test/?p=1</guid><description>a<br>&nbsp;b</description></item>` +
+			`<item><guid isPermaLink="false">https://a.test/?p=2</guid><enclosure url="https://a.test/c.mp3"/></item><item><guid>17</guid></item>` +
+			"\n<item><guid>" + second + "</guid></item></channel></rss>",
+		"RSS 1.0": `<rdf:RDF xmlns:rdf="r" xmlns="http://purl.org/rss/1.0/"><channel><link>https://a.test/</link></channel>` +
+			"\n<item><link>" + first + "</link></item><item><link><![CDATA[" + second + "]]></link></item></rdf:RDF>",
+		"Atom": `<feed xmlns="http://www.w3.org/2005/Atom" xml:base="https://a.test/x/y/"><link href="/"/>` +
+			"\n" + `<entry><source><link href="/c"/></source><link rel="edit" href="/c"/><link rel="alternate" href="` + first + `"/></entry>` +
+			"\n" + `<entry xml:base="../"><id>https://a.test/c</id><link href="../b"/></entry></feed>`,
 		"careless sitemap": "<s:urlset xmlns:s='s'><s:url><s:loc>" + first + "</s:loc></s:url><s:url><s:loc>" + second + "</s:loc></s:url></s:urlset><!-- 0.2s -->",
 	}
 	ways := map[string]func(string) string{
@@ -84,6 +94,7 @@ func TestBrokenDocumentGivesItsWholeURLsAndAnError(t *testing.T) {
 	list := packed(strings.NewReader(second + "\n" + first))
 	for name, content := range map[string]string{
 		"cut sitemap": "<urlset><url><loc>" + second + "</loc></url><url><loc>https://a.te",
+		"cut feed":    "<rss><channel><item><link>" + second + "</link></item><item><link>https://a.te",
 		"cut gzip":    list[:len(list)-8],
 		"gzip bomb":   packed(io.MultiReader(strings.NewReader(second+"\n"), bytes.NewReader(make([]byte, maxDocument)))),
 	} {

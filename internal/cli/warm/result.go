@@ -69,7 +69,7 @@ func (r Result) Err() error {
 	case r.Skipped > 0:
 		return errors.New("every URL is on another host; give a URL of that host, or name it with -H 'Host: example.com'")
 	}
-	return errors.New("found no URL; accepted: a sitemap, a sitemap index, or one URL a line")
+	return errors.New("found no URL; " + accepted)
 }
 
 // tally is a Result in the making.

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -22,6 +23,11 @@ const (
 	maxBody = 4 << 30
 	// maxDrained is how much of a body that is of no use is read, to keep its connection.
 	maxDrained = 256 << 10
+)
+
+var (
+	documentURL = regexp.MustCompile(`(?i)^\w+://[^?]*/(robots\.txt|[^/?]*(sitemap[^/?]*\.(xml|txt)|(feed|rss|atom)\.xml|\.rss|\.atom)(\.gz)?)(\?|$)`)
+	feedType    = regexp.MustCompile(`(?i)^application/(rss\+xml|atom\+xml|feed\+json)`)
 )
 
 // visit is the work on one URL.
@@ -103,7 +109,7 @@ func (v *visit) receive(ctx context.Context, response *http.Response) error {
 	return v.confirm(ctx, response)
 }
 
-// expand queues the entries of a response that is a sitemap or a list.
+// expand queues the entries of a response that is a document.
 func (v *visit) expand(ctx context.Context, response *http.Response) (isList bool, err error) {
 	contentType := response.Header.Get("Content-Type")
 	if strings.HasPrefix(contentType, "text/event-stream") {
@@ -121,16 +127,23 @@ func (v *visit) expand(ctx context.Context, response *http.Response) (isList boo
 	var d *document
 	if err == nil && body != nil {
 		defer func() { _ = body.Close() }()
-		d, err = openDocument(body)
+		d, err = openDocument(v.at.Path, body)
 	}
 	switch {
-	case d != nil && d.format != otherFormat && (d.markup || v.kind == listed || !strings.Contains(contentType, "html")):
-		v.addEntries(v.at.Redacted(), d, v.at, v.depth)
+	case d != nil && d.format != otherFormat && (d.markup || v.kind == listed || v.promisesDocument(contentType) || !strings.Contains(contentType, "html")):
+		v.addEntries(v.at.Redacted(), d, v.at, v.task)
 		return true, nil
 	case v.kind == listed:
 		return false, errors.Join(errors.New("it is not a sitemap"), err)
+	case v.promisesDocument(contentType):
+		return false, errors.Join(fmt.Errorf("it answered with nothing to follow, of type %.64q; %s", contentType, accepted), err)
 	}
 	return false, nil // a page that cannot be unpacked is still a page
+}
+
+// promisesDocument reports whether an argument must not pass for a page. Many sites answer any path with their home page.
+func (v *visit) promisesDocument(contentType string) bool {
+	return v.kind == argument && (documentURL.MatchString(v.url) || feedType.MatchString(contentType))
 }
 
 // confirm counts a page. "stored" is sent before the body, and a full store takes a very large one only at its second request.

@@ -1,4 +1,4 @@
-// Package warm fetches the pages of sitemaps and lists, so that the cache holds them before visitors come.
+// Package warm fetches the pages of sitemaps, feeds and lists, so that the cache holds them before visitors come.
 //
 //   - It asks only the hosts that its arguments name: in a URL, or in a file's entries.
 //   - It fetches each URL once, and a page counts as stored only when the cache has confirmed that.
@@ -15,6 +15,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"path/filepath"
 	"slices"
 	"sync"
 
@@ -34,8 +35,9 @@ type kind int
 
 const (
 	page       kind = iota
-	pageOrList      // a URL that the user gave
-	listed          // a sitemap that an index named
+	argument        // a URL on the command line
+	pageOrList      // a URL in the user's own list
+	listed          // a sitemap that an index or a robots.txt named
 )
 
 type task struct {
@@ -78,7 +80,7 @@ func (w *Warmer) Add(arg string, input io.Reader) error {
 		u, err := parseURL(nil, arg)
 		if err == nil {
 			w.scope.add(u)
-			w.enqueue(u, pageOrList, 0)
+			w.enqueue(u, argument, 0)
 		}
 		return err
 	case arg == "-":
@@ -93,25 +95,27 @@ func (w *Warmer) Add(arg string, input io.Reader) error {
 }
 
 func (w *Warmer) addFile(name string, file io.Reader) error {
-	d, err := openDocument(file)
+	d, err := openDocument(filepath.ToSlash(name), file)
 	if err == nil && d.markup && d.format == otherFormat {
-		err = errors.New("it is markup, but no sitemap; accepted: a urlset, a sitemapindex, or one URL a line")
+		err = errors.New("it is markup, but no sitemap or feed; " + accepted)
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
-	w.addEntries(name, d, nil, 0)
+	w.addEntries(name, d, nil, task{kind: argument})
 	return nil
 }
 
 // addEntries queues what a document names. Its URL is nil if it is the user's own file.
-func (w *Warmer) addEntries(name string, d *document, from *url.URL, depth int) {
+func (w *Warmer) addEntries(name string, d *document, from *url.URL, t task) {
 	entries, err := d.entries()
 	if err != nil {
 		w.tally.fail(name, err)
+	} else if len(entries) == 0 && t.kind == argument {
+		w.tally.fail(name, errors.New("it names no URL; "+accepted))
 	}
-	kind := page
-	if d.format == sitemapIndex {
+	kind, depth := page, t.depth
+	if d.format == sitemapIndex || d.format == robots {
 		if kind = listed; depth == maxDepth {
 			w.tally.fail(name, fmt.Errorf("sitemap indexes are nested more than %d deep", maxDepth))
 			return

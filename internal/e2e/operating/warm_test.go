@@ -120,7 +120,7 @@ func TestWarmReadsFilesAndStandardInput(t *testing.T) {
 	wantCounts(t, warmed(t, site, 0, "\ufeff"+site.URL("/b")+"\r\n\r\n"+site.URL("/c#part")+"\r\n", file, "-", site.URL("/d")), warm.Counts{Stored: 4})
 
 	site.WantEntries(4)
-	rig.WantContains(t, site.Begin("\n", "corral", "warm", "-").Wait().Stderr, "found no URL")
+	rig.WantContains(t, site.Begin("\n", "corral", "warm", "-").Wait().Stdout, "standard input: it names no URL")
 }
 
 func TestWarmReachesOneNodeUnderTheSitesName(t *testing.T) {
@@ -155,4 +155,47 @@ func TestWarmIsBoundedShowsProgressAndCanBeStopped(t *testing.T) {
 	if got := command.Wait(); got.ExitCode != 1 || !strings.HasPrefix(got.Stdout, "1 stored, 0 already stored, 0 not stored, 0 skipped, 0 failed.") {
 		t.Errorf("got %+v", got)
 	}
+}
+
+func TestWarmFollowsRobotsAndFeeds(t *testing.T) {
+	rig.Slow(t)
+	site := rig.Start(t, `collapsed_forwarding`)
+	site.Origin.Serve("*", fixture.Hello)
+	elsewhere := site.Origin2.Serve("*", fixture.Hello)
+	away := site.URL("http://$ORIGIN2/away")
+	for path, body := range map[string]string{
+		"/robots.txt":  "User-agent: *\nDisallow: /a\nSitemap: " + site.URL("/sitemap.xml") + "\nsitemap: /news\nSitemap: /robots.txt\nSitemap: " + away,
+		"/sitemap.xml": sitemapOf("urlset", "url", site.URL("/a")),
+		"/news":        "<rss><channel><item><link>/b</link></item></channel></rss>",
+		"/rss":         "<rss><channel><link>/home</link><item><link>" + site.URL("/c") + "</link></item><item><link>" + away + "</link></item></channel></rss>",
+		"/blog/atom": `<feed xmlns="http://www.w3.org/2005/Atom" xml:base="posts/"><entry><link href="d"/><link rel="enclosure" href="/film"/></entry>` +
+			`<entry xml:base="` + away + `"><link href="e"/></entry></feed>`,
+	} {
+		site.Origin.Serve(path, rig.Reply{Body: body})
+	}
+
+	wantCounts(t, warmed(t, site, 0, "", site.URL("/robots.txt")), warm.Counts{Stored: 2, Skipped: 1})
+	wantCounts(t, warmed(t, site, 0, "", site.URL("/rss")), warm.Counts{Stored: 1, Skipped: 1})
+	wantCounts(t, warmed(t, site, 0, "", site.URL("/blog/atom")), warm.Counts{Stored: 1, Skipped: 1})
+
+	for _, path := range []string{"/a", "/b", "/c", "/blog/posts/d"} {
+		site.Get(path).WantCache("hit")
+	}
+	elsewhere.WantRequests(0)
+}
+
+func TestWarmFailsOnADocumentThatLeadsToNothing(t *testing.T) {
+	rig.Slow(t)
+	site := rig.Start(t, `collapsed_forwarding`)
+	site.Origin.Serve("*", rig.Reply{CacheControl: "max-age=60", Header: rig.Lines{"Content-Type: text/html"}, Body: "<!doctype html><html>home</html>"})
+	site.Origin.Serve("/bare/robots.txt", rig.Reply{CacheControl: "max-age=60", Body: "User-agent: *\nDisallow:\n"})
+	site.Origin.Serve("/empty/robots.txt", rig.Reply{CacheControl: "max-age=60"})
+	site.Origin.Serve("/rss", rig.Reply{CacheControl: "max-age=60", Body: "<rss><channel><link>/</link></channel></rss>"})
+	site.Origin.Serve("/warning", rig.Reply{CacheControl: "max-age=60", Header: rig.Lines{"Content-Type: application/rss+xml"}, Body: "Warning in feed.php<rss/>"})
+	args := []string{site.URL("/about-sitemaps")}
+	for _, path := range []string{"/bare/robots.txt", "/empty/robots.txt", "/rss", "/warning", "/robots.txt", "/sitemap_index.xml?v=2", "/feed.xml"} {
+		args = append(args, site.URL(path))
+	}
+
+	wantCounts(t, warmed(t, site, 1, "", args...), warm.Counts{Stored: 1, Failed: 7})
 }
