@@ -58,6 +58,7 @@ type Cache struct {
 	fragments    spool.Account
 	queries      spool.Account
 	fetches      fetchList
+	passes       passList
 	runs         slice.Runs
 	limits       originLimits
 	orphans      orphans
@@ -162,6 +163,11 @@ func (c *Cache) Entries(selector *purge.Selector, after string, limit int) repor
 
 // Top lists the heaviest URLs of the last minutes.
 func (c *Cache) Top(by traffic.Order, limit int) report.Top { return c.traffic.Top(by, limit) }
+
+// TopOfHost is Top for one host, or with "" for all.
+func (c *Cache) TopOfHost(host string, by traffic.Order, limit int) report.Top {
+	return c.traffic.TopOfHost(host, by, limit)
+}
 
 // UsesFeed reports whether a response in memory belongs to the feed.
 func (c *Cache) UsesFeed(feed string) bool { return c.store.UsesFeed(feed) }

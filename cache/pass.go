@@ -1,6 +1,8 @@
 package cache
 
 import (
+	"context"
+	"errors"
 	"io"
 	"net/http"
 	"time"
@@ -41,28 +43,33 @@ func pass(q *request, kept *passCopy) step {
 	}
 	q.response = response{report: report}
 	q.setWaiting(true)
+	q.cache.passes.add(&w.place, listedPass{method: q.r.Method, host: q.target.clientHost(), uri: q.target.uri, reason: report.Reason, asked: w.asked})
 	defer func() {
+		if !w.hasStatus {
+			q.cache.passes.remove(&w.place)
+		}
 		w.settleAnswer(true) // one that broke off may have had data
 		if !w.standby.tookOver() {
 			q.recordOutcome() // also if the origin's handler panics
 		}
 	}()
+	var code int
 	var err error
 	if kept == nil && q.found.mayHideFailure() {
-		err = w.askWithStandby()
+		code, err = w.askWithStandby()
 	} else {
 		w.place.claim(q.r.Context(), q, nil)
-		_, err = askOrigin(q.cache, kind, passedCall{request: q, w: w}, &w.place, &q.counted)
+		code, err = askOrigin(q.cache, kind, passedCall{request: q, w: w}, &w.place, &q.counted)
 	}
 	if w.standby.tookOver() {
 		return w.useStaleCopy()
 	}
-	w.finish(err)
+	w.finish(code, err)
 	return stepDone
 }
 
-// finish completes the client's response once the origin's handlers have returned.
-func (w *passWriter) finish(err error) {
+// finish completes the client's response once the origin's handlers have returned. The code is that of their error.
+func (w *passWriter) finish(code int, err error) {
 	q, report := w.request, &w.request.response.report
 	q.response.err = err
 	switch {
@@ -83,7 +90,10 @@ func (w *passWriter) finish(err error) {
 		w.begin(http.StatusOK)
 		return
 	}
-	w.completeHeader()
+	if err == nil {
+		code = http.StatusOK // as the server answers when nothing is written
+	}
+	w.completeHeader(code)
 }
 
 // begin reports whether the response goes on to the client. It invalidates before the client can see the
@@ -94,6 +104,7 @@ func (w *passWriter) begin(code int) bool {
 	}
 	w.hasStatus = true
 	w.place.leave()
+	w.request.cache.passes.remove(&w.place)
 	if w.standby != nil && w.detectFailure(code) {
 		w.standby.hangUp()
 		return false
@@ -110,11 +121,11 @@ func (w *passWriter) begin(code int) bool {
 	if w.changed != changedNothing {
 		w.invalidate(code)
 	}
-	w.completeHeader()
+	w.completeHeader(code)
 	return true
 }
 
-func (w *passWriter) completeHeader() {
+func (w *passWriter) completeHeader(code int) {
 	header := w.ResponseWriter.Header()
 	if w.copy != nil {
 		mergeHeader(header, w.copy.header)
@@ -125,7 +136,10 @@ func (w *passWriter) completeHeader() {
 	if w.hasStatus {
 		rules.DropTagFields(header)
 	}
-	w.request.setCacheStatus()
+	q := w.request
+	q.response.code = code
+	q.leftPass = errors.Is(q.r.Context().Err(), context.Canceled)
+	q.setCacheStatus()
 }
 
 func (w *passWriter) exchange(code int) *rules.Exchange {

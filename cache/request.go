@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"errors"
 	"net/http"
 	"sync"
 	"time"
@@ -8,6 +9,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/corral/corral/internal/graphql"
+	"github.com/corral/corral/internal/queue"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/status"
 	"github.com/corral/corral/internal/store"
@@ -36,6 +38,7 @@ type request struct {
 	recorded   bool         // its outcome is counted
 	waiting    bool         // for the origin, with no outcome yet
 	lostBody   bool         // so a 304 might renew a copy that has none
+	leftPass   bool         // its client left before the origin answered its pass
 	lookups    uint8
 	failedPass uint16 // the status for a pass whose failure a stale copy was to hide
 	gaps       uint8  // how often it has found slices missing
@@ -168,13 +171,45 @@ func (q *request) recordOutcome() {
 		return
 	}
 	q.recorded = true
-	q.cache.counters.count(&q.response.report)
-	q.counted.Answered(&q.response.report)
+	result := q.result()
+	q.cache.counters.count(&q.response.report, result)
+	counted := &q.counted
+	if q.waiting {
+		counted = counted.Placed() // its time at the origin may have won its host a place
+	}
+	counted.Answered(&q.response.report)
+	counted.Got(result)
 	q.setWaiting(false)
 	q.Site.Note(q.response.report)
 	if q.Route.Log.Core().Enabled(zap.DebugLevel) {
 		q.debugOutcome(&q.response.report)
 	}
+}
+
+// result says what the client gets, once the response is settled.
+func (q *request) result() traffic.Result {
+	r := &q.response
+	code := r.code
+	if r.object != nil {
+		code = r.object.Status
+	} else if r.got != nil {
+		code = r.got.object.Status
+	}
+	switch outcome := r.report.Outcome; {
+	case outcome == status.Gone, q.leftPass:
+		return traffic.Gone
+	case r.err != nil && errors.Is(r.err, queue.ErrShed):
+		return traffic.Shed
+	case code == 0, code >= http.StatusInternalServerError:
+		return traffic.Failed
+	case outcome == status.Hit, outcome == status.Collapsed:
+		return traffic.Spared
+	case outcome != status.Stale:
+		return traffic.Served
+	case r.report.Forward != "" && (q.failedPass != 0 || q.miss != nil && q.miss.own != nil):
+		return traffic.ServedStale
+	}
+	return traffic.SparedStale
 }
 
 // setCacheStatus records the outcome of a response whose header is not an object's.

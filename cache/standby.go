@@ -25,7 +25,7 @@ type standby struct {
 func (s *standby) tookOver() bool { return s != nil && s.failed }
 
 // askWithStandby leaves the client's header as it was if the origin fails or stays silent.
-func (w *passWriter) askWithStandby() (err error) {
+func (w *passWriter) askWithStandby() (code int, err error) {
 	q := w.request
 	ctx, cancel := context.WithCancel(q.r.Context())
 	defer cancel()
@@ -53,11 +53,11 @@ func (w *passWriter) askWithStandby() (err error) {
 		maps.Copy(w.Header(), before)
 	}()
 	w.place.claim(ctx, q, nil)
-	code, err := askOrigin(q.cache, passCall, passedCall{q, w, ctx}, &w.place, &q.counted)
+	code, err = askOrigin(q.cache, passCall, passedCall{q, w, ctx}, &w.place, &q.counted)
 	if !w.hasStatus && err != nil && w.detectFailure(code) {
 		standby.code = 0
 	}
-	return err
+	return code, err
 }
 
 // detectFailure reports whether the stale copy takes over.

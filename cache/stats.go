@@ -8,13 +8,14 @@ import (
 
 	"github.com/corral/corral/internal/report"
 	"github.com/corral/corral/internal/status"
+	"github.com/corral/corral/internal/traffic"
 )
 
-// maxListedFetches bounds the fetches in progress that Stats lists.
-const maxListedFetches = 100
+// maxListed bounds the fetches in progress that Stats lists, and the passes.
+const maxListed = 100
 
 type counters struct {
-	requests   [status.Outcomes][status.Reasons]atomic.Int64
+	requests   [status.Outcomes][status.Reasons]traffic.Clients
 	savedBytes atomic.Int64
 
 	calls                              [callKinds]atomic.Int64
@@ -29,7 +30,9 @@ type waitHistogram struct {
 	total   atomic.Int64
 }
 
-func (c *counters) count(r *status.Report) { c.requests[r.Outcome][r.Reason].Add(1) }
+func (c *counters) count(r *status.Report, result traffic.Result) {
+	c.requests[r.Outcome][r.Reason][result].Add(1)
+}
 
 func (h *waitHistogram) count(wait time.Duration) {
 	bucket, _ := slices.BinarySearch(report.WaitBounds[:], wait.Seconds())
@@ -67,7 +70,8 @@ func (c *Cache) Stats() report.Stats {
 	}
 	for outcome := range status.Outcomes {
 		for reason := range status.Reasons {
-			count := n.requests[outcome][reason].Load()
+			n.requests[outcome][reason].AddTo(&s.Clients)
+			count := s.Clients.Answered() + s.Clients.Gone - s.Requests
 			s.Requests += count
 			s.Outcomes[outcome.String()] += count
 			switch {
@@ -86,7 +90,14 @@ func (c *Cache) Stats() report.Stats {
 	if shared := c.fleet.Load(); shared != nil {
 		s.Fleet = shared.Stats()
 	}
-	s.Fetches, s.FetchesInProgress = fetches[:min(len(fetches), maxListedFetches)], len(fetches)
+	s.Fetches, s.FetchesInProgress = fetches[:min(len(fetches), maxListed)], len(fetches)
+	for _, f := range fetches {
+		if f.Queued {
+			s.FetchesQueued++
+		}
+	}
+	s.Passes, s.PassesInProgress, s.PassesQueued = c.passes.report()
+	s.OriginSeconds = c.traffic.OriginTime().Seconds()
 	return s
 }
 
@@ -94,7 +105,9 @@ func (c *Cache) Stats() report.Stats {
 func (c *Cache) fetchesInProgress() []report.Fetch {
 	fetches := []report.Fetch{}
 	for _, f := range c.fetches.all() {
-		fetches = append(fetches, report.Fetch{URL: f.locators[0], Clients: f.clients(), Seconds: time.Since(f.asked).Seconds(), Background: f.background})
+		fetches = append(fetches, report.Fetch{
+			URL: f.locators[0], Clients: f.clients(), Seconds: time.Since(f.asked).Seconds(), Background: f.background, Queued: f.place.queued.Load(),
+		})
 	}
 	slices.SortFunc(fetches, func(a, b report.Fetch) int {
 		return cmp.Or(cmp.Compare(b.Clients, a.Clients), cmp.Compare(b.Seconds, a.Seconds))

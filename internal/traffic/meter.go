@@ -1,7 +1,7 @@
 // Package traffic tells which hosts and URLs the load comes from, in bounded memory.
 //
 //   - A URL here is a host and a path. No query value and no header value is kept.
-//   - Counting a request takes no lock, unless its host is new.
+//   - Counting a request takes no lock, unless its host is new, or has no place and needs the origin.
 //   - A URL's figures start when a sketch takes it in, so they may be too low but never too high.
 //   - The sketches cover two periods: the one that runs, and the one before it.
 package traffic
@@ -23,6 +23,8 @@ type Meter struct {
 	seed    maphash.Seed
 	hosts   hostTable
 	periods atomic.Pointer[periods]
+
+	originTime atomic.Int64 // of all hosts
 }
 
 type periods struct {
@@ -42,6 +44,9 @@ func New() *Meter {
 
 // Started returns when counting began.
 func (m *Meter) Started() time.Time { return m.started }
+
+// OriginTime returns how long all requests to the origin have waited for their response headers.
+func (m *Meter) OriginTime() time.Duration { return time.Duration(m.originTime.Load()) }
 
 // now returns the periods, and begins a new one if that is due.
 func (m *Meter) now() *periods {
@@ -99,6 +104,21 @@ func (u *URL) rows(by Order, weight int64) (rows [orders]*row) {
 // AddWaiting changes the count of the host's requests that have no outcome yet.
 func (u *URL) AddWaiting(n int64) { u.figures.waiting.Add(n) }
 
+func (u *URL) amongOthers() bool { return u.figures == &u.meter.hosts.others }
+
+// Placed returns the URL under its host's own figures, if the host has gained a place since the request came.
+func (u *URL) Placed() *URL {
+	if !u.amongOthers() {
+		return u
+	}
+	placed := *u
+	placed.figures = u.meter.hosts.find(u.host)
+	return &placed
+}
+
+// Got counts a request by what its client got.
+func (u *URL) Got(result Result) { u.figures.clients[result].Add(1) }
+
 // Answered counts a request by its outcome.
 func (u *URL) Answered(report *status.Report) {
 	u.figures.outcomes[report.Outcome].Add(1)
@@ -132,7 +152,9 @@ type Stopwatch struct {
 
 // Start is for when the request leaves. A refresh is one that no client waits for.
 func (s *Stopwatch) Start(u *URL, refresh bool) {
-	u.figures.originRequests.Add(1)
+	if !u.amongOthers() { // or else Stop decides whose it is
+		u.figures.originRequests.Add(1)
+	}
 	s.url, s.began, s.refresh = *u, time.Now(), refresh
 	s.running.Store(true)
 }
@@ -143,7 +165,14 @@ func (s *Stopwatch) Stop() {
 		return
 	}
 	took := max(int64(time.Since(s.began)), 1)
-	s.url.figures.originTime.Add(took)
+	figures := s.url.figures
+	if s.url.amongOthers() {
+		figures = s.url.meter.hosts.contend(s.url.host, took)
+		figures.originRequests.Add(1)
+	}
+	figures.originTime.Add(took)
+	figures.originTimed.Add(1)
+	s.url.meter.originTime.Add(took)
 	for _, r := range s.url.rows(ByOrigin, took) {
 		if r != nil {
 			r.counts[originRequests].Add(1)

@@ -156,3 +156,18 @@ func BenchmarkHit(b *testing.B) {
 		u.Sent(1024)
 	}
 }
+
+func TestHostOfManyQuickRequestsGainsAPlaceAmongAScan(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := New()
+		for i := range 5000 {
+			fetched(m, fmt.Sprint("scan", i), "/", "")
+			if i > maxHosts && i%20 == 0 {
+				fetched(m, "late.test", "/", "")
+			}
+		}
+		if got := m.Hosts(); len(got) != maxHosts+1 || got[1].Host != "late.test" || len(m.hosts.contenders) > maxContenders {
+			t.Errorf("got %d hosts and %d contenders, first %+v", len(got), len(m.hosts.contenders), got[:2])
+		}
+	})
+}
