@@ -9,6 +9,7 @@ import (
 	"maps"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 
@@ -59,7 +60,10 @@ func adminRoute(method, pattern string, serve func(adminHandlers, http.ResponseW
 			return caddy.APIError{HTTPStatus: http.StatusNotFound, Err: errors.New("the running config has no collapsed_forwarding")}
 		}
 		_ = a.ensureStarted() // Start reports it
-		return serve(adminHandlers{cache: a.shared.cache, channels: &a.shared.channels, shapes: a.shapes, publishers: a.publishers, observer: a.observer}, w, r)
+		return serve(adminHandlers{
+			cache: a.shared.cache, channels: &a.shared.channels, shapes: a.shapes, publishers: a.publishers, observer: a.observer,
+			stats: a.stats, notePurge: a.notePurge,
+		}, w, r)
 	})}
 }
 
@@ -92,6 +96,8 @@ type adminHandlers struct {
 	shapes     []rules.QueryShape
 	publishers map[string]*channel.Publisher
 	observer   *observe.Observer // may be nil
+	stats      func() report.Stats
+	notePurge  func(p report.Purge, refusal error, secret string)
 }
 
 func (adminHandlers) servePage(w http.ResponseWriter, r *http.Request) error {
@@ -114,17 +120,21 @@ func (h adminHandlers) serveEntries(w http.ResponseWriter, r *http.Request) erro
 }
 
 func (h adminHandlers) serveStats(w http.ResponseWriter, _ *http.Request) error {
-	return writeJSON(w, h.cache.Stats())
+	return writeJSON(w, h.stats())
 }
 
 func (h adminHandlers) serveTop(w http.ResponseWriter, r *http.Request) error {
 	var c checker
 	limit := c.count("limit", number(r.URL.Query().Get("limit")), 1, 100, 20)
+	host := r.URL.Query().Get("host")
+	if strings.ContainsAny(host, "*/?#@ ") {
+		return badRequest(fmt.Errorf("host: bad value %q; accepted: a host, such as example.com or example.com:8443", host))
+	}
 	by, err := traffic.ParseOrder(r.URL.Query().Get("by"))
 	if err := cmp.Or(c.err, err); err != nil {
 		return badRequest(err)
 	}
-	return writeJSON(w, h.cache.Top(by, limit))
+	return writeJSON(w, h.cache.TopOfHost(host, by, limit))
 }
 
 func (h adminHandlers) serveReport(w http.ResponseWriter, _ *http.Request) error {
@@ -139,15 +149,20 @@ func (h adminHandlers) serveChannels(w http.ResponseWriter, _ *http.Request) err
 }
 
 func (h adminHandlers) servePurge(w http.ResponseWriter, r *http.Request) error {
+	noted := report.Purge{Via: "admin", Sender: senderAt(r.RemoteAddr)}
 	request, err := readJSON[report.PurgeRequest](w, r, `{"urls": [], "prefixes": [], "groups": [], "host": "", "all": false, "soft": false, "any_query": false}`)
 	if err != nil {
+		h.notePurge(noted, err, "")
 		return err
 	}
 	selector, err := purge.Parse(request)
 	if err != nil {
+		h.notePurge(noted, err, "")
 		return badRequest(err)
 	}
 	result := h.cache.Purge(selector.Widen(h.shapes))
+	noted.Target, noted.Purged = selector.Describe(), result.Purged
+	h.notePurge(noted, nil, "")
 	if result.Purged == 0 {
 		result.Hint = purge.WildcardHint(request)
 	}

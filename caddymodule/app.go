@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig"
@@ -57,7 +58,8 @@ type app struct {
 	broken       reach.Set // on this Caddy
 	shared       *shared
 	caches       []*handler
-	warnings     []warning // of values, for the survey to log
+	warnings     []warning                         // of values, for the survey to log
+	routeLabels  atomic.Pointer[map[string]string] // by the ID of each cache without a name
 	recorders    map[*caddyhttp.Server]*recorder
 	publishers   map[string]*channel.Publisher
 	stopping     context.Context
@@ -137,7 +139,7 @@ func (a *app) Provision(ctx caddy.Context) (err error) {
 	if a.shared, err = acquireShared(a); err != nil {
 		return err
 	}
-	return ctx.GetMetricsRegistry().Register(metrics.Collector{Stats: a.shared.cache.Stats, Channels: a.shared.channels.Report})
+	return ctx.GetMetricsRegistry().Register(metrics.Collector{Stats: a.stats, Channels: a.shared.channels.Report})
 }
 
 // prepareServer hooks into the server that is being provisioned, once however many caches it has.

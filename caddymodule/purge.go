@@ -16,6 +16,7 @@ import (
 
 	"github.com/corral/corral/internal/access"
 	"github.com/corral/corral/internal/poll"
+	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/purgeproto"
 	"github.com/corral/corral/internal/report"
 	"github.com/corral/corral/internal/rules"
@@ -39,6 +40,7 @@ type purgeHandler struct {
 	app    *app
 	access access.Purge
 	hosts  []string // empty for *
+	secret string   // the token with its placeholders filled in, to keep it out of the latest purges
 }
 
 // CaddyModule implements caddy.Module.
@@ -64,6 +66,7 @@ func (p *purgeHandler) Provision(ctx caddy.Context) (err error) {
 	if err := cmp.Or(p.resolve(), p.access.SetToken(p.Token)); err != nil {
 		return err
 	}
+	p.secret = strings.TrimSpace(caddy.NewReplacer().ReplaceKnown(p.Token, ""))
 	p.app, err = loadApp(ctx)
 	return err
 }
@@ -75,11 +78,17 @@ func (p *purgeHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next ca
 		return next.ServeHTTP(w, r)
 	}
 	if err := p.checkSender(r); err != nil {
+		p.note(r, nil, 0, err)
 		http.Error(w, err.Error(), http.StatusForbidden)
 		return nil
 	}
 	_ = p.app.ensureStarted() // Start reports it
-	result, err := p.purge(r)
+	var result report.Purged
+	selectors, err := p.parse(r)
+	if err == nil {
+		result = p.purge(selectors)
+	}
+	p.note(r, selectors, result.Purged, err)
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return nil
@@ -99,7 +108,19 @@ func (p *purgeHandler) checkSender(r *http.Request) error {
 	return p.access.Check(r)
 }
 
-func (p *purgeHandler) purge(r *http.Request) (total report.Purged, err error) {
+// note names a request by its URL if it has no selectors.
+func (p *purgeHandler) note(r *http.Request, selectors []*purge.Selector, purged int, refusal error) {
+	var targets []string
+	for _, selector := range selectors {
+		targets = append(targets, selector.Describe())
+	}
+	target := r.Method + " " + cmp.Or(strings.Join(targets, "; "), r.Host+originalURI(r))
+	clientIP, _ := caddyhttp.GetVar(r.Context(), caddyhttp.ClientIPVarKey).(string)
+	sender := cmp.Or(clientIP, senderAt(r.RemoteAddr))
+	p.app.notePurge(report.Purge{Via: "cache_purge", Sender: sender, Target: target, Purged: purged}, refusal, p.secret)
+}
+
+func (p *purgeHandler) parse(r *http.Request) ([]*purge.Selector, error) {
 	request := purgeproto.Request{Method: r.Method, Target: r.URL.RequestURI(), Header: r.Header, Hosts: p.hosts, AnyQuery: p.AnyQuery}
 	request.HasBody = r.ContentLength > 0 || len(r.TransferEncoding) > 0
 	// Responses are stored under the URL that they had before any rewrite.
@@ -109,11 +130,14 @@ func (p *purgeHandler) purge(r *http.Request) (total report.Purged, err error) {
 	if len(p.Hosts) == 0 {
 		host := p.ownHost(r)
 		if host == "" {
-			return total, errors.New("the request has no Host; accepted: a Host header, or hosts in cache_purge")
+			return nil, errors.New("the request has no Host; accepted: a Host header, or hosts in cache_purge")
 		}
 		request.Hosts = []string{host}
 	}
-	selectors, err := purgeproto.Parse(request)
+	return purgeproto.Parse(request)
+}
+
+func (p *purgeHandler) purge(selectors []*purge.Selector) (total report.Purged) {
 	for _, selector := range selectors {
 		result := p.app.shared.cache.Purge(selector.Widen(p.app.shapes))
 		total.Purged += result.Purged
@@ -121,7 +145,7 @@ func (p *purgeHandler) purge(r *http.Request) (total report.Purged, err error) {
 			total.LocalOnly, total.Warning = true, result.Warning
 		}
 	}
-	return total, err
+	return total
 }
 
 // ownHost leaves out the port of a listener that has no cache, since no page is stored under that.

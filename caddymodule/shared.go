@@ -25,6 +25,7 @@ var pool = caddy.NewUsagePool()
 type shared struct {
 	cache         *cache.Cache
 	channels      channel.Hub
+	purges        purge.History
 	copies        *memfile.FileCache
 	feedTransport *http.Transport            // for feeds elsewhere
 	disk          atomic.Pointer[disk.Store] // that events reach

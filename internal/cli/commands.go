@@ -74,11 +74,12 @@ func statsCommand() *cobra.Command {
 }
 
 func topCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "top [--by origin|requests|bytes] [-n 20] [--watch]", Short: "Shows the URLs that cost the origin most, and why", Args: takes(0, 0)}
+	cmd := &cobra.Command{Use: "top [--by origin|requests|bytes] [--host <host>] [-n 20] [--watch]", Short: "Shows the URLs that cost the origin most, and why", Args: takes(0, 0)}
 	by := cmd.Flags().String("by", "origin", "Rank by time at the origin, by requests, or by bytes sent")
+	host := cmd.Flags().String("host", "", "Show only this host's URLs")
 	limit := cmd.Flags().IntP("limit", "n", 20, "How many URLs to show")
 	return watchable(cmd, func() string {
-		return "/corral/top?" + url.Values{"by": {*by}, "limit": {strconv.Itoa(*limit)}}.Encode()
+		return "/corral/top?" + url.Values{"by": {*by}, "host": {*host}, "limit": {strconv.Itoa(*limit)}}.Encode()
 	}, printTop)
 }
 

@@ -63,8 +63,16 @@ func tierText(bytes, limit, entries, evictions int64, evictionAge *float64) stri
 	return text
 }
 
-func sparedText(requests, originRequests int64) string {
-	return fmt.Sprintf("%.1f%%", 100*float64(max(requests-originRequests, 0))/float64(max(requests, 1)))
+func sparedText(c report.Clients) string {
+	if c.Answered() == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%.1f%%", 100*float64(c.Spared)/float64(c.Answered()))
+}
+
+func clientsText(c report.Clients) string {
+	return fmt.Sprintf("%s served, %s served stale, %s failed, %s shed, %s gone",
+		humanize.Comma(c.Served), humanize.Comma(c.ServedStale), humanize.Comma(c.Failed), humanize.Comma(c.Shed), humanize.Comma(c.Gone))
 }
 
 // meanText is the time of one request at the origin.
@@ -83,8 +91,11 @@ func printStats(w io.Writer, s report.Stats) {
 	rows := [][]string{
 		{"Since", s.StartedAt.Local().Format(time.DateTime)},
 		{"Client requests", requests},
-		{"Origin requests", fmt.Sprintf("%s (%s spared), %s failed",
-			humanize.Comma(s.OriginRequests), sparedText(s.Requests+s.Waiting, s.OriginRequests), humanize.Comma(s.OriginFailures))},
+		{"Clients", clientsText(s.Clients)},
+		{"Origin spared", sparedText(s.Clients)},
+		{"Origin requests", fmt.Sprintf("%s, which took %s; %s fetches failed",
+			humanize.Comma(s.OriginRequests), secondsText(s.OriginSeconds), humanize.Comma(s.OriginFailures))},
+		{"Purges", fmt.Sprintf("%s accepted, %s refused", humanize.Comma(s.PurgesAccepted), humanize.Comma(s.PurgesRefused))},
 		{"Bytes saved", bytesText(s.SavedBytes)},
 		{"Memory", tierText(s.MemoryBytes, s.MaxMemoryBytes, s.Entries, s.Evictions, s.EvictionAgeSeconds)},
 	}
@@ -98,7 +109,8 @@ func printStats(w io.Writer, s report.Stats) {
 		rows = append(rows, []string{"Failing origin", fmt.Sprintf("%s, for %.0f s (%s)", o.Host, o.Seconds, o.Route)})
 	}
 	for _, l := range s.OriginLimits {
-		rows = append(rows, []string{"Origin limit", fmt.Sprintf("%d of %d in use, %d queued, %s shed (%s)", l.InUse, l.Limit, l.Queued, humanize.Comma(l.Shed), l.Route)})
+		rows = append(rows, []string{"Origin limit", fmt.Sprintf("%d of %d in use, %d queued, %s turned away (%s)",
+			l.InUse, l.Limit, l.Queued, humanize.Comma(l.Shed), cmp.Or(l.Label, l.Route))})
 	}
 	if d := s.Disk; d != nil {
 		rows = append(rows, []string{"Disk", tierText(d.Bytes, d.MaxBytes, d.Entries, d.Evictions, d.EvictionAgeSeconds)})
@@ -115,21 +127,49 @@ func printStats(w io.Writer, s report.Stats) {
 	printCounts(w, "OUTCOME", s.Outcomes)
 	printCounts(w, "NOT CACHED", s.NotCached)
 	printCounts(w, "PAST LIFETIME", s.PastLifetime)
-	if len(s.Fetches) > 0 {
-		rows := [][]string{{"FETCH IN PROGRESS", "CLIENTS", "FOR"}}
-		for _, f := range s.Fetches {
-			rows = append(rows, []string{f.URL, fmt.Sprint(f.Clients), secondsText(f.Seconds)})
+	printInProgress(w, "AT THE ORIGIN", s, false)
+	printInProgress(w, "QUEUED", s, true)
+	printPurges(w, s.Purges)
+}
+
+// printInProgress lists the fetches and the passed requests that are queued, or those that are not.
+func printInProgress(w io.Writer, title string, s report.Stats, queued bool) {
+	rows := [][]string{{title, "CLIENTS", "FOR", "URL"}}
+	for _, f := range s.Fetches {
+		if f.Queued == queued {
+			rows = append(rows, []string{"fetch", fmt.Sprint(f.Clients), secondsText(f.Seconds), f.URL})
 		}
+	}
+	for _, p := range s.Passes {
+		if p.Queued == queued {
+			rows = append(rows, []string{"passed " + p.Method, "1", secondsText(p.Seconds), p.URL})
+		}
+	}
+	if len(rows) > 1 {
+		table(w, rows...)
+	}
+}
+
+func printPurges(w io.Writer, purges []report.Purge) {
+	rows := [][]string{{"PURGE", "SENDER", "VIA", "REACHED", "TARGET"}}
+	for _, p := range purges {
+		reached, target := fmt.Sprint(p.Purged), p.Target
+		if p.Refused != "" {
+			reached, target = "refused", strings.TrimSpace(p.Target+" ("+p.Refused+")")
+		}
+		rows = append(rows, []string{p.At.Local().Format(time.DateTime), p.Sender, p.Via, reached, target})
+	}
+	if len(purges) > 0 {
 		table(w, rows...)
 	}
 }
 
 func printHosts(w io.Writer, hosts []report.Host) {
-	rows := [][]string{{"HOST", "REQUESTS", "TO ORIGIN", "SPARED", "MEAN WAIT", "SENT"}}
+	rows := [][]string{{"HOST", "AT ORIGIN", "REQUESTS", "FAILED OR SHED", "TO ORIGIN", "SPARED", "MEAN WAIT", "SENT"}}
 	for _, h := range hosts {
 		rows = append(rows, []string{
-			h.Host, humanize.Comma(h.Requests + h.Waiting), humanize.Comma(h.OriginRequests), sparedText(h.Requests+h.Waiting, h.OriginRequests),
-			meanText(h.OriginSeconds, h.OriginRequests), bytesText(h.SentBytes),
+			h.Host, fmt.Sprintf("%.3fs", h.OriginSeconds), humanize.Comma(h.Requests + h.Waiting), humanize.Comma(h.Clients.Failed + h.Clients.Shed),
+			humanize.Comma(h.OriginRequests), sparedText(h.Clients), meanText(h.OriginSeconds, h.OriginTimed), bytesText(h.SentBytes),
 		})
 	}
 	if len(hosts) > 0 {
@@ -143,29 +183,40 @@ func printTop(w io.Writer, top report.Top) {
 		printf(w, "Nothing to rank by %s in the last %s.\n", printable(top.By), secondsText(top.Seconds))
 		return
 	}
-	printf(w, "By %s, over the last %s:\n\n", printable(top.By), secondsText(top.Seconds))
+	printf(w, "By %s, over the last %s, with %.3fs at the origin in all:\n\n", printable(top.By), secondsText(top.Seconds), top.OriginSeconds)
 	rows := [][]string{{"AT ORIGIN", "FETCHES", "REQUESTS", "SENT", "OUTCOME", "REASON", "URL"}}
 	var notes []string
 	for _, u := range top.URLs {
-		url, note := u.URL, fmt.Sprintf("%s: %s.\n  To change that: %s.", u.Reason, printable(u.Meaning), printable(u.Cure))
-		if u.Config != "" {
-			note += " Add to collapsed_forwarding:" + strings.NewReplacer("\n", "\n    ", "\t", "  ").Replace("\n"+u.Config)
+		url, reason := u.URL, cmp.Or(u.Reason, "-")
+		notes = withNote(notes, u.Explanation)
+		if u.Also != nil {
+			reason += ", " + u.Also.Reason
+			notes = withNote(notes, *u.Also)
 		}
 		for _, split := range u.Splits {
 			url += fmt.Sprintf("  [%s %s: about %d values]", split.By, cmp.Or(split.Name, "without a name"), split.Values)
 		}
 		rows = append(rows, []string{
 			fmt.Sprintf("%.3fs", u.OriginSeconds), humanize.Comma(u.OriginRequests), humanize.Comma(u.Requests), bytesText(u.SentBytes),
-			cmp.Or(u.Outcome, "-"), cmp.Or(u.Reason, "-"), url,
+			cmp.Or(u.Outcome, "-"), reason, url,
 		})
-		if u.Reason != "" && !slices.Contains(notes, note) {
-			notes = append(notes, note)
-		}
 	}
 	table(w, rows...)
 	for _, note := range notes {
 		printLines(w, strings.Split(note, "\n")...)
 	}
+}
+
+// withNote adds a reason's meaning and cure, unless they are there.
+func withNote(notes []string, e report.Explanation) []string {
+	note := fmt.Sprintf("%s: %s.\n  To change that: %s.", e.Reason, printable(e.Meaning), printable(e.Cure))
+	if e.Config != "" {
+		note += " Add to collapsed_forwarding:" + strings.NewReplacer("\n", "\n    ", "\t", "  ").Replace("\n"+e.Config)
+	}
+	if e.Reason == "" || slices.Contains(notes, note) {
+		return notes
+	}
+	return append(notes, note)
 }
 
 // printCounts lists the words that have occurred, the commonest first, with the meaning of those that are reasons.

@@ -45,6 +45,10 @@ func (c Collector) Collect(out chan<- prometheus.Metric) {
 	s := scrape(out)
 	stats := c.Stats()
 	s.counters("requests_total", "Client requests, by how they were answered.", "outcome", stats.Outcomes)
+	s.counters("clients_total", "Client requests, by what the client got.", "result", results(stats.Clients))
+	s.counter("clients_spared_total", "Client requests that were served with no request of their own to the origin.", stats.Clients.Spared)
+	s.counters("purges_total", "Requests to purge, through cache_purge or the admin API.", "result",
+		map[string]int64{"accepted": stats.PurgesAccepted, "refused": stats.PurgesRefused})
 	s.counters("not_cached_total", "Requests whose response was not stored or shared.", "reason", stats.NotCached)
 	s.counters("past_lifetime_total", "Responses served past their lifetime (TTL).", "reason", stats.PastLifetime)
 	s.counters("origin_requests_total", "Requests sent to the origin.", "kind", stats.OriginKinds)
@@ -61,6 +65,7 @@ func (c Collector) Collect(out chan<- prometheus.Metric) {
 	s.gauge("max_memory_bytes", "What the store may hold.", stats.MaxMemoryBytes)
 	s.gauge("spool_bytes", "Bodies in progress, in files.", stats.SpoolBytes)
 	s.gauge("fetches_in_progress", "Fetches in progress.", int64(stats.FetchesInProgress))
+	s.gauge("passes_in_progress", "Passed requests that wait for the origin's response headers.", int64(stats.PassesInProgress))
 	s.gauge("orphans", "Fetches that nobody waits for.", int64(stats.Orphans))
 	s.counter("orphans_cancelled_total", "Such fetches that were cancelled, as too many or expired.", stats.OrphansCancelled)
 	held := describeMetric("held_bytes", "The memory that Corral holds, by owner.", "owner")
@@ -93,6 +98,10 @@ func (c Collector) Collect(out chan<- prometheus.Metric) {
 	s.channels(c.Channels())
 }
 
+func results(c report.Clients) map[string]int64 {
+	return map[string]int64{"served": c.Served, "served_stale": c.ServedStale, "failed": c.Failed, "shed": c.Shed, "gone": c.Gone}
+}
+
 func (s scrape) evictionAge(tier string, seconds *float64) {
 	if seconds != nil {
 		desc := describeMetric("eviction_age_seconds", "The mean age of the responses last evicted. Absent after ten minutes without one.", "tier")
@@ -110,6 +119,7 @@ func (s scrape) hosts(hosts []report.Host) {
 			s <- prometheus.MustNewConstMetric(describeMetric(name, help, "host"), prometheus.CounterValue, value, h.Host)
 		}
 		series("host_origin_requests_total", "Requests sent to the origin, by host.", float64(h.OriginRequests))
+		series("host_origin_requests_timed_total", "Requests to the origin whose wait has ended, by host.", float64(h.OriginTimed))
 		series("host_origin_seconds_total", "Time until the origin's response headers came, by host.", h.OriginSeconds)
 		series("host_sent_bytes_total", "Body bytes sent to clients, by host.", float64(h.SentBytes))
 	}
@@ -132,6 +142,8 @@ func (s scrape) originLimits(limits []report.OriginLimit) {
 		series := func(name, help string, kind prometheus.ValueType, value int64) {
 			s <- prometheus.MustNewConstMetric(describeMetric(name, help, "route"), kind, float64(value), l.Route)
 		}
+		info := describeMetric("origin_limit_info", "Always 1. Its label is the route's name, or else its sites.", "route", "label")
+		s <- prometheus.MustNewConstMetric(info, prometheus.GaugeValue, 1, l.Route, strings.ToValidUTF8(l.Label, "?"))
 		series("origin_limit", "Requests that may be at the origin at once.", prometheus.GaugeValue, int64(l.Limit))
 		series("origin_limit_in_use", "Requests that hold a place at the origin.", prometheus.GaugeValue, int64(l.InUse))
 		series("origin_limit_queued", "Requests that wait for a place.", prometheus.GaugeValue, int64(l.Queued))

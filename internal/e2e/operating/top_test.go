@@ -103,16 +103,21 @@ func TestStatsHaveFiguresForEachHost(t *testing.T) {
 	for _, host := range []string{"a.test", "A.test", "a.test", "b.test"} {
 		site.Get("/", "Host: "+host)
 	}
-	site.Flood(150, func(i int) (rig.Request, string) { return rig.Ask("/", fmt.Sprint("Host: scan-", i)), "hello" })
+	for i := range 150 { // at no cost to the origin, so none takes another's place
+		site.Get("/", fmt.Sprint("Host: scan-", i), "Cache-Control: only-if-cached")
+	}
 	site.Settle()
 
 	stats := statsOf(t, site)
 	if stats.StartedAt.Before(before) || stats.StartedAt.After(time.Now()) {
 		t.Errorf("it started at %v, and the test at %v", stats.StartedAt, before)
 	}
-	if others, a := stats.Hosts[0], stats.Hosts[1]; len(stats.Hosts) != 101 || others.Host != "(other)" || others.Requests != 52 ||
-		a.Host != "a.test" || a.Outcomes["hit"] != 2 || a.OriginRequests != 1 || a.OriginSeconds <= 0 || a.SentBytes != 15 {
-		t.Errorf("got %d hosts, beginning with %+v", len(stats.Hosts), stats.Hosts[:2])
+	named := func(host string) report.Host {
+		return stats.Hosts[slices.IndexFunc(stats.Hosts, func(h report.Host) bool { return h.Host == host })]
+	}
+	if others, a := named("(other)"), named("a.test"); len(stats.Hosts) != 101 || others.Requests != 52 || stats.Requests != 154 ||
+		a.Outcomes["hit"] != 2 || a.OriginRequests != 1 || a.OriginSeconds <= 0 || a.SentBytes != 15 {
+		t.Errorf("got %d hosts, with %+v and %+v", len(stats.Hosts), others, a)
 	}
 	rig.WantContains(t, rig.AdminOK(t, site, "GET", "/metrics", ""), `caddy_corral_host_requests_total{host="a.test",outcome="hit"} 2`,
 		`caddy_corral_host_origin_requests_total{host="b.test"} 1`, `caddy_corral_host_sent_bytes_total{host="a.test"} 15`)
