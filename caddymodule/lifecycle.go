@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"path/filepath"
 	"time"
 
@@ -25,6 +26,7 @@ import (
 func (a *app) ensureStarted() error {
 	a.startOnce.Do(func() {
 		survey(a, a.log)
+		a.checkSpoolFolder()
 		a.startErr = errors.Join(a.openDisk(), a.openFleet(), a.openFeedLogs(), a.openObserver())
 		if a.startErr == nil {
 			a.shared.register(a)
@@ -115,6 +117,21 @@ func openPooled[T io.Closer](a *app, key string, open func() (T, error)) (T, err
 	}
 	held, _ := loaded.(pooled[T])
 	return held.value, err
+}
+
+// checkSpoolFolder says at the start what would otherwise show only at the first large body.
+func (a *app) checkSpoolFolder() {
+	if a.limits.MaxSpool == 0 {
+		return
+	}
+	file, err := os.CreateTemp("", "corral-spool-")
+	if err != nil {
+		a.log.Warn("cannot write temporary files, so large bodies are not stored or shared with newcomers", zap.Error(err),
+			zap.String("cure", "set TMPDIR in Caddy's environment to a folder that it may write, such as a volume"))
+		return
+	}
+	_ = file.Close()
+	_ = os.Remove(file.Name())
 }
 
 // openDisk fails the load only where going on would mislead. A directory that cannot be written may be an outage.

@@ -42,7 +42,7 @@ func Open(path string, version byte, buckets ...[]byte) (*DB, error) {
 		db, err = bbolt.Open(path, 0o600, &bbolt.Options{
 			Timeout: lockWait, FreelistType: bbolt.FreelistMapType, InitialMmapSize: addressSpace(),
 			OpenFile: func(name string, flag int, mode os.FileMode) (_ *os.File, err error) {
-				file, err = os.OpenFile(name, flag, mode)
+				file, err = OpenMovable(name, flag, mode)
 				return file, err
 			},
 		})

@@ -73,3 +73,12 @@ func TestSettingThatDoesNotDoWhatItSaysDrawsAWarning(t *testing.T) {
 		})
 	}
 }
+
+func TestFolderForTemporaryFilesThatCannotBeWrittenDrawsAWarning(t *testing.T) {
+	site := rig.Start(t, "collapsed_forwarding")
+	t.Setenv("TMPDIR", site.WriteFile("not-a-folder", ""))
+
+	site.Reload(rig.Proxy("collapsed_forwarding"))
+
+	rig.WantContains(t, site.Log.Await("cannot write temporary files").Cure, "TMPDIR")
+}

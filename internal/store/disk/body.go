@@ -10,6 +10,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/corral/corral/internal/boltfile"
 	"github.com/corral/corral/internal/store/record"
 )
 
@@ -94,7 +95,7 @@ type File struct {
 }
 
 func (b *Body) open() (*File, error) {
-	file, err := os.Open(b.store.path(b.name))
+	file, err := boltfile.OpenMovable(b.store.path(b.name), os.O_RDONLY, 0)
 	if errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) {
 		return nil, err // says nothing about the file
 	}

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"github.com/corral/corral/internal/boltfile"
 	"github.com/corral/corral/internal/store/record"
 )
 
@@ -47,7 +48,7 @@ func (b *bodyFiles) path(name string) string {
 
 func (b *bodyFiles) create(name string) (*os.File, error) {
 	const flags = os.O_RDWR | os.O_CREATE | os.O_EXCL
-	file, err := os.OpenFile(b.path(name), flags, 0o600)
+	file, err := boltfile.OpenMovable(b.path(name), flags, 0o600)
 	if !os.IsNotExist(err) {
 		return file, err
 	}
@@ -56,7 +57,7 @@ func (b *bodyFiles) create(name string) (*os.File, error) {
 	if os.MkdirAll(filepath.Dir(b.path(name)), 0o700) != nil {
 		return nil, err
 	}
-	return os.OpenFile(b.path(name), flags, 0o600)
+	return boltfile.OpenMovable(b.path(name), flags, 0o600)
 }
 
 // removeIfEmpty frees a folder's blocks, which in a small tier are much of the size.

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -27,6 +28,9 @@ type indexDB struct {
 	readers   atomic.Pointer[sync.RWMutex] // read-locked by the views begun since awaitReaders
 	replacing sync.Mutex                   // keeps a copy from taking the place of an index that is being abandoned
 }
+
+// replacedSuffix marks, on Windows, an index that a compacted copy has just replaced.
+const replacedSuffix = ".old"
 
 // indexFile is an open index.
 type indexFile struct {
@@ -120,6 +124,7 @@ func (d *indexDB) compact(ctx context.Context) error {
 	if err := syncFolder(d.dir); err != nil {
 		d.abandon(file, err)
 	}
+	defer func() { _ = os.Remove(d.indexPath() + replacedSuffix) }()
 	return old.Close()
 }
 
@@ -129,7 +134,7 @@ func (d *indexDB) adopt(old, file *indexFile, path string) error {
 	if old.Abandoned() {
 		return boltfile.ErrDamaged
 	}
-	if err := os.Rename(path, d.indexPath()); err != nil {
+	if err := replaceMapped(path, d.indexPath()); err != nil {
 		return err
 	}
 	d.file.Store(file)
@@ -137,8 +142,26 @@ func (d *indexDB) adopt(old, file *indexFile, path string) error {
 	return nil
 }
 
-// syncFolder passes on a file system that cannot sync a folder.
+// replaceMapped renames a file over one that is mapped into memory. Windows lets such a file be moved, and not
+// replaced. A crash between its two steps leaves no index, so the tier starts empty.
+func replaceMapped(from, to string) error {
+	if runtime.GOOS != "windows" {
+		return os.Rename(from, to)
+	}
+	if err := os.Rename(to, to+replacedSuffix); err != nil {
+		return err
+	}
+	if err := os.Rename(from, to); err != nil {
+		return errors.Join(err, os.Rename(to+replacedSuffix, to))
+	}
+	return nil
+}
+
+// syncFolder passes on a system that cannot sync a folder.
 func syncFolder(path string) error {
+	if runtime.GOOS == "windows" {
+		return nil
+	}
 	folder, err := os.Open(path)
 	if err != nil {
 		return err

@@ -70,7 +70,9 @@ func Open(dir string, size int64, log *zap.Logger) (*Store, error) {
 	if err := s.openIndex(); err != nil {
 		return nil, err
 	}
-	_ = os.Remove(s.indexPath() + copySuffix) // of a compaction that a crash cut short
+	// A crash may have cut a compaction short.
+	_ = os.Remove(s.indexPath() + copySuffix)
+	_ = os.Remove(s.indexPath() + replacedSuffix)
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
 	s.workers.Go(func() { s.sweep(ctx) })
