@@ -21,9 +21,8 @@ func TestEveryConfigInTheDocsLoads(t *testing.T) {
 	t.Setenv("FEED_TOKEN", "secret")
 	t.Setenv("REDIS_PASSWORD", "secret")
 	site := rig.Start(t, "")
-	pages, _ := filepath.Glob("../../../docs/*.md")
 	configs := map[string][]string{"Caddyfile.example": {"caddyfile", rig.ReadFile(t, "../../../Caddyfile.example")}}
-	for _, page := range append(pages, "../../../README.md") {
+	for _, page := range manualPages() {
 		for i, block := range configBlock.FindAllStringSubmatch(rig.ReadFile(t, page), -1) {
 			configs[fmt.Sprint(filepath.Base(page), " block ", i+1)] = block[1:]
 		}
