@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"time"
 
+	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
 
 	"github.com/corral/corral/internal/page"
@@ -38,7 +39,7 @@ func pageCommand() *cobra.Command {
 		root := "/" + rand.Text() + "/"
 		mux := http.NewServeMux()
 		mux.HandleFunc("GET "+root+"{$}", page.Serve)
-		for _, name := range []string{"stats", "top", "channels", "entries"} {
+		for _, name := range []string{"stats", "top", "channels", "report", "entries"} {
 			mux.Handle("GET "+root+name, admin.relay("/corral/"+name))
 		}
 		address := viewerAddress{"http://" + net.JoinHostPort(host, port) + root}
@@ -52,16 +53,32 @@ func pageCommand() *cobra.Command {
 	})
 }
 
+// relay passes on a read. A refusal keeps its status, so that the page can tell it from a Caddy that is out of reach.
 func (a adminClient) relay(path string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
 		w.Header().Set("X-Content-Type-Options", "nosniff")
-		body, err := a.call(http.MethodGet, path+"?"+r.URL.Query().Encode(), nil)
+		response, err := caddycmd.AdminAPIRequest(string(a), http.MethodGet, path+"?"+r.URL.Query().Encode(), nil, nil)
 		if err != nil {
-			w.WriteHeader(http.StatusBadGateway)
-			_ = json.NewEncoder(w).Encode(map[string]string{"error": err.Error()})
+			a.writeRelayError(w, err)
+			return
+		}
+		defer func() { _ = response.Body.Close() }()
+		body, err := io.ReadAll(response.Body)
+		if err != nil {
+			a.writeRelayError(w, err)
 			return
 		}
 		_, _ = w.Write(body)
 	}
+}
+
+// writeRelayError finds the status in the text, because AdminAPIRequest wraps nothing.
+func (a adminClient) writeRelayError(w http.ResponseWriter, err error) {
+	var code int
+	if _, unmatched := fmt.Sscanf(err.Error(), "caddy responded with error: HTTP %d:", &code); unmatched != nil {
+		code = http.StatusBadGateway
+	}
+	w.WriteHeader(code)
+	_ = json.NewEncoder(w).Encode(map[string]string{"error": a.explain(err).Error()})
 }

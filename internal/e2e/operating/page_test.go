@@ -14,6 +14,8 @@ func TestPageIsOnTheAdminEndpointAndItsViewerOnlyReads(t *testing.T) {
 	}
 	viewer := rig.Decode[map[string]string](t, site.Spawn("corral", "page", "--json"))["url"]
 	site.Get(viewer + "stats").WantStatus(200)
+	rig.WantContains(t, site.Get(viewer+"report").WantStatus(404).Wait().Body, "no route observes")
+	site.Get(viewer + "entries").WantStatus(400)
 	site.Get("POST " + viewer + "stats").WantStatus(405)
 	site.Get("POST " + viewer + "purge").WantStatus(404)
 	site.Get(viewer[:strings.LastIndex(viewer[:len(viewer)-1], "/")] + "/stats").WantStatus(404)
