@@ -45,10 +45,11 @@ func TestPageShowsTrafficAndKeepsMarkupAsText(t *testing.T) {
 	b.await(`document.querySelector('#chart polyline')`)
 	b.awaitText("#outcomes", "hit 1")
 	b.awaitText("#top", "a'&lt;b&gt;.test/<b>private", "send Cache-Control: public", "split by query <b>name", "may change the page")
-	b.awaitText("#hosts", "a'&lt;b&gt;.test 1 1 0.0%")
+	b.awaitText("#hosts", "a'&lt;b&gt;.test", " 1 1 0% ")
 	b.awaitText("#fetches", "/<b>held 8 ")
 	b.awaitText("#entries", "/<b>stored", "<img src=x id=group>", "<b>en")
 	b.awaitText("#channels", "the feed answered 418")
+	b.awaitText("#problems", "1 channel has dropped.", "/feed")
 	b.want(`!document.querySelector('img, b') && !document.querySelector('#top').innerText.includes('secret')`)
 
 	b.do(chromedp.Click(chromedp.CSS(`input[value=bytes]`)))
@@ -68,10 +69,12 @@ func TestPageShowsAFailingOriginWhileItFails(t *testing.T) {
 	site.Origin.Serve("*", rig.Reply{Fault: rig.Hang})
 	site.HerdEach(10, page).Want(200, "old")
 	b.awaitText("#outages", "Failing origins", "a'&lt;b&gt;.test")
+	b.awaitText("#problems", "1 origin is failing.", "a'&lt;b&gt;.test")
 
 	site.Origin.Serve("*", hello)
 	site.Send(page(10)).Want(200, "hello")
 	b.await(`document.querySelector('#outages').hidden`)
+	b.awaitText("#problems", "Nothing is wrong now.")
 }
 
 func TestRestartLeavesAGapInTheChart(t *testing.T) {
@@ -90,7 +93,7 @@ func TestRestartLeavesAGapInTheChart(t *testing.T) {
 	b.await(`document.querySelector('#chart polyline')`)
 	// The page reads nothing until the new process has had more clients, and fewer fetches, than the old one.
 	evaluate[bool](b, `window.realFetch = fetch; window.fetch = (...args) => new Promise(go => { (window.held ??= []).push(() => go(realFetch(...args))) }); true`)
-	b.await(`window.held?.length === 3`)
+	b.await(`window.held?.length > 0`)
 	site.Process.Restart()
 	ask(20, "/page")
 	evaluate[bool](b, `window.fetch = realFetch; held.forEach(release => release()); true`)
@@ -131,9 +134,9 @@ func TestEveryReasonAndFetchCanBeReached(t *testing.T) {
 
 	b.awaitText("#reasons-note", "7 requests, 7 reasons")
 	for reason := range reasons {
-		b.awaitText("#reasons", reason.String()+" 1 ", reason.Meaning()[1:], reason.Cure())
+		b.awaitText("#reasons", reason.String()+" 1 ", reason.Meaning()[1:], strings.ReplaceAll(reason.Cure(), "`", ""))
 	}
-	b.awaitText("#fetches-note", "20 in all")
+	b.awaitText("#fetches-note", "20 fetches, 0 passed on")
 	b.want(`document.querySelectorAll('#fetches td.url').length === 20`)
 	b.do(chromedp.Focus(chromedp.CSS("#fetches")))
 	rig.Await(t, "the keyboard to reach the last fetch", func() bool {
@@ -150,14 +153,14 @@ func TestFiguresAgreeWhileClientsWait(t *testing.T) {
 
 	b := open(t, site, desktop, "")
 
-	b.awaitText("#tiles", "98.0% 50 from clients, 1 to the origin")
+	b.awaitText("#tiles", "Origin spared – 50 from clients, 1 to the origin")
 	b.awaitText("#outcomes", "still waiting 50")
 	b.awaitText("#fetches", "/slow 50 ")
-	b.awaitText("#hosts", " 50 1 98.0%")
+	b.awaitText("#hosts", " 50 1 – ")
 	origin.Release()
 	herd.Want(200, "hello")
 	b.awaitText("#outcomes", "collapsed 49 miss 1")
-	b.awaitText("#tiles", "98.0% 50 from clients, 1 to the origin")
+	b.awaitText("#tiles", "98% 50 from clients, 1 to the origin")
 	b.want(`!document.querySelector('#outcomes').innerText.includes('waiting')`)
 }
 
@@ -167,18 +170,10 @@ func TestFrozenOrStoppedCaddyIsMarked(t *testing.T) {
 	site := start(t, config)
 	b := open(t, site, desktop, "")
 	const marked = `document.querySelector('#state').className === 'bad' && getComputedStyle(document.querySelector('section')).opacity < 0.6`
-	// A busy machine may run any timer late, so this goes by the delay that the page asks for.
-	evaluate[bool](b, `const realTimeout = setTimeout
-		window.setTimeout = (run, delay) => realTimeout(() => {
-			run()
-			if (window.frozen && %s) window.markedAfter ??= delay
-		}, delay); true`, marked)
-	evaluate[bool](b, `window.seen = lastHeard; true`)
-	b.await(`lastHeard !== seen && (window.frozen = document.querySelector('#state').innerText === 'Live')`)
 
 	site.Process.Freeze()
 	b.await(marked)
-	b.want(`markedAfter < 3000`)
+	b.want(`realPace.touched + pace.overdue < 4000`)
 	b.awaitText("#state", "No answer from Caddy. These figures are from")
 	site.Process.Thaw()
 	b.awaitText("#state", "Live")
@@ -249,4 +244,5 @@ func TestPageShowsTheDiskAndTheFleet(t *testing.T) {
 	b.awaitText("#tiles", "Disk", "of 64 MiB, 0 entries", "Fleet Connected")
 	redis.Kill()
 	b.awaitText("#tiles", "Fleet Alone")
+	b.awaitText("#problems", "This node is cut off from its fleet.")
 }

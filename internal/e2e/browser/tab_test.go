@@ -4,7 +4,6 @@ package browser
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"os"
 	"strings"
@@ -19,11 +18,17 @@ import (
 func TestMain(m *testing.M) {
 	defer rig.Init()()
 	m.Run()
+	stopChromium()
 }
 
-const phone, desktop = 390, 1200
+const phone, phoneOnItsSide, desktop = 390, 844, 1200
 
-// tab is a Chromium that shows a site's status page.
+var (
+	chromium     context.Context
+	stopChromium = func() {}
+)
+
+// tab shows a site's status page.
 type tab struct {
 	t   *testing.T
 	ctx context.Context
@@ -35,21 +40,31 @@ func start(t *testing.T, config rig.Config) *rig.Site {
 	return rig.Run(t, config)
 }
 
-// open returns once the page shows figures.
-func open(t *testing.T, site *rig.Site, width int64, fragment string) *tab {
+// launch starts the one Chromium that all tests share, unless it runs.
+func launch(t *testing.T) context.Context {
 	t.Helper()
-	var viewer struct{ URL string }
-	if err := json.Unmarshal([]byte(site.Spawn("corral", "page", "--json")), &viewer); err != nil {
-		t.Fatal(err)
+	if chromium != nil {
+		return chromium
 	}
 	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(rig.Program(t, "chromium")), chromedp.DisableGPU,
 		chromedp.Flag("disable-component-update", true), chromedp.WSURLReadTimeout(2*time.Minute))
 	if os.Getuid() == 0 {
 		options = append(options, chromedp.NoSandbox)
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), 4*time.Minute)
-	t.Cleanup(cancel)
-	ctx, cancel = chromedp.NewExecAllocator(ctx, options...)
+	allocator, stopAllocator := chromedp.NewExecAllocator(context.Background(), options...)
+	ctx, stop := chromedp.NewContext(allocator)
+	stopChromium = func() {
+		stop()
+		stopAllocator()
+	}
+	rig.Must(t, chromedp.Do(ctx))
+	chromium = ctx
+	return ctx
+}
+
+func newTab(t *testing.T, width int64) *tab {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(launch(t), 4*time.Minute)
 	t.Cleanup(cancel)
 	ctx, cancel = chromedp.NewContext(ctx)
 	t.Cleanup(cancel)
@@ -60,9 +75,46 @@ func open(t *testing.T, site *rig.Site, width int64, fragment string) *tab {
 			t.Logf("the page shows:\n%s", text)
 		}
 	})
-	b.do(chromedp.EmulateViewport(width, 900), chromedp.Navigate(viewer.URL+fragment))
-	b.awaitText("#tiles", "Origin spared")
+	b.resize(width)
 	return b
+}
+
+// startViewer runs caddy corral page for as long as the site runs, and returns its address.
+func startViewer(t *testing.T, site *rig.Site, flags ...string) string {
+	t.Helper()
+	return rig.Decode[map[string]string](t, site.Spawn(append([]string{"corral", "page", "--json"}, flags...)...))["url"]
+}
+
+// open returns once the page shows figures.
+func open(t *testing.T, site *rig.Site, width int64, fragment string) *tab {
+	t.Helper()
+	b := newTab(t, width)
+	b.visit(startViewer(t, site) + fragment)
+	return b
+}
+
+// visit makes the page read more often than it would, and keeps the pace that it came with as realPace.
+func (b *tab) visit(address string) {
+	b.t.Helper()
+	b.do(chromedp.Navigate(address))
+	b.run(`window.realPace = { ...pace }; pace.touched = pace.untouched = 100; if (nextRound !== null) refresh()`)
+	b.awaitText("#tiles", "Origin spared")
+}
+
+func (b *tab) resize(width int64) {
+	b.t.Helper()
+	b.do(chromedp.EmulateViewport(width, 900))
+}
+
+func (b *tab) run(statements string) {
+	b.t.Helper()
+	evaluate[bool](b, "%s; true", statements)
+}
+
+// awaitRounds returns once the page has read and shown the stats n more times.
+func (b *tab) awaitRounds(n int) {
+	b.t.Helper()
+	b.await(fmt.Sprint("round > ", evaluate[int](b, "round")+n))
 }
 
 func (b *tab) do(steps ...chromedp.Action[chromedp.Void]) {
