@@ -30,6 +30,8 @@ type handlerChain interface {
 	Rewrites(o *store.Object, body []byte) bool
 	// MayCompress reports whether the outer handlers can take a body that the origin did not compress.
 	MayCompress() bool
+	// DecodesGzip reports whether a later handler would decode gzip for a client that names no coding.
+	DecodesGzip() bool
 	// StripsETags reports whether an outer handler may have taken a coding's suffix off If-None-Match.
 	StripsETags() bool
 	// Pace keeps the queue to the client short until the function returned is called, where that is possible.
@@ -71,6 +73,7 @@ func (bareSite) Edits([]string) map[string]rules.Edit                           
 func (bareSite) Rewrites(*store.Object, []byte) bool                               { return false }
 func (bareSite) MayCompress() bool                                                 { return true }
 func (bareSite) StripsETags() bool                                                 { return false }
+func (bareSite) DecodesGzip() bool                                                 { return false }
 func (bareSite) SkipsLimit() bool                                                  { return false }
 func (bareSite) AtExit(func() error) bool                                          { return false }
 func (bareSite) LostQuery() bool                                                   { return false }

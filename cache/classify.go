@@ -81,17 +81,27 @@ func hasBody(r *http.Request) bool {
 	return true
 }
 
+func (q *request) queryShape() rules.QueryShape {
+	if len(q.Route.Query.Keep) > 0 {
+		if site, mayBe := q.Site.(fragmentSite); mayBe && site.Fragment() != nil {
+			return q.Route.Query.ForFragments()
+		}
+	}
+	return q.Route.Query
+}
+
 // buildKey must keep its bytes, as the disk and Redis hold them.
 func buildKey(q *request) store.Key {
 	key, t := store.Key(q.keySpace[:0]), &q.target
-	original := q.Route.Query.URI(t.uri)
+	shape := q.queryShape()
+	original := shape.URI(t.uri)
 	path, query := q.r.URL.EscapedPath(), q.r.URL.RawQuery
 	switch {
 	case query == "":
 	case q.isStripped:
-		query = q.Route.Query.AfterStripping().Query(query) // what is left reaches the origin
+		query = shape.AfterStripping().Query(query) // what is left reaches the origin
 	default:
-		query = q.Route.Query.Query(query)
+		query = shape.Query(query)
 	}
 	if sentPath, sentQuery, _ := strings.Cut(original, "?"); path == sentPath && query == sentQuery {
 		path, query = "", ""

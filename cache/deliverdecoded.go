@@ -13,7 +13,7 @@ import (
 func (d *delivery) needsDecoding() bool {
 	asked := d.r.Header
 	return len(asked["Accept-Encoding"]) == 0 && strings.EqualFold(d.response.object.Header.Get("Content-Encoding"), "gzip") &&
-		len(asked["Range"]) == 0 && d.r.Method != http.MethodHead && d.response.size != 0 && !d.template
+		len(asked["Range"]) == 0 && d.r.Method != http.MethodHead && d.response.size != 0 && !d.template && d.chain.DecodesGzip()
 }
 
 func (d *delivery) sendDecoded(code int) error {

@@ -52,6 +52,7 @@ func (*fakeSite) Rewrites(*store.Object, []byte) bool    { return false }
 func (*fakeSite) MayCompress() bool                      { return true }
 func (*fakeSite) StripsETags() bool                      { return false }
 func (*fakeSite) AtExit(func() error) bool               { return false }
+func (*fakeSite) DecodesGzip() bool                      { return true }
 func (*fakeSite) SkipsLimit() bool                       { return false }
 func (*fakeSite) LostQuery() bool                        { return false }
 func (s *fakeSite) RestoreQuery() *http.Request          { return s.r }

@@ -173,6 +173,9 @@ func (s *site) MayCompress() bool {
 // StripsETags reports whether encode runs before the cache.
 func (s *site) StripsETags() bool { return s.handler.neighbours.Encodes }
 
+// DecodesGzip reports whether the origin is reached by Go's HTTP client with its compression on.
+func (s *site) DecodesGzip() bool { return s.handler.neighbours.DecodesGzip }
+
 // Label describes the response to a request that was passed on.
 func (s *site) Label(x *rules.Exchange) {
 	if s.inside != nil {

@@ -162,7 +162,7 @@ func (h *handler) describe(s *site, request *cache.Request) (err error) {
 	}
 	request.Bypass = ambiguous || len(h.BypassCookies) > 0 && h.resolved.route.Policy.Cookies.Bypasses(s.r.Header["Cookie"], h.BypassCookies)
 	if len(h.bypass) > 0 && !request.Bypass {
-		request.Bypass, err = h.bypass.AnyMatchWithError(s.r)
+		request.Bypass, err = s.matchesAside(h.bypass)
 	}
 	return err
 }

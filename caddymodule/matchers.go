@@ -1,6 +1,7 @@
 package caddymodule
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"strings"
@@ -51,6 +52,13 @@ func parseMatchers(site httpcaddyfile.Helper) (sets caddyhttp.RawMatcherSets, er
 		err = errors.New("no matcher")
 	}
 	return caddyhttp.RawMatcherSets{matchers}, err
+}
+
+// matchesAside matches with placeholders of its own, as a regexp or file matcher would overwrite the site's {re.1}.
+func (s *site) matchesAside(sets caddyhttp.MatcherSets) (bool, error) {
+	aside := caddy.NewEmptyReplacer()
+	aside.Map(s.replacer.Get)
+	return sets.AnyMatchWithError(s.r.WithContext(context.WithValue(s.r.Context(), caddy.ReplacerCtxKey, aside)))
 }
 
 func loadMatchers(ctx caddy.Context, name string, raw caddyhttp.RawMatcherSets) (caddyhttp.MatcherSets, error) {

@@ -119,6 +119,9 @@ func (s *site) SkipsLimit() bool {
 	if len(s.handler.unlimited) == 0 {
 		return false
 	}
-	matches, _ := s.handler.unlimited.AnyMatchWithError(s.r) // one that cannot be matched waits
+	if s.stripped != nil {
+		return s.stripped.skipsLimit
+	}
+	matches, _ := s.matchesAside(s.handler.unlimited) // one that cannot be matched waits
 	return matches
 }

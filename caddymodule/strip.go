@@ -22,6 +22,7 @@ const (
 type stripped struct {
 	restoreCookies, restoreQuery func() // nil where nothing was taken
 	addedCookies                 string // by the config, and so kept though the filter would take them
+	skipsLimit                   bool   // as the request was before
 }
 
 // keyedCookies finds the cookies among the placeholders of a key.
@@ -49,7 +50,7 @@ func keyedParameters(placeholders []string) (names []string) {
 // placeholders agree.
 func (s *site) Strip(settled *cache.Request) *http.Request {
 	if s.stripped == nil {
-		s.stripped = new(stripped)
+		s.stripped = &stripped{skipsLimit: s.SkipsLimit()}
 		stripCookies(s)
 		stripQuery(s)
 	}
@@ -97,7 +98,8 @@ func stripCookies(s *site) {
 	if arrived, recorded := s.vars[originalHeadersVar].(*originalHeaders); recorded {
 		sent := arrived.credentials["Cookie"]
 		// They may be made from anything of the client's, so the key holds them.
-		if added := rules.CookiesNotIn(present, slices.Concat(sent, kept)); added != "" {
+		clients := (&rules.CookieFilter{Strip: s.handler.neighbours.SetCookies}).Apply(sent, rules.KeyedCookies{})
+		if added := rules.CookiesNotIn(present, slices.Concat(clients, kept)); added != "" {
 			kept, s.stripped.addedCookies = []string{strings.Join(append(slices.Clip(kept), added), "; ")}, added
 		}
 		if sent != nil {
@@ -113,7 +115,10 @@ func stripCookies(s *site) {
 // stripQuery covers Caddy's copy of the original request too, from which FastCGI takes REQUEST_URI.
 func stripQuery(s *site) {
 	h, r := s.handler, s.r
-	shape := &h.resolved.route.Query
+	shape := h.resolved.route.Query
+	if s.Fragment() != nil {
+		shape = shape.ForFragments()
+	}
 	original, _ := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request)
 	if original.URL == nil || !shape.Strips() {
 		return

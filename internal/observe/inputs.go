@@ -77,16 +77,20 @@ func inputsOf(r *Request) []detect.Input {
 	return append(inputs, tracking[:min(len(tracking), detect.MaxInputs-len(inputs))]...)
 }
 
-// shownURL leaves out the query's values.
+// pathParameters finds such as ;jsessionid=1.
+var pathParameters = regexp.MustCompile(`;[^/]*`)
+
+// shownURL leaves out the values in a URL.
 func shownURL(host, uri string) string {
 	path, query, _ := strings.Cut(uri, "?")
 	var names []string
 	for pair := range strings.SplitSeq(query, "&") {
-		if name, _, named := strings.Cut(pair, "="); named {
+		// What ends in = may be a token in base64.
+		if name, value, _ := strings.Cut(pair, "="); strings.Trim(value, "=") != "" {
 			names = append(names, name+"=")
 		}
 	}
-	url := host + path
+	url := host + pathParameters.ReplaceAllLiteralString(path, ";")
 	if query != "" {
 		url += "?" + strings.Join(names, "&")
 	}

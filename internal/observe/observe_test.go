@@ -117,3 +117,16 @@ func BenchmarkMillionURLs(b *testing.B) {
 		_ = o.Close()
 	}
 }
+
+func TestShownURLHoldsNoValue(t *testing.T) {
+	for uri, want := range map[string]string{
+		"/a?x=1&y=2":             "/a?x=&y=",
+		"/a?U0VDUkVUMQ==&x=1":    "/a?x=",
+		"/a?U0VDUkVUMTI=&secret": "/a?",
+		"/a;jsessionid=S/b;T":    "/a;/b;",
+	} {
+		if got := shownURL("", uri); got != want {
+			t.Errorf("%s is shown as %s, want %s", uri, got, want)
+		}
+	}
+}

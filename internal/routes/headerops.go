@@ -42,6 +42,21 @@ func replacesField(ops *headers.HeaderOps, field string) bool {
 	return ops.Set[field] != nil || slices.ContainsFunc(ops.Delete, func(name string) bool { return strings.EqualFold(name, field) })
 }
 
+// cookiesSetBy returns the names that the operations write in place of the client's cookies.
+func cookiesSetBy(ops *headers.HeaderOps) (names []string) {
+	if ops == nil || readsField(PlaceholdersIn(ops.Set["Cookie"]), "Cookie") {
+		return nil
+	}
+	for _, line := range ops.Set["Cookie"] {
+		for cookie := range strings.SplitSeq(line, ";") {
+			if name, _, named := strings.Cut(strings.TrimSpace(cookie), "="); named && !isPattern(name) {
+				names = append(names, name)
+			}
+		}
+	}
+	return names
+}
+
 // inputsOf returns the placeholders that the operations on one field read.
 func inputsOf(ops *headers.HeaderOps, field string) (inputs []string) {
 	for _, values := range []http.Header{ops.Add, ops.Set} {

@@ -33,6 +33,7 @@ type Neighbours struct {
 	CopiedFields       []string                      // the request headers that come from the response to forward_auth
 	PersonalHeaders    map[*headers.HeaderOps]string // a digest of each header directive whose Cache-Control or Vary goes by the client
 	AddedParameters    []string                      // the query parameters that rewrite names
+	SetCookies         []string                      // the cookies that request_header puts in place of the client's
 	sources            map[string][]string           // the placeholders that each output of vars and map is made from
 	rewritesBy         []string                      // the placeholders that rewrite puts in the URI
 	changesRequest     bool                          // one of them may change the Host or a credential
@@ -46,6 +47,7 @@ type Neighbours struct {
 	Edits             map[string]*FieldEdit // by the name of the request header
 	Trusted           [][]netip.Prefix      // the trusted_proxies of each reverse_proxy that has a list of its own
 	Proxies           bool                  // one of them is reverse_proxy
+	DecodesGzip       bool                  // one of those decodes gzip for a client that names no coding
 	replacesStatus    bool                  // one of them has replace_status
 	choosesOutsideKey bool                  // the origin is chosen by something that the key cannot hold
 }
@@ -111,6 +113,7 @@ func (n *Neighbours) analyzeEarlier(one neighbour, defined definitions) {
 	case *templates.Templates:
 		n.templates = append(n.templates, h)
 	case *headers.Handler:
+		n.SetCookies = append(n.SetCookies, cookiesSetBy(h.Request)...)
 		for _, field := range fieldsOf(h.Request) {
 			n.changesRequest = n.changesRequest || isPattern(field) || field == "Host" || field == "Cookie" || rules.IsCredential(field)
 			if one.responses > 0 && !slices.Contains(n.CopiedFields, field) {
@@ -219,6 +222,9 @@ func handlerInputs(h caddyhttp.MiddlewareHandler) []string {
 
 func (n *Neighbours) analyzeProxy(proxy *reverseproxy.Handler, c laterContext) (inputs []string) {
 	n.Proxies = true
+	if transport, isHTTP := proxy.Transport.(*reverseproxy.HTTPTransport); isHTTP && (transport.Compression == nil || *transport.Compression) {
+		n.DecodesGzip = true
+	}
 	n.replacesStatus = n.replacesStatus || replacesStatus(proxy.HandleResponse)
 	inputs = slices.Concat(PlaceholdersIn(proxy.Upstreams), PlaceholdersIn(proxy.DynamicUpstreams), PlaceholdersIn(proxy.Rewrite))
 	// The variables of FastCGI are like header_up, and no Vary can name them.

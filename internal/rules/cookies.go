@@ -70,15 +70,15 @@ func (k KeyedCookies) Lookalikes(lines []string) string {
 	return strings.Join(slices.DeleteFunc(slices.Collect(eachCookie(lines)), func(cookie string) bool { return !resembles(cookieName(cookie)) }), "; ")
 }
 
-// CookiesNotIn returns, as one line, the cookies that the other lines lack.
+// CookiesNotIn returns, as one line, the cookies that the other lines lack, or have fewer times.
 func CookiesNotIn(lines, others []string) string {
-	known := map[string]bool{}
+	known := map[string]int{}
 	for cookie := range eachCookie(others) {
-		known[cookie] = true
+		known[cookie]++
 	}
 	var extra []string
 	for cookie := range eachCookie(lines) {
-		if !known[cookie] {
+		if known[cookie]--; known[cookie] < 0 {
 			extra = append(extra, cookie)
 		}
 	}

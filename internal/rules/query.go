@@ -48,6 +48,12 @@ func (s QueryShape) isZero() bool { return len(s.Ignore) == 0 && !s.Sort && !s.S
 // AfterStripping returns the shape for a query from which all has been stripped that will be.
 func (s QueryShape) AfterStripping() QueryShape { return QueryShape{Ignore: s.Ignore, Sort: s.Sort} }
 
+// ForFragments returns the shape for the URL of an ESI fragment, whose parameters are the origin's own.
+func (s QueryShape) ForFragments() QueryShape {
+	s.Keep = nil
+	return s
+}
+
 // stripper returns whether a parameter of a client's query is stripped.
 func (s QueryShape) stripper(sent string) func(name string) bool {
 	keepsAll := len(s.Keep) == 0 || Signed(sent) || NamesExpiry(sent, time.Now())

@@ -94,6 +94,19 @@ func TestExemptRequestWaitsForNoQueuedFetch(t *testing.T) {
 	outsider.Want(200, "hello")
 }
 
+func TestExceptSeesWhatIsStripped(t *testing.T) {
+	site := rig.Run(t, limited("strip_cookies *\nkey {\nkeep_query id\n}\n"+
+		"origin_limit 1 {\nqueue 0\nexcept {\nquery live=1\n}\nexcept {\nheader Cookie *vip=*\n}\n}"))
+	site.Origin.Serve("/api", rig.Reply{CacheControl: "no-store", Body: "hello"})
+	origin := site.Origin.Hold("*", fixture.Hello)
+	crawl(t, site, 1, 1)
+
+	site.Send(rig.Ask("/api")).WantStatus(503)
+	site.Send(rig.Ask("/api?live=1")).Want(200, "hello")
+	site.Send(rig.Ask("/api", "Cookie: vip=1")).Want(200, "hello")
+	origin.Release()
+}
+
 func TestQuietHostGoesAheadOfABusyOnesVisitors(t *testing.T) {
 	const visitors = 60
 	site := rig.Run(t, limited("origin_limit 1"))

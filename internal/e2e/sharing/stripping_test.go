@@ -1,6 +1,7 @@
 package sharing
 
 import (
+	"fmt"
 	"net/http"
 	"testing"
 
@@ -137,4 +138,52 @@ func TestClientWithoutAcceptEncodingGetsGzipDecoded(t *testing.T) {
 	packed.Body = packed.Body[:len(packed.Body)/2]
 	site.Origin.Serve("/half", packed)
 	site.Get("/half").WantBroken()
+}
+
+func TestGzipStaysWhereTheProxyWouldNotDecodeIt(t *testing.T) {
+	site := rig.Run(t, rig.Config{Site: "collapsed_forwarding\nreverse_proxy $ORIGIN {\ntransport http {\ncompression off\n}\n}"})
+	packed := rig.Gzipped(rig.Text("text", 5000))
+	site.Origin.Serve("/page", rig.Reply{CacheControl: "max-age=60", Header: rig.Lines{"Content-Encoding: gzip"}, Body: packed})
+
+	site.Get("/page").Want(200, packed).WantHeader("Content-Encoding", "gzip")
+	site.Get("/page").Want(200, packed).WantCache("hit")
+}
+
+func TestCookieThatTheConfigAddsStaysThoughTheClientSentItToo(t *testing.T) {
+	for _, field := range []string{"Cookie", "+Cookie"} {
+		t.Run(field, func(t *testing.T) {
+			site := rig.Start(t, "request_header "+field+" country=DE\n"+fixture.CacheWith("strip_cookies *"))
+			site.Origin.Script("/page", fixture.Echo("Cookie", fixture.Hello))
+
+			site.Get("/page", "Cookie: country=DE").Want(200, "country=DE")
+		})
+	}
+}
+
+func TestKeepQueryLeavesTheParametersOfFragments(t *testing.T) {
+	site := rig.Start(t, fixture.CacheWith("esi always", "key {\nkeep_query page\n}"))
+	site.Origin.Script("/part", fixture.EchoURI)
+	site.Origin.Serve("/page", rig.Reply{
+		CacheControl: "max-age=60", Header: rig.Lines{"Content-Type: text/html"},
+		Body: `<esi:include src="/part?id=1"/> <esi:include src="/part?id=2"/>`,
+	})
+
+	site.Get("/part?id=1").Want(200, "/part")
+	site.Get("/page?id=3").Want(200, "/part?id=1 /part?id=2")
+	site.Get("/page").Want(200, "/part?id=1 /part?id=2")
+	site.Get("/part?id=2").Want(200, "/part").WantCache("hit")
+	site.WantPurged(3, `{"urls": ["`+site.URL("/part?id=2")+`"]}`)
+}
+
+func TestOwnMatchersLeaveTheSitesCaptures(t *testing.T) {
+	const tenant = "@tenant path_regexp ^/t/([a-z]+)/\nhandle @tenant {\nroute {\n%s\nrespond {re.1}\n}\n}"
+	for name, directive := range map[string]string{
+		"bypass":  fixture.CacheWith("bypass {\npath_regexp /(cart)\n}"),
+		"observe": "collapsed_forwarding observe {\npreset wordpress\n}",
+		"except":  fixture.CacheWith("origin_limit 4 {\nexcept {\npath_regexp /(cart)\n}\n}"),
+	} {
+		t.Run(name, func(t *testing.T) {
+			rig.Start(t, fmt.Sprintf(tenant, directive)).Get("/t/acme/cart").Want(200, "acme")
+		})
+	}
 }

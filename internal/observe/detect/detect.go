@@ -90,7 +90,10 @@ type Detector struct {
 	scratch   []uint64
 }
 
-type hostInput struct{ host, name string }
+type hostInput struct {
+	host uint64 // a hash, as a client chooses its length
+	name string
+}
 
 func newLRU[K comparable, V any](size int, onEvict func(K, V)) *simplelru.LRU[K, V] {
 	table, _ := simplelru.NewLRU(size, onEvict) // it fails only without a size
@@ -113,7 +116,9 @@ func New() *Detector {
 func (d *Detector) counterOf(piece uint64) *uint16 { return &d.suspected[piece>>45] }
 
 // NoteIssued says that a host has set a cookie, which makes that input the likelier cause of a difference.
-func (d *Detector) NoteIssued(host, input string) { d.issued.Add(hostInput{host, input}, struct{}{}) }
+func (d *Detector) NoteIssued(host, input string) {
+	d.issued.Add(hostInput{xxhash.Sum64String(host), input}, struct{}{})
+}
 
 // Compare holds a response against the earlier ones of its page. It reports whether there were any.
 func (d *Detector) Compare(r *Response) bool {

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+
+	"github.com/cespare/xxhash/v2"
 )
 
 const (
@@ -19,7 +21,7 @@ type Finding struct {
 }
 
 type finding struct {
-	host     string
+	host     uint64
 	suspects []*suspect
 }
 
@@ -33,7 +35,7 @@ func (c *comparison) report(s *suspect) {
 			c.leftOut++
 			return
 		}
-		f = &finding{host: c.response.Host}
+		f = &finding{host: xxhash.Sum64String(c.response.Host)}
 		c.findings[c.response.URL] = f
 	}
 	if slices.Contains(f.suspects, s) {
@@ -94,7 +96,7 @@ func (d *Detector) Findings() (found []Finding, leftOut int64) {
 }
 
 // blame prefers the cookies that the host sets itself, and then the inputs with the highest score on any of its pages.
-func (d *Detector) blame(host string, s *suspect, onHost map[hostInput]float32) []string {
+func (d *Detector) blame(host uint64, s *suspect, onHost map[hostInput]float32) []string {
 	names := slices.Collect(maps.Keys(s.candidates()))
 	foreign := func(name string) bool { return !d.issued.Contains(hostInput{host, name}) }
 	if own := slices.DeleteFunc(slices.Clone(names), foreign); len(own) > 0 {
