@@ -45,6 +45,9 @@ func printReport(w io.Writer, r report.Observed) {
 			printf(w, "  Not compared: %d, %s.\n", count, reason[1])
 		}
 	}
+	if r.Undecided > 0 {
+		printf(w, "Pages that differ, and have had too few visits to be cleared: %d. Observe for longer.\n", r.Undecided)
+	}
 	if len(r.Differences) == 0 {
 		printLines(w, "", "No page is known to differ between clients. That proves nothing of pages that are seldom visited.")
 		return

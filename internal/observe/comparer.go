@@ -260,6 +260,7 @@ func (c *comparer) report() report.Observed {
 func (c *comparer) findings() report.Observed {
 	found, leftOut := c.detector.Findings()
 	result := report.Observed{Compared: c.compared, NotCompared: map[string]int64{}, Differences: []report.Difference{}, Truncated: leftOut > 0}
+	result.Undecided = c.detector.Undecided()
 	for reason, name := range skipNames {
 		result.NotCompared[name] = c.skipped[reason].Load()
 	}

@@ -12,6 +12,8 @@ type Observed struct {
 	NotCompared map[string]int64 `json:"not_compared"`
 	Differences []Difference     `json:"differences"`
 	Truncated   bool             `json:"truncated,omitempty"` // more URLs differ than are listed
+	// Undecided counts the recent pages that have differed, and have had too few responses to clear them.
+	Undecided int `json:"undecided"`
 }
 
 // Forecast is what the cache would have done.

@@ -72,7 +72,7 @@ var explanations = [Reasons]explanation{
 	Method: {"method", "this method is not cached, the origin gave a POST's response no lifetime, or the GraphQL was not seen to be a query",
 		"use GET; for a query, set cache_methods and send Cache-Control: max-age=N"},
 	Upgrade:     {"upgrade", "the request asks for a protocol upgrade", "none: upgrades pass through"},
-	Bypass:      {"bypass", "a bypass rule matches the request", "narrow the bypass matchers"},
+	Bypass:      {"bypass", "a bypass rule matches the request", "none for logins; narrow a bypass that catches guests"},
 	RequestBody: {"request-body", "a GET has a body, or a query's body is too large", "send GET without a body, or raise max_body"},
 	Precondition: {"precondition", "the request has If-Match or If-Unmodified-Since, or a condition that the origin depends on",
 		"none: only the origin may evaluate those"},

@@ -15,7 +15,7 @@ import (
 // The reasons that Cache-Status cannot give.
 var (
 	notSeen = report.Explanation{
-		Reason: "not-seen", Meaning: "the cache never sees this URL: the response has no Cache-Status from Corral",
+		Reason: "not-seen", Meaning: "the cache never sees this URL: the response has no Cache-Status from Corral, unless a header directive removed it",
 		Cure: "put collapsed_forwarding in the block that serves this URL, and check its matcher and what answers before it, such as basic_auth, redir or respond",
 	}
 	notKept = report.Explanation{

@@ -50,6 +50,7 @@ type page struct {
 	pieces  pieceMap // of the last
 	history [historyLength]request
 	count   int
+	changed bool // a response has had a piece that the last lacked
 }
 
 type request struct {
@@ -147,7 +148,7 @@ func (d *Detector) Compare(r *Response) bool {
 		pieces.add(piece)
 	}
 	c.suspect(gained)
-	p.pieces = pieces
+	p.pieces, p.changed = pieces, p.changed || len(gained) > 0
 	p.history[p.count%historyLength] = request{d.serial, c.inputs}
 	p.count++
 	return known

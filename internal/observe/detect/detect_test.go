@@ -193,3 +193,17 @@ func TestTablesKeepTheirLimits(t *testing.T) {
 		t.Errorf("%d clues, counted as %d; %d pages; %d names", clues, d.clues, d.pages.Len(), d.names.Len())
 	}
 }
+
+func TestPageThatDiffersIsUndecidedUntilItHasHadEnoughResponses(t *testing.T) {
+	d := New()
+	for i := range enoughResponses {
+		if got, want := d.Undecided(), min(i/2, 1); got != want {
+			t.Fatalf("after %d responses each, %d pages are undecided, want %d", i, got, want)
+		}
+		d.Compare(&Response{Page: 1, Text: []byte("the same")})
+		d.Compare(&Response{Page: 2, Text: fmt.Append(nil, "nonce ", i)})
+	}
+	if got := d.Undecided(); got != 0 {
+		t.Errorf("in the end, %d pages are undecided", got)
+	}
+}

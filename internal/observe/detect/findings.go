@@ -12,6 +12,8 @@ const (
 	maxFindings = 1000
 	// maxCauses is how many inputs one URL keeps a suspect for.
 	maxCauses = 4
+	// enoughResponses is about twice as many as it takes to name the cause, where half of a page's visitors have it.
+	enoughResponses = 200
 )
 
 // Finding is a URL whose response depends on an input.
@@ -107,4 +109,14 @@ func (d *Detector) blame(host uint64, s *suspect, onHost map[hostInput]float32) 
 		highest = max(highest, onHost[hostInput{host, name}])
 	}
 	return slices.DeleteFunc(names, func(name string) bool { return onHost[hostInput{host, name}] < highest })
+}
+
+// Undecided counts the pages that have differed, and have had too few responses for their silence to mean anything.
+func (d *Detector) Undecided() (pages int) {
+	for _, p := range d.pages.Values() {
+		if p.changed && p.count < enoughResponses {
+			pages++
+		}
+	}
+	return pages
 }

@@ -35,6 +35,7 @@ function showObserved (observed) {
   }
   const parts = [...groups.values()].map(differenceGroup)
   if (parts.length === 0) parts.push(element('p', 'difference', 'No page is known to differ between clients. That proves nothing of pages that are seldom visited.'))
+  if (observed.undecided > 0) parts.push(element('p', 'difference', `Pages that differ, and have had too few visits to be cleared: ${observed.undecided}. Observe for longer.`))
   if (observed.truncated) parts.push(element('p', 'difference', 'More URLs differ than the report has room for.'))
   update(byID('differences'), ...parts)
 }
