@@ -24,12 +24,16 @@ func popularConfig(outer string) rig.Config {
 func makePopular(t *testing.T, site *rig.Site, reply rig.Reply) {
 	t.Helper()
 	site.Origin.Serve("/page", reply)
-	for range hitsToBePopular {
-		site.Get("/page").Want(200, reply.Body)
+	// An earlier body may hold its slot by chance, and must then be voted out first.
+	for range 3 {
+		for range hitsToBePopular {
+			site.Get("/page").Want(200, reply.Body)
+		}
+		if site.Process.OpenCopies() > 0 {
+			return
+		}
 	}
-	if site.Process.OpenCopies() == 0 {
-		t.Fatal("the body has no copy")
-	}
+	t.Fatal("the body has no copy")
 }
 
 func TestPopularBodyIsExactThroughOuterHandlers(t *testing.T) {
