@@ -51,7 +51,7 @@ func (a adminClient) explain(err error) error {
 		return errors.New(printable(apiErr.Error))
 	}
 	if _, cause, dialled := strings.Cut(text, "dial "); dialled {
-		return fmt.Errorf("cannot reach Caddy's admin endpoint at %s; is Caddy running, and is that its --address? (%s)", a, cause)
+		return fmt.Errorf("cannot reach Caddy's admin endpoint at %s; is Caddy running? If it listens elsewhere, give --address (%s)", a, cause)
 	}
 	return fmt.Errorf("the admin endpoint at %s gave no result; is it a Caddy built with Corral? (%.200s)", a, printable(text))
 }
