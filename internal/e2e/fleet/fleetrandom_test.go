@@ -180,8 +180,13 @@ func (s *storm) kill() {
 	})
 }
 
+// save waits its turn, as Redis refuses while it makes a snapshot for a replica.
+func (s *storm) save() {
+	rig.Await(s.t, "Redis to save", func() bool { return s.redis.Client.Save(context.Background()).Err() == nil })
+}
+
 func (s *storm) rollBack() {
-	s.redis.Do("SAVE")
+	s.save()
 	s.lose(s.redis.RollBack)
 }
 
