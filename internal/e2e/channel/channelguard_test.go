@@ -77,8 +77,13 @@ func TestFeedCannotLeadToOneThatIsNotAllowed(t *testing.T) {
 			site.Origin.Serve("/feeds/both", archivedAt("redirect"))
 			site.Origin.Serve("/feeds/base", rig.Atom(`<link rel="prev-archive" xml:base="`+target+`" href="y"/>`))
 
-			for _, feed := range []string{"redirect", "archive", "both", "base"} {
-				wantPollRefused(site, "/page/"+feed, base+"/feeds/"+feed, "this URL is not allowed")
+			wantPollRefused(site, "/page/redirect", base+"/feeds/redirect", "this URL is not allowed")
+			// An archive may be read beside the polls, and then its channel stays connected.
+			for _, feed := range []string{"archive", "both", "base"} {
+				site.Origin.Script("/page/"+feed, fixture.Editions(fixture.OnChannel(base+"/feeds/"+feed)))
+				site.Get("/page/" + feed)
+				rig.WantContains(t, site.Log.Await("/feeds/"+feed+`"`).Line, "this URL is not allowed")
+				site.Get("/page/"+feed).Want(200, "v2")
 			}
 			forbidden.WantRequests(0)
 

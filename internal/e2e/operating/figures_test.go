@@ -315,12 +315,18 @@ func TestFiguresEqualWhatClientsAndOriginSaw(t *testing.T) {
 	want.add(mixed())
 	site.Settle()
 
-	s := statsOf(t, site)
+	// A probe in the background is counted a moment before the origin has it.
+	var s report.Stats
+	var asked int64
+	rig.Await(t, "the origin to have every request that was counted", func() bool {
+		s, asked = statsOf(t, site), int64(origin.Count())
+		return s.OriginRequests == asked && s.Hosts[0].OriginTimed == asked
+	})
 	if s.Clients.Spared >= want.Spared && s.Clients.Spared <= want.Spared+want.maybeSpared {
 		want.Spared = s.Clients.Spared
 	}
 	wantClients(t, site, want.Clients)
-	if asked := int64(origin.Count()); s.Requests != sent || s.Waiting != 0 || s.OriginRequests != asked || s.Hosts[0].OriginTimed != asked {
+	if s.Requests != sent || s.Waiting != 0 {
 		t.Errorf("clients sent %d and the origin got %d; got %+v", sent, asked, s)
 	}
 	if min(want.Served, want.ServedStale, want.Failed, want.Shed, want.Spared) == 0 {
