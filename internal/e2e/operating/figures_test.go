@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -263,10 +264,26 @@ func (c *clientTally) add(herd rig.Herd) {
 	}
 }
 
+var cancelledByCache = regexp.MustCompile(`another fetch answered first|nobody needs this fetch|takes the place of this one`)
+
+// roundTrips counts the requests in reverse_proxy's debug log. When an outage ends, a second fetch may race an older
+// one. The loser is cancelled, perhaps before it has connected, so the origin need not see it.
+func roundTrips(site *rig.Site) (all, cancelled int64) {
+	for _, entry := range site.Log.Find("upstream roundtrip") {
+		all++
+		if cancelledByCache.MatchString(entry.Line) {
+			cancelled++
+		}
+	}
+	return all, cancelled
+}
+
 func TestFiguresEqualWhatClientsAndOriginSaw(t *testing.T) {
 	rig.Slow(t)
 	const stalePages, wave = 3 * fixture.FailingKeys, 60
-	site := rig.Start(t, fixture.CacheWith("origin_limit 2 {\nqueue 4\nwait 1m\n}", "retries 0"))
+	config := rig.Proxy(fixture.CacheWith("origin_limit 2 {\nqueue 4\nwait 1m\n}", "retries 0"))
+	config.Global = "log proxy {\noutput rig\nformat json\nlevel debug\ninclude http.handlers.reverse_proxy\n}"
+	site := rig.Run(t, config)
 	var down atomic.Bool
 	origin := site.Origin.Script("*", func(r *http.Request, _ int) rig.Reply {
 		switch kind := strings.Split(r.URL.Path, "/")[1]; {
@@ -315,19 +332,17 @@ func TestFiguresEqualWhatClientsAndOriginSaw(t *testing.T) {
 	want.add(mixed())
 	site.Settle()
 
-	// A probe in the background is counted a moment before the origin has it.
-	var s report.Stats
-	var asked int64
-	rig.Await(t, "the origin to have every request that was counted", func() bool {
-		s, asked = statsOf(t, site), int64(origin.Count())
-		return s.OriginRequests == asked && s.Hosts[0].OriginTimed == asked
-	})
+	s := statsOf(t, site)
 	if s.Clients.Spared >= want.Spared && s.Clients.Spared <= want.Spared+want.maybeSpared {
 		want.Spared = s.Clients.Spared
 	}
 	wantClients(t, site, want.Clients)
-	if s.Requests != sent || s.Waiting != 0 {
-		t.Errorf("clients sent %d and the origin got %d; got %+v", sent, asked, s)
+	proxied, cancelled := roundTrips(site)
+	if s.Requests != sent || s.Waiting != 0 || s.OriginRequests != proxied || s.Hosts[0].OriginTimed != proxied {
+		t.Errorf("clients sent %d and reverse_proxy %d; got %+v", sent, proxied, s)
+	}
+	if arrived := int64(origin.Count()); arrived > proxied || arrived < proxied-cancelled {
+		t.Errorf("the origin got %d of %d requests, of which %d were cancelled", arrived, proxied, cancelled)
 	}
 	if min(want.Served, want.ServedStale, want.Failed, want.Shed, want.Spared) == 0 {
 		t.Errorf("the traffic lacks a case: %+v", want)
