@@ -42,11 +42,11 @@ func BenchmarkMagentoPurgeAmongAMillion(b *testing.B) {
 		}
 		if round%2 == 1 {
 			watch, read = &magento, func() (*purge.Selector, error) {
-				selectors, err := purgeproto.Parse(purgeproto.Request{Method: "PURGE", Target: "/", Header: header, Hosts: []string{"example.com"}})
+				asked, err := purgeproto.Parse(purgeproto.Request{Method: "PURGE", Target: "/", Header: header})
 				if err != nil {
 					return nil, err
 				}
-				return selectors[0], nil
+				return asked.Selectors([]string{"example.com"}, false)[0], nil
 			}
 		}
 		watch.time(func() {

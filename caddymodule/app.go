@@ -22,6 +22,7 @@ import (
 	"github.com/corral/corral/internal/observe"
 	"github.com/corral/corral/internal/poll"
 	"github.com/corral/corral/internal/reach"
+	"github.com/corral/corral/internal/routes"
 	"github.com/corral/corral/internal/rules"
 	"github.com/corral/corral/internal/send"
 	"github.com/corral/corral/internal/store/disk"
@@ -73,6 +74,7 @@ type app struct {
 	fleet          *fleet.Fleet
 	observer       *observe.Observer // nil unless a route observes
 	shapes         []rules.QueryShape
+	sites          routes.Sites
 	pollTransports poll.Transports
 	pinned         []channel.Source
 }

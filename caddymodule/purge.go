@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"net"
 	"net/http"
 	"slices"
 	"strings"
@@ -31,7 +30,7 @@ type purgeHandler struct {
 	// The bearer token that a purge must carry. Takes {env.*} and {file.*}. Default: none.
 	Token string `json:"token,omitempty"`
 
-	// The hosts that every purge applies to, or * for any. Default: the request's own Host.
+	// The hosts that every purge applies to, or * for any. Default: the site that the request's Host names.
 	Hosts []string `json:"hosts,omitempty"`
 
 	// Whether a purge of one URL reaches its path with every query, or none. Default: only with the query given.
@@ -121,20 +120,32 @@ func (p *purgeHandler) note(r *http.Request, selectors []*purge.Selector, purged
 }
 
 func (p *purgeHandler) parse(r *http.Request) ([]*purge.Selector, error) {
-	request := purgeproto.Request{Method: r.Method, Target: r.URL.RequestURI(), Header: r.Header, Hosts: p.hosts, AnyQuery: p.AnyQuery}
+	request := purgeproto.Request{Method: r.Method, Target: r.URL.RequestURI(), Header: r.Header}
 	request.HasBody = r.ContentLength > 0 || len(r.TransferEncoding) > 0
 	// Responses are stored under the URL that they had before any rewrite.
 	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
 		request.Target = original.URL.RequestURI()
 	}
-	if len(p.Hosts) == 0 {
-		host := p.ownHost(r)
-		if host == "" {
-			return nil, errors.New("the request has no Host; accepted: a Host header, or hosts in cache_purge")
-		}
-		request.Hosts = []string{host}
+	asked, err := purgeproto.Parse(request)
+	if err != nil {
+		return nil, err
 	}
-	return purgeproto.Parse(request)
+	if len(p.Hosts) > 0 {
+		return asked.Selectors(p.hosts, p.AnyQuery), nil
+	}
+	hosts, err := p.hostsOfRequest(r, asked.NamesSite)
+	if err != nil {
+		return nil, err
+	}
+	if len(hosts) == 0 {
+		return asked.Selectors(nil, p.AnyQuery), nil
+	}
+	// Host by host, since a purge of tags on several is a pattern, which reaches further in Redis.
+	var selectors []*purge.Selector
+	for _, host := range hosts {
+		selectors = append(selectors, asked.Selectors([]string{host}, p.AnyQuery)...)
+	}
+	return selectors, nil
 }
 
 func (p *purgeHandler) purge(selectors []*purge.Selector) (total report.Purged) {
@@ -146,16 +157,6 @@ func (p *purgeHandler) purge(selectors []*purge.Selector) (total report.Purged) 
 		}
 	}
 	return total
-}
-
-// ownHost leaves out the port of a listener that has no cache, since no page is stored under that.
-func (p *purgeHandler) ownHost(r *http.Request) string {
-	host := r.Host
-	server, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
-	if local, ok := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr); ok && p.app.recorders[server] == nil {
-		host = strings.TrimSuffix(host, fmt.Sprint(":", local.Port))
-	}
-	return rules.NormalHost(host)
 }
 
 func parsePurge(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {

@@ -39,6 +39,9 @@ func survey(a *app, log *zap.Logger) {
 	}
 	guardExits(a, result.Caches)
 	labelRoutes(a, result.Caches)
+	a.sites = result.Sites
+	// Another node may have other sites, and so may a cache among a plugin's routes.
+	a.sites.AnyName = a.sites.AnyName || a.Redis != nil || len(result.Caches) < len(a.caches)
 	if slices.ContainsFunc(a.caches, func(h *handler) bool { return h.neighbours.Encodes && len(h.resolved.route.Encoders) == 0 }) {
 		log.Info("encode compresses every hit again, and the cache stores plain bodies",
 			zap.String("hint", "add compress to collapsed_forwarding, to compress each once and to store more pages"))

@@ -25,10 +25,16 @@ type Request struct {
 	Method string
 	Target string              // path and query
 	Header map[string][]string // by canonical name
-	Hosts  []string            // that it may purge, as rules.NormalHost gives them; none means any
 
-	HasBody  bool
-	AnyQuery bool // One URL stands for its path with every query, or none.
+	HasBody bool
+}
+
+// Purge is what a request asks for, on whichever hosts it applies to.
+type Purge struct {
+	// NamesSite says that the request's Host is meant as a site. Otherwise it may only be the cache's address.
+	NamesSite bool
+
+	parts []conditions
 }
 
 // IsPurge reports whether a method is one that Parse reads.
@@ -49,23 +55,29 @@ var banHeaders = []struct {
 	}},
 }
 
-// Parse returns what a request purges, which may be nothing.
-func Parse(r Request) ([]*purge.Selector, error) {
-	purges, err := r.purges()
-	if err != nil {
-		return nil, err
-	}
-	var selectors []*purge.Selector
-	for _, c := range purges {
-		if s := c.selector(r.Hosts, r.AnyQuery); s != nil {
+// Selectors returns what is to be purged on the hosts, which may be nothing. The hosts are as rules.NormalHost gives
+// them, and none means any. With anyQuery, one URL stands for its path with every query, or none.
+func (p Purge) Selectors(hosts []string, anyQuery bool) (selectors []*purge.Selector) {
+	for _, c := range p.parts {
+		if s := c.selector(hosts, anyQuery); s != nil {
 			selectors = append(selectors, s)
 		}
 	}
-	return selectors, nil
+	return selectors
 }
 
-// purges reads a request by its tags if it has any, then by the headers of a BAN, and last by its URL.
-func (r Request) purges() ([]conditions, error) {
+// Parse reads a request by its tags if it has any, then by the headers of a BAN, and last by its URL.
+func Parse(r Request) (Purge, error) {
+	parts, err := r.readHeaders()
+	if err != nil || len(parts) > 0 {
+		return Purge{parts: parts}, err
+	}
+	parts, err = r.readURL()
+	return Purge{NamesSite: !r.agentHas(drupalAgent), parts: parts}, err
+}
+
+// readHeaders returns nothing for a request whose headers select nothing.
+func (r Request) readHeaders() ([]conditions, error) {
 	if err := r.checkNames(); err != nil {
 		return nil, err
 	}
@@ -87,14 +99,22 @@ func (r Request) purges() ([]conditions, error) {
 		return []conditions{ban}, nil
 	case r.Method == "PURGEKEYS":
 		return nil, errors.New("no keys to purge; accepted: xkey, xkey-purge or xkey-softpurge")
-	case r.Method == "BAN" && !strings.Contains(r.Target, "*"):
-		// Some mean one page by it, some a prefix, and varnish_purge the whole site by /site.
+	}
+	return nil, nil
+}
+
+func (r Request) readURL() ([]conditions, error) {
+	flush := r.drupalFlush()
+	if flush == nil && r.Method == "BAN" && !strings.Contains(r.Target, "*") {
+		// Some mean one page by it, and some a prefix.
 		return nil, fmt.Errorf("nothing to ban; accepted: a URL with *, X-Url, X-Host, X-Content-Type, %s", tagHeaderNames())
 	}
-	if err := r.checkOnlyURL(); err != nil {
-		return nil, err
+	if err := r.checkOnlyURL(); err != nil || flush != nil {
+		return flush, err
 	}
-	if purges, err = readTarget(r.Target, method == byPattern); err != nil {
+	method, _ := r.purgeMethod() // readHeaders has checked it
+	purges, err := readTarget(r.Target, method == byPattern)
+	if err != nil {
 		return nil, fmt.Errorf("the URL: %w", err)
 	}
 	return purges, nil

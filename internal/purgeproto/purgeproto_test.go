@@ -22,8 +22,8 @@ func TestPatternsUseTheIndexWhereTheyCan(t *testing.T) {
 		{"X-Url", `^/a\.html$`, `{"urls":["h/a.html"]}`},
 		{"X-Url", `^/a|b`, `{"prefixes":["h/"],"filter":{"target":"^/a|b"}}`},
 	} {
-		selectors, err := Parse(Request{Method: "BAN", Target: "/", Header: map[string][]string{c.name: {c.value}}, Hosts: []string{"h"}})
-		if got, _ := json.Marshal(selectors); err != nil || string(got) != "["+c.want+"]" {
+		asked, err := Parse(Request{Method: "BAN", Target: "/", Header: map[string][]string{c.name: {c.value}}})
+		if got, _ := json.Marshal(asked.Selectors([]string{"h"}, false)); err != nil || string(got) != "["+c.want+"]" {
 			t.Errorf("%s: %s gave %s, %v; want %s", c.name, c.value, got, err, c.want)
 		}
 	}

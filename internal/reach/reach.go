@@ -139,3 +139,9 @@ func Guard(route *caddyhttp.Route, handler int, enter func(*http.Request) error)
 	}
 	return true
 }
+
+// TrustsProxies reports whether a server has trusted_proxies. On a Caddy where that cannot be read, it says yes.
+func TrustsProxies(server *caddyhttp.Server) bool {
+	source := reflect.ValueOf(server).Elem().FieldByName("trustedProxies")
+	return server.TrustedProxiesUnix || source.Kind() != reflect.Interface || !source.IsNil()
+}

@@ -14,6 +14,7 @@ import (
 const (
 	settingsModule = "corral_settings"
 	feedModule     = "cache_channel_feed"
+	purgeModule    = "cache_purge"
 	frankenPHP     = "php" // behind FrankenPHP's php and php_server
 )
 

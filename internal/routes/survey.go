@@ -43,6 +43,7 @@ type Result struct {
 	Caches   []*Cache
 	Settings []Settings
 	Maps     []*maphandler.Handler
+	Sites    Sites
 	Warnings []Warning
 }
 
@@ -100,6 +101,7 @@ type surveyor struct {
 // Survey reads a config whose modules are all provisioned. It cannot see into the routes of a plugin.
 func Survey(web *caddyhttp.App) Result {
 	v := surveyor{caches: map[CacheHandler]*Cache{}, positions: map[string]int{}}
+	v.Sites = Sites{named: map[string]bool{}, cached: map[string][]*caddyhttp.Server{}}
 	for _, name := range slices.Sorted(maps.Keys(web.Servers)) {
 		server := web.Servers[name]
 		v.surveyRoutes(server, server.Routes, mainRoutes)
@@ -150,9 +152,12 @@ func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.Route
 			}
 			if list == mainRoutes {
 				v.caches[h].addPlace(s, earlier, after(s, steps[i+1:]), lint)
+				v.Sites.addCache(s, v.caches[h])
 			}
 		case *maphandler.Handler:
 			v.Maps = append(v.Maps, h)
+		default:
+			v.Sites.addHandler(s)
 		}
 		switch name := caddy.GetModuleName(s.handler); {
 		case name == settingsModule && isFirst(s):

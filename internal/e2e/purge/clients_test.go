@@ -135,7 +135,7 @@ func TestClientMediaWiki(t *testing.T) {
 	testClient(t, "", pages, cases...)
 }
 
-// Read in Magento 2's CacheInvalidate module and its varnish7.vcl.
+// Read in the CacheInvalidate module of Magento 2.0 to 2.4, and in its varnish7.vcl.
 func TestClientMagento(t *testing.T) {
 	const pattern = "X-Magento-Tags-Pattern: "
 	testClient(t, "X-Magento-Tags", map[string]string{"/": "store,cms_p_2", "/bag": "store,cat_p_1", "/hat": "store,cat_p_10"},
@@ -159,6 +159,7 @@ var drupalPages = map[string]string{
 
 // Read in a development snapshot of Drupal's Generic HTTP Purger. The site chooses its method, path, headers and body.
 func TestClientDrupalHTTPPurger(t *testing.T) {
+	const agent = "User-Agent: purge_purger_http module for Drupal 8."
 	testClient(t, "Purge-Cache-Tags", drupalPages,
 		sends("/node/1", "BAN /", "Purge-Cache-Tags: node:1"),
 		sends("/node/1", "PURGE /", "Purge-Cache-Tags: node:1"),
@@ -172,7 +173,14 @@ func TestClientDrupalHTTPPurger(t *testing.T) {
 		sends("/node/1", "PURGE /node/1"),
 		sends("/node/1 /node/10 /node/1/talk", "PURGE /node/*"),
 		sends("/node/1/talk", "PURGE /node/*/talk"),
-		sends(refused, "BAN /"),
+		// Its purger of everything sends what one of paths sends for the front page.
+		sends(everything, "PURGE /", agent),
+		sends(everything, "PURGE /", agent, "X-Nodes: node:1"),
+		sends("/", "PURGE /", agent, "X-Purge-Method: exact"),
+		sends("/node/1", "PURGE /node/1", agent),
+		sends("", "PURGE /site", agent),
+		sends(refused, "PURGE /", agent, "node_list"),
+		sends(refused, "BAN /", agent),
 		sends(refused, "BAN /", "Purge-Cache-Tags:"),
 		sends(refused, "BAN /", "Purge-Cache-Tags: [invalidation:expression]"),
 		sends(refused, "PURGE /%5Binvalidations:separated_pipe%5D"),
@@ -186,6 +194,7 @@ func TestClientDrupalHTTPPurger(t *testing.T) {
 
 // Read in a development snapshot of varnish_purge: its zero-configuration purger and zeroconfig.vcl.
 func TestClientDrupalVarnishPurge(t *testing.T) {
+	const agent = "User-Agent: Drupal/8.6.1 (+https://www.drupal.org/) GuzzleHttp/6.3.3"
 	testClient(t, "Cache-Tags", drupalPages,
 		sends("/ /node/1", "BAN /tags", "Cache-Tags: node_list node:1"),
 		sends("/ /node/1", "BAN /tags", "Cache-Tags: node_list|node:1"),
@@ -193,7 +202,12 @@ func TestClientDrupalVarnishPurge(t *testing.T) {
 		sends("/node/1 /node/10 /node/1/talk", "BAN /node/*"),
 		sends("/node/1/talk", "BAN /.*talk.*"),
 		sends(everything, "BAN /.*"),
+		sends("/", "PURGE /", agent),
+		sends(everything, "BAN /site", agent),
+		sends(everything, "PURGE /site", agent),
+		sends("", "PURGE /site"),
 		sends(refused, "BAN /site"),
+		sends(everything, "PURGE /", "User-Agent: varnish_purger module for Drupal 8."),
 	)
 }
 

@@ -1,0 +1,128 @@
+package purge
+
+import (
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/corral/corral/internal/e2e/rig"
+)
+
+// hostlessPurges are from clients that send the cache's address as Host. Each means the page /post.
+var hostlessPurges = [][]string{
+	{"PURGE /", "X-Magento-Tags-Pattern: ((^|,)post(,|$))"},
+	{"PURGE /", "X-Magento-Tags-Pattern: .*"},
+	{"BAN /tags", "Cache-Tags: post"},
+	{"BAN /site", "User-Agent: Drupal/10.3"},
+	{"PURGE /post", "User-Agent: purge_purger_http module for Drupal 8."},
+	{"BAN /", `ApiPlatform-Ban-Regex: (post)($|\,)`},
+	{"BAN /", "X-Host: .*", "X-Url: ^/post"},
+	{"PURGEKEYS /", "xkey-purge: post"},
+}
+
+var urlPurges = [][]string{{"PURGE /post"}, {"PURGE /.*"}}
+
+// A hostCase is the Host of some purges, and the hosts whose page they reach, separated by spaces.
+type hostCase struct {
+	purges  [][]string
+	host    string
+	reaches string
+}
+
+const (
+	cachedSite    = "collapsed_forwarding\nreverse_proxy $ORIGIN"
+	purgeListener = "http://:$PORT2 {\ncache_purge\n}\n"
+)
+
+// testHosts stores /post under each of the hosts, and sends each case's purges to a port.
+func testHosts(t *testing.T, config rig.Config, port, hosts string, cases ...hostCase) {
+	t.Helper()
+	site := rig.Run(t, config)
+	site.Origin.Serve("*", rig.Reply{CacheControl: "max-age=600", Header: rig.Lines{"Cache-Tags: post"}, Body: "hello"})
+	isHit := func(host string) bool { return site.Get("/post", site.URL("Host: "+host)).Wait().Cache("hit") }
+	for host := range strings.FieldsSeq(hosts) {
+		isHit(host)
+	}
+	for _, c := range cases {
+		for _, request := range c.purges {
+			target := strings.Replace(request[0], " ", " http://127.0.0.1:"+port, 1)
+			got := site.Get(target, slices.Concat(request[1:], []string{site.URL("Host: " + c.host)})...).Wait()
+			if want := map[bool]int{false: 200, true: 400}[c.reaches == refused]; got.Status != want {
+				t.Errorf("%q at %s: got %v; want %d", request, c.host, got, want)
+			}
+			for host := range strings.FieldsSeq(hosts) {
+				want := c.reaches == everything || slices.Contains(strings.Fields(c.reaches), host)
+				if purged := !isHit(host); purged != want {
+					t.Errorf("%q at %s: %s purged is %t", request, c.host, host, purged)
+				}
+			}
+		}
+	}
+}
+
+func TestPurgeWhoseHostIsNoSiteIsRefused(t *testing.T) {
+	config := rig.Config{Sites: purgeListener +
+		"http://a.example:$PORT, http://*.b.example:$PORT, http://wiki:$PORT {\n" + cachedSite + "\n}\n" +
+		"http://uncached.example:$PORT, http://intranet:$PORT, http://localhost:$PORT {\nrespond 204\n}"}
+	testHosts(t, config, "$PORT2", "a.example a.example:$PORT x.b.example wiki",
+		hostCase{hostlessPurges, "127.0.0.1", refused},
+		hostCase{hostlessPurges, "localhost:$PORT2", refused},
+		hostCase{hostlessPurges, "varnish", refused},
+		hostCase{hostlessPurges, "cache.example", refused},
+		hostCase{urlPurges, "127.0.0.1:$PORT2", refused},
+		hostCase{urlPurges, "cache.example", ""},
+		hostCase{hostlessPurges, "uncached.example", ""},
+		hostCase{hostlessPurges, "intranet", ""},
+		hostCase{hostlessPurges, "A.example", "a.example a.example:$PORT"},
+		hostCase{hostlessPurges, "a.example:$PORT2", "a.example a.example:$PORT"},
+		hostCase{hostlessPurges, "a.example:$PORT", "a.example:$PORT"},
+		hostCase{urlPurges, "a.example", "a.example"},
+		hostCase{hostlessPurges, "x.b.example", "x.b.example"},
+		hostCase{hostlessPurges, "wiki", "wiki"},
+	)
+}
+
+func TestPurgeAtTheCachesAddressReachesASiteOfAnyName(t *testing.T) {
+	config := rig.Config{Site: "cache_purge\n" + cachedSite, Sites: purgeListener}
+	for _, port := range []string{"$PORT", "$PORT2"} {
+		t.Run(port, func(t *testing.T) {
+			testHosts(t, config, port, "a.example b.example varnish",
+				hostCase{hostlessPurges, "127.0.0.1", everything},
+				hostCase{hostlessPurges, "[::1]:" + port, everything},
+				hostCase{hostlessPurges, "varnish", everything},
+				hostCase{hostlessPurges, "cache.shop.svc.cluster.local", everything},
+				hostCase{urlPurges, "varnish", "varnish"},
+				hostCase{hostlessPurges, "a.example", "a.example"},
+				hostCase{hostlessPurges, "idle.example", ""},
+			)
+		})
+	}
+}
+
+func TestSiteWithAPrivateNamePurgesOnlyItself(t *testing.T) {
+	config := rig.Config{Site: cachedSite, Sites: "http://wiki:$PORT, http://*.corp.internal:$PORT {\ncache_purge\n" + cachedSite + "\n}"}
+	testHosts(t, config, "$PORT", "a.example wiki x.corp.internal y.corp.internal",
+		hostCase{hostlessPurges, "wiki", "wiki"},
+		hostCase{hostlessPurges, "x.corp.internal", "x.corp.internal"},
+	)
+}
+
+func TestPurgeMayNameAHostThatNoBlockDoes(t *testing.T) {
+	const forwarded = "X-Forwarded-Host: public.example"
+	backend := func(lines string) string { return purgeListener + "http://backend.example:$PORT {\n" + lines + "\n}" }
+	for name, config := range map[string]rig.Config{
+		"a trusted proxy":  {Sites: backend(cachedSite), Global: "servers {\ntrusted_proxies static 127.0.0.1\n}"},
+		"a rewritten Host": {Sites: backend("route {\nrequest_header Host public.example\n" + cachedSite + "\n}")},
+	} {
+		t.Run(name, func(t *testing.T) {
+			site := rig.Run(t, config)
+			site.Origin.Serve("*", rig.Reply{CacheControl: "max-age=600", Header: rig.Lines{"xkey: post"}, Body: "hello"})
+			site.Get("/post", "Host: backend.example", forwarded).WantCache("stored")
+			site.Get("PURGE http://127.0.0.1:$PORT2/", "Host: public.example", "xkey: post").Want(200, purgedCount(1))
+		})
+	}
+}
+
+func TestPurgeWithoutAnyCacheIsAnswered(t *testing.T) {
+	rig.Start(t, "cache_purge").Get("PURGE /", "xkey: post").Want(200, purgedCount(0))
+}
