@@ -56,9 +56,25 @@ func parseMatchers(site httpcaddyfile.Helper) (sets caddyhttp.RawMatcherSets, er
 
 // matchesAside matches with placeholders of its own, as a regexp or file matcher would overwrite the site's {re.1}.
 func (s *site) matchesAside(sets caddyhttp.MatcherSets) (bool, error) {
+	if !maySetPlaceholders(sets) {
+		return sets.AnyMatchWithError(s.r)
+	}
 	aside := caddy.NewEmptyReplacer()
 	aside.Map(s.replacer.Get)
 	return sets.AnyMatchWithError(s.r.WithContext(context.WithValue(s.r.Context(), caddy.ReplacerCtxKey, aside)))
+}
+
+func maySetPlaceholders(sets caddyhttp.MatcherSets) bool {
+	for _, set := range sets {
+		for _, matcher := range set {
+			switch matcher.(type) {
+			case *caddyhttp.MatchPath, *caddyhttp.MatchHost, *caddyhttp.MatchMethod, *caddyhttp.MatchHeader, *caddyhttp.MatchQuery:
+			default:
+				return true
+			}
+		}
+	}
+	return false
 }
 
 func loadMatchers(ctx caddy.Context, name string, raw caddyhttp.RawMatcherSets) (caddyhttp.MatcherSets, error) {

@@ -33,7 +33,13 @@ func (s *sink) Write(p []byte) (int, error) {
 }
 
 func TestAHitMakesAtMostFiveAllocations(t *testing.T) {
-	site := rig.Run(t, rig.Config{Site: "route {\ncollapsed_forwarding\nreverse_proxy $ORIGIN\n}"})
+	for name, block := range map[string]string{"plain": "", "bypass": " {\nbypass {\nmethod DELETE\n}\n}"} {
+		t.Run(name, func(t *testing.T) { testAllocationsOfAHit(t, "collapsed_forwarding"+block) })
+	}
+}
+
+func testAllocationsOfAHit(t *testing.T, directive string) {
+	site := rig.Run(t, rig.Config{Site: "route {\n" + directive + "\nreverse_proxy $ORIGIN\n}"})
 	origin := site.Origin.Serve("/page", rig.Reply{CacheControl: "max-age=600", ETag: `"a"`, Header: rig.Lines{"Vary: Accept-Encoding"}, Body: "hello"})
 	site.Get("/page", takesAll)
 	w, r := &sink{header: http.Header{}}, httptest.NewRequest(http.MethodGet, "/page", nil)
