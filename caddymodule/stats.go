@@ -16,15 +16,20 @@ import (
 func (a *app) stats() report.Stats {
 	s := a.shared.cache.Stats()
 	s.Purges, s.PurgesAccepted, s.PurgesRefused = a.shared.purges.Report()
-	labels := a.routeLabels.Load()
-	for i := range s.OriginLimits {
-		limit := &s.OriginLimits[i]
-		limit.Label = limit.Route
-		if labels != nil {
-			limit.Label = cmp.Or((*labels)[limit.Route], limit.Route)
-		}
+	for i, limit := range s.OriginLimits {
+		s.OriginLimits[i].Label = a.labelOf(limit.Route)
+	}
+	for i, origin := range s.FailingOrigins {
+		s.FailingOrigins[i].Label = a.labelOf(origin.Route)
 	}
 	return s
+}
+
+func (a *app) labelOf(route string) string {
+	if labels := a.routeLabels.Load(); labels != nil {
+		return cmp.Or((*labels)[route], route)
+	}
+	return route
 }
 
 // labelRoutes notes the sites of the caches that have no name.

@@ -106,7 +106,7 @@ func printStats(w io.Writer, s report.Stats) {
 	rows = append(rows, []string{"Held", strings.Join(held, ", ")},
 		[]string{"Orphans", fmt.Sprintf("%d fetching, %s cancelled", s.Orphans, humanize.Comma(s.OrphansCancelled))})
 	for _, o := range s.FailingOrigins {
-		rows = append(rows, []string{"Failing origin", fmt.Sprintf("%s, for %.0f s (route %s)", o.Host, o.Seconds, o.Route)})
+		rows = append(rows, []string{"Failing origin", fmt.Sprintf("%s, for %.0f s (route %s)", o.Host, o.Seconds, o.Label)})
 	}
 	for _, l := range s.OriginLimits {
 		rows = append(rows, []string{"Origin limit", fmt.Sprintf("%d of %d in use, %d queued, %s turned away (%s)",

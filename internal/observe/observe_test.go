@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"runtime"
+	"strings"
 	"testing"
 
 	"github.com/corral/corral/internal/eviction"
@@ -91,14 +92,40 @@ func TestWhatItCannotKeepUpWithIsSkippedAndCounted(t *testing.T) {
 	}
 }
 
+// heap returns the MiB in use.
+func heap() float64 {
+	var stats runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&stats)
+	return float64(stats.HeapAlloc) / (1 << 20)
+}
+
+func TestLongHostsAreNotKept(t *testing.T) {
+	const hosts, length = 500, 64 << 10
+	o, header := New(Limits{1 << 20, 1 << 20}), fresh("text/html")
+	defer func() { _ = o.Close() }()
+	header.Set("Set-Cookie", "a=1")
+	before := heap()
+
+	for i := range 2 * hosts {
+		host := fmt.Sprint(i/2, strings.Repeat("x", length))
+		v := o.Begin(&Request{
+			Route: plainRoute, Method: http.MethodGet, Host: host, URI: "/", Locators: []string{host + "/"}, Key: host,
+			Facts: rules.Request{Header: http.Header{}},
+		})
+		v.Answered(http.StatusOK, header, func(*rules.Exchange) {})
+		v.Write(fmt.Append(nil, "<p>", i))
+		v.End(true)
+		o.Report()
+	}
+
+	if grown := heap() - before; grown > float64(hosts*length>>20)/2 {
+		t.Errorf("it holds %.1f MiB more", grown)
+	}
+}
+
 // BenchmarkMillionURLs gives the memory that an observer holds once all of its tables are full.
 func BenchmarkMillionURLs(b *testing.B) {
-	heap := func() float64 {
-		var stats runtime.MemStats
-		runtime.GC()
-		runtime.ReadMemStats(&stats)
-		return float64(stats.HeapAlloc) / (1 << 20)
-	}
 	for b.Loop() {
 		before, o, random := heap(), New(Limits{4 << 30, 1 << 20}), rand.New(rand.NewPCG(1, 1))
 		o.comparer.work.SetLimit(1e12)

@@ -102,6 +102,7 @@ type Purge struct {
 // FailingOrigin is a route and a host whose stale copies are served at once.
 type FailingOrigin struct {
 	Route   string  `json:"route"` // its name, or a digest of its place
+	Label   string  `json:"label"` // its name, or its sites
 	Host    string  `json:"host"`
 	Seconds float64 `json:"seconds"`
 	Probes  int     `json:"probes"` // under way

@@ -66,6 +66,7 @@ func TestDashboardAndAlertsWorkInPrometheus(t *testing.T) {
 		site.Flood(2*fixture.FailingKeys, func(i int) (rig.Request, string) { return rig.Ask(fixture.Nth(i)), "old" })
 		return len(site.Stats().FailingOrigins) > 0
 	})
+	rig.WantContains(t, rig.Corral(t, site, "stats"), site.URL("(route 127.0.0.1:$PORT)"))
 	rules, err := filepath.Abs("../../../monitoring/alerts.yml")
 	if err != nil {
 		t.Fatal(err)
@@ -98,5 +99,12 @@ func TestDashboardAndAlertsWorkInPrometheus(t *testing.T) {
 	}
 	for _, alert := range []string{"CorralChannelDown", "CorralEvictingYoungCopies"} {
 		rig.Await(t, alert, func() bool { return series(`ALERTS{alertname="`+alert+`"}`) == 1 })
+	}
+}
+
+func TestAlertsFireOnlyForTrouble(t *testing.T) {
+	output, err := exec.CommandContext(t.Context(), rig.Program(t, "promtool"), "test", "rules", "testdata/alerts_test.yml").CombinedOutput()
+	if err != nil {
+		t.Errorf("%v: %s", err, output)
 	}
 }

@@ -37,7 +37,7 @@ function showOutages (s) {
   const listed = s.failing_origins.length < s.origins_failing ? `the first ${count(s.failing_origins.length)} of ${count(s.origins_failing)}; ` : ''
   setText('failing-note', `${listed}their stale copies are served at once`)
   update(byID('failing'), table([['Host', 'text url'], ['Route', 'text'], ['For', 'number'], ['Probes under way', 'number']],
-    s.failing_origins.map(o => [address(o.host), o.route, span(o.seconds), count(o.probes)]), ''))
+    s.failing_origins.map(o => [address(o.host), o.label, span(o.seconds), count(o.probes)]), ''))
 }
 
 function showHosts (s) {
