@@ -46,7 +46,8 @@ func BenchmarkMagentoPurgeAmongAMillion(b *testing.B) {
 				if err != nil {
 					return nil, err
 				}
-				return asked.Selectors([]string{"example.com"}, false)[0], nil
+				selectors, err := asked.Selectors([]string{"example.com"}, false)
+				return selectors[0], err
 			}
 		}
 		watch.time(func() {

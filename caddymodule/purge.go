@@ -18,6 +18,7 @@ import (
 	"github.com/corral/corral/internal/purge"
 	"github.com/corral/corral/internal/purgeproto"
 	"github.com/corral/corral/internal/report"
+	"github.com/corral/corral/internal/routes"
 	"github.com/corral/corral/internal/rules"
 )
 
@@ -36,10 +37,11 @@ type purgeHandler struct {
 	// Whether a purge of one URL reaches its path with every query, or none. Default: only with the query given.
 	AnyQuery bool `json:"any_query,omitempty"`
 
-	app    *app
-	access access.Purge
-	hosts  []string // empty for *
-	secret string   // the token with its placeholders filled in, to keep it out of the latest purges
+	app      *app
+	access   access.Purge
+	hosts    []string        // empty for *
+	admitted routes.Admitted // set by the survey
+	secret   string          // the token with its placeholders filled in, to keep it out of the latest purges
 }
 
 // CaddyModule implements caddy.Module.
@@ -120,7 +122,7 @@ func (p *purgeHandler) note(r *http.Request, selectors []*purge.Selector, purged
 }
 
 func (p *purgeHandler) parse(r *http.Request) ([]*purge.Selector, error) {
-	request := purgeproto.Request{Method: r.Method, Target: r.URL.RequestURI(), Header: r.Header}
+	request := purgeproto.Request{Method: r.Method, Host: r.Host, Target: r.URL.RequestURI(), Header: r.Header}
 	request.HasBody = r.ContentLength > 0 || len(r.TransferEncoding) > 0
 	// Responses are stored under the URL that they had before any rewrite.
 	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
@@ -130,22 +132,13 @@ func (p *purgeHandler) parse(r *http.Request) ([]*purge.Selector, error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(p.Hosts) > 0 {
-		return asked.Selectors(p.hosts, p.AnyQuery), nil
+	hosts := p.hosts
+	if len(p.Hosts) == 0 {
+		if hosts, err = p.hostsOfRequest(r, asked.NamesSite); err != nil {
+			return nil, err
+		}
 	}
-	hosts, err := p.hostsOfRequest(r, asked.NamesSite)
-	if err != nil {
-		return nil, err
-	}
-	if len(hosts) == 0 {
-		return asked.Selectors(nil, p.AnyQuery), nil
-	}
-	// Host by host, since a purge of tags on several is a pattern, which reaches further in Redis.
-	var selectors []*purge.Selector
-	for _, host := range hosts {
-		selectors = append(selectors, asked.Selectors([]string{host}, p.AnyQuery)...)
-	}
-	return selectors, nil
+	return asked.Selectors(hosts, p.AnyQuery)
 }
 
 func (p *purgeHandler) purge(selectors []*purge.Selector) (total report.Purged) {

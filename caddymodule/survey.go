@@ -39,9 +39,7 @@ func survey(a *app, log *zap.Logger) {
 	}
 	guardExits(a, result.Caches)
 	labelRoutes(a, result.Caches)
-	a.sites = result.Sites
-	// Another node may have other sites, and so may a cache among a plugin's routes.
-	a.sites.AnyName = a.sites.AnyName || a.Redis != nil || len(result.Caches) < len(a.caches)
+	informPurgers(a, &result)
 	if slices.ContainsFunc(a.caches, func(h *handler) bool { return h.neighbours.Encodes && len(h.resolved.route.Encoders) == 0 }) {
 		log.Info("encode compresses every hit again, and the cache stores plain bodies",
 			zap.String("hint", "add compress to collapsed_forwarding, to compress each once and to store more pages"))
@@ -61,6 +59,17 @@ func survey(a *app, log *zap.Logger) {
 		// A poll would be a request that the origin does not get without the cache.
 		if h, isCache := found.Handler.(*handler); !onlyObserves && (!isCache || !h.Observe) {
 			values.channels.value.addTransports(a, web, found.Server)
+		}
+	}
+}
+
+func informPurgers(a *app, result *routes.Result) {
+	a.sites = result.Sites
+	// Another node may have other sites, and so may a cache among a plugin's routes. Without a cache, no purge can miss.
+	a.sites.AnyName = a.sites.AnyName || a.Redis != nil || len(result.Caches) < len(a.caches) || len(a.caches) == 0
+	for found, admitted := range result.Purgers {
+		if p, ours := found.(*purgeHandler); ours {
+			p.admitted = admitted
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package purgeproto
 
 import (
+	"net"
 	"slices"
 	"strings"
 
@@ -24,8 +25,8 @@ func (r Request) drupalFlush() []conditions {
 	configurable := r.agentHas(configurableAgent)
 	switch {
 	case len(r.Header["X-Purge-Method"]) > 0:
-	case r.Target == "/site" && r.agentHas(drupalAgent) && !configurable:
-		// That is how varnish_purge's zero-configuration purger asks for everything.
+	case r.Target == "/site" && r.agentHas(drupalAgent) && !configurable && (r.Method == "BAN" || net.ParseIP(r.Host) != nil):
+		// That is how varnish_purge's zero-configuration purger asks for everything. For a page it sends the site's Host.
 		return []conditions{{}}
 	case r.Target == "/" && r.Method == "PURGE" && configurable:
 		// A purger of paths means the front page, and one of everything sends the same.

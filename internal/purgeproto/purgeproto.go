@@ -17,12 +17,17 @@ import (
 	"github.com/corral/corral/internal/rules"
 )
 
-// maxValue bounds the target, and the lines of one header together.
-const maxValue = 64 << 10
+const (
+	// maxValue bounds the target, and the lines of one header together.
+	maxValue = 64 << 10
+	// maxHostsApart is for how many hosts tags get a selector each. More share a filter, which purges more in Redis.
+	maxHostsApart = 4
+)
 
 // Request is a purge as its client sent it.
 type Request struct {
 	Method string
+	Host   string
 	Target string              // path and query
 	Header map[string][]string // by canonical name
 
@@ -55,15 +60,24 @@ var banHeaders = []struct {
 	}},
 }
 
-// Selectors returns what is to be purged on the hosts, which may be nothing. The hosts are as rules.NormalHost gives
-// them, and none means any. With anyQuery, one URL stands for its path with every query, or none.
-func (p Purge) Selectors(hosts []string, anyQuery bool) (selectors []*purge.Selector) {
+// Selectors returns what is to be purged on the hosts. Those are as rules.NormalHost gives them, and none means any.
+// With anyQuery, one URL stands for its path with every query, or none.
+func (p Purge) Selectors(hosts []string, anyQuery bool) (selectors []*purge.Selector, err error) {
 	for _, c := range p.parts {
-		if s := c.selector(hosts, anyQuery); s != nil {
-			selectors = append(selectors, s)
+		scopes := [][]string{hosts}
+		if len(c.tags) > 0 && len(hosts) > 1 && len(hosts) <= maxHostsApart {
+			scopes = slices.Collect(slices.Chunk(hosts, 1))
+		}
+		for _, scope := range scopes {
+			if s := c.selector(scope, anyQuery); s != nil {
+				selectors = append(selectors, s)
+			}
 		}
 	}
-	return selectors
+	if len(selectors) == 0 {
+		return nil, fmt.Errorf("X-Host matches no host of this purge; accepted: a pattern for %.100s, or more hosts in cache_purge", hosts[0])
+	}
+	return selectors, nil
 }
 
 // Parse reads a request by its tags if it has any, then by the headers of a BAN, and last by its URL.

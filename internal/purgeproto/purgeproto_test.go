@@ -23,7 +23,8 @@ func TestPatternsUseTheIndexWhereTheyCan(t *testing.T) {
 		{"X-Url", `^/a|b`, `{"prefixes":["h/"],"filter":{"target":"^/a|b"}}`},
 	} {
 		asked, err := Parse(Request{Method: "BAN", Target: "/", Header: map[string][]string{c.name: {c.value}}})
-		if got, _ := json.Marshal(asked.Selectors([]string{"h"}, false)); err != nil || string(got) != "["+c.want+"]" {
+		selectors, _ := asked.Selectors([]string{"h"}, false)
+		if got, _ := json.Marshal(selectors); err != nil || string(got) != "["+c.want+"]" {
 			t.Errorf("%s: %s gave %s, %v; want %s", c.name, c.value, got, err, c.want)
 		}
 	}

@@ -87,6 +87,9 @@ func (r Request) checkOnlyURL() error {
 	if target, _ := url.PathUnescape(r.Target); strings.Contains(target, drupalToken) {
 		return errors.New("the URL holds a token that Drupal has not replaced")
 	}
+	if r.agentHas(configurableAgent) && withScheme.MatchString(strings.TrimPrefix(r.Target, "/")) {
+		return errors.New("the path holds a whole URL; accepted: a path, as Drupal gives for the type Path")
+	}
 	// A proxy may repeat the request's own URL there.
 	for _, line := range r.Header["X-Url"] {
 		named, err := url.Parse(line)

@@ -36,6 +36,7 @@ type Neighbours struct {
 	SetCookies         []string                      // the cookies that request_header puts in place of the client's
 	sources            map[string][]string           // the placeholders that each output of vars and map is made from
 	rewritesBy         []string                      // the placeholders that rewrite puts in the URI
+	changesHost        bool                          // a header directive among them may
 	changesRequest     bool                          // one of them may change the Host or a credential
 	defersCacheHeaders bool                          // a deferred header directive touches Cache-Control or Vary
 	intercepts         []*caddyhttp.ResponseMatcher
@@ -115,6 +116,7 @@ func (n *Neighbours) analyzeEarlier(one neighbour, defined definitions) {
 	case *headers.Handler:
 		n.SetCookies = append(n.SetCookies, cookiesSetBy(h.Request)...)
 		for _, field := range fieldsOf(h.Request) {
+			n.changesHost = n.changesHost || field == "Host" || strings.Contains(field, "{")
 			n.changesRequest = n.changesRequest || isPattern(field) || field == "Host" || field == "Cookie" || rules.IsCredential(field)
 			if one.responses > 0 && !slices.Contains(n.CopiedFields, field) {
 				n.CopiedFields = append(n.CopiedFields, field)

@@ -16,32 +16,60 @@ type Sites struct {
 	// AnyName says that a cache may store pages under a host that no site block names.
 	AnyName bool
 
-	named  map[string]bool                // the hosts of the blocks that do more than purge
-	cached map[string][]*caddyhttp.Server // the servers that cache each host, or anyHost
+	served map[string]bool         // the hosts of the blocks that have an application
+	cached map[string][]cachedSite // by each of its hosts, or by anyHost
+}
+
+type cachedSite struct {
+	server *caddyhttp.Server
+	hosts  []string
 }
 
 const anyHost = ""
 
-// Names reports whether a site block names the host.
-func (s *Sites) Names(host string) bool { return s.named[host] || s.named[wildcardOf(host)] }
+// Serves reports whether a site block that names the host has an application behind it.
+func (s *Sites) Serves(host string) bool { return s.served[host] || s.served[wildcardOf(host)] }
 
 // Caches reports whether a site block that names the host has a cache.
-func (s *Sites) Caches(host string) bool {
-	return len(s.cached[host])+len(s.cached[wildcardOf(host)]) > 0
+func (s *Sites) Caches(host string) bool { return len(s.naming(host)) > 0 }
+
+// Aliases returns the other hosts of the cached blocks that name the host, without those that have a wildcard.
+func (s *Sites) Aliases(host string) (aliases []string) {
+	for _, site := range s.naming(host) {
+		aliases = append(aliases, site.hosts...)
+	}
+	slices.Sort(aliases)
+	return slices.DeleteFunc(slices.Compact(aliases), func(alias string) bool { return alias == host || isPattern(alias) })
 }
 
-// Ports returns those at which the host can be cached, other than 80 and 443.
-func (s *Sites) Ports(host string) (ports []string) {
-	for _, server := range slices.Concat(s.cached[host], s.cached[wildcardOf(host)], s.cached[anyHost]) {
-		for _, listen := range server.Listen {
-			address, err := caddy.ParseNetworkAddress(listen)
-			if err == nil && !slices.Contains([]uint{0, 80, 443}, address.StartPort) {
-				ports = append(ports, strconv.Itoa(int(address.StartPort)))
-			}
-		}
+// Ports returns those at which the host can be cached, other than 80 and 443. If the given server caches it, only
+// its ports count.
+func (s *Sites) Ports(host string, server *caddyhttp.Server) (ports []string) {
+	sites := slices.Concat(s.naming(host), s.cached[anyHost])
+	if slices.ContainsFunc(sites, func(site cachedSite) bool { return site.server == server }) {
+		sites = []cachedSite{{server: server}}
+	}
+	for _, site := range sites {
+		ports = append(ports, unusualPorts(site.server)...)
 	}
 	slices.Sort(ports)
 	return slices.Compact(ports)
+}
+
+func unusualPorts(server *caddyhttp.Server) (ports []string) {
+	for _, listen := range server.Listen {
+		address, _ := caddy.ParseNetworkAddress(listen) // Caddy has checked it
+		for port := max(address.StartPort, 1); port <= address.EndPort; port++ {
+			if port != 80 && port != 443 {
+				ports = append(ports, strconv.Itoa(int(port)))
+			}
+		}
+	}
+	return ports
+}
+
+func (s *Sites) naming(host string) []cachedSite {
+	return slices.Concat(s.cached[host], s.cached[wildcardOf(host)])
 }
 
 func wildcardOf(host string) string {
@@ -49,29 +77,25 @@ func wildcardOf(host string) string {
 	return "*." + parent
 }
 
-// addHandler notes the site of a handler that is no cache.
-func (s *Sites) addHandler(at step) {
-	if name := caddy.GetModuleName(at.handler); name == "subroute" || name == purgeModule {
-		return
-	}
+func (s *Sites) addApplication(at step) {
 	hosts, _ := at.hosts()
 	for _, host := range hosts {
-		s.named[host] = true
+		s.served[host] = true
 	}
 }
 
 // addCache notes a cache's place. A page is also stored under a forwarded or rewritten Host.
 func (s *Sites) addCache(at step, c *Cache) {
 	hosts, complete := at.hosts()
-	if !complete {
-		hosts = append(hosts, anyHost)
-	}
+	site := cachedSite{c.Server, hosts}
 	for _, host := range hosts {
-		if !slices.Contains(s.cached[host], c.Server) {
-			s.cached[host] = append(s.cached[host], c.Server)
-		}
+		s.cached[host] = append(s.cached[host], site)
 	}
-	s.AnyName = s.AnyName || !complete || reach.TrustsProxies(c.Server) || len(c.Neighbours.Trusted) > 0 || c.Neighbours.changesRequest
+	if !complete {
+		s.cached[anyHost] = append(s.cached[anyHost], site)
+	}
+	n := &c.Neighbours
+	s.AnyName = s.AnyName || !complete || reach.TrustsProxies(c.Server) || len(n.Trusted) > 0 || n.changesHost || n.HasPlugins
 }
 
 // hosts returns those that the matchers on the way to a step name, and whether no other host can reach it.

@@ -44,6 +44,7 @@ type Result struct {
 	Settings []Settings
 	Maps     []*maphandler.Handler
 	Sites    Sites
+	Purgers  map[caddyhttp.MiddlewareHandler]Admitted // by each cache_purge
 	Warnings []Warning
 }
 
@@ -101,7 +102,8 @@ type surveyor struct {
 // Survey reads a config whose modules are all provisioned. It cannot see into the routes of a plugin.
 func Survey(web *caddyhttp.App) Result {
 	v := surveyor{caches: map[CacheHandler]*Cache{}, positions: map[string]int{}}
-	v.Sites = Sites{named: map[string]bool{}, cached: map[string][]*caddyhttp.Server{}}
+	v.Sites = Sites{served: map[string]bool{}, cached: map[string][]cachedSite{}}
+	v.Purgers = map[caddyhttp.MiddlewareHandler]Admitted{}
 	for _, name := range slices.Sorted(maps.Keys(web.Servers)) {
 		server := web.Servers[name]
 		v.surveyRoutes(server, server.Routes, mainRoutes)
@@ -156,8 +158,6 @@ func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.Route
 			}
 		case *maphandler.Handler:
 			v.Maps = append(v.Maps, h)
-		default:
-			v.Sites.addHandler(s)
 		}
 		switch name := caddy.GetModuleName(s.handler); {
 		case name == settingsModule && isFirst(s):
@@ -165,6 +165,10 @@ func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.Route
 			directives = append(directives, s)
 		case name == feedModule && isFirst(s):
 			lint.checkFeed(s, steps[:i])
+		case name == purgeModule:
+			v.addPurger(s, steps[:i])
+		case leavesCaddy(s.handler):
+			v.Sites.addApplication(s)
 		}
 	}
 	for _, directive := range directives {

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/corral/corral/internal/e2e/fixture"
 	"github.com/corral/corral/internal/e2e/rig"
 )
 
@@ -31,7 +32,7 @@ type hostCase struct {
 
 const (
 	cachedSite    = "collapsed_forwarding\nreverse_proxy $ORIGIN"
-	purgeListener = "http://:$PORT2 {\ncache_purge\n}\n"
+	purgeListener = "http://:$PORT2 {\ncache_purge\nrespond 405\n}\n"
 )
 
 // testHosts stores /post under each of the hosts, and sends each case's purges to a port.
@@ -60,51 +61,89 @@ func testHosts(t *testing.T, config rig.Config, port, hosts string, cases ...hos
 	}
 }
 
-func TestPurgeWhoseHostIsNoSiteIsRefused(t *testing.T) {
+func TestPurgeAmongNamedSites(t *testing.T) {
 	config := rig.Config{Sites: purgeListener +
-		"http://a.example:$PORT, http://*.b.example:$PORT, http://wiki:$PORT {\n" + cachedSite + "\n}\n" +
-		"http://uncached.example:$PORT, http://intranet:$PORT, http://localhost:$PORT {\nrespond 204\n}"}
-	testHosts(t, config, "$PORT2", "a.example a.example:$PORT x.b.example wiki",
-		hostCase{hostlessPurges, "127.0.0.1", refused},
-		hostCase{hostlessPurges, "localhost:$PORT2", refused},
-		hostCase{hostlessPurges, "varnish", refused},
+		"http://a.example:$PORT, http://*.b.example:$PORT {\nrequest_header -Cookie\n" + cachedSite + "\n}\n" +
+		"http://c.example:$PORT, http://php:$PORT {\n" + cachedSite + "\n}\n" +
+		"http://uncached.example:$PORT, http://caddy:$PORT {\nreverse_proxy $ORIGIN\n}"}
+	testHosts(t, config, "$PORT2", "a.example a.example:$PORT x.b.example c.example php",
+		hostCase{hostlessPurges, "127.0.0.1", everything},
+		hostCase{[][]string{{"PURGE /site", "User-Agent: Drupal/8.6"}}, "127.0.0.1", everything},
+		hostCase{hostlessPurges, "localhost:$PORT2", everything},
+		hostCase{hostlessPurges, "caddy", everything},
 		hostCase{hostlessPurges, "cache.example", refused},
 		hostCase{urlPurges, "127.0.0.1:$PORT2", refused},
 		hostCase{urlPurges, "cache.example", ""},
 		hostCase{hostlessPurges, "uncached.example", ""},
-		hostCase{hostlessPurges, "intranet", ""},
 		hostCase{hostlessPurges, "A.example", "a.example a.example:$PORT"},
 		hostCase{hostlessPurges, "a.example:$PORT2", "a.example a.example:$PORT"},
 		hostCase{hostlessPurges, "a.example:$PORT", "a.example:$PORT"},
-		hostCase{urlPurges, "a.example", "a.example"},
+		hostCase{urlPurges, "a.example", "a.example a.example:$PORT"},
 		hostCase{hostlessPurges, "x.b.example", "x.b.example"},
-		hostCase{hostlessPurges, "wiki", "wiki"},
+		hostCase{hostlessPurges, "php", "c.example php"},
+		hostCase{urlPurges, "php", "php"},
+		hostCase{hostlessPurges, "c.example", "c.example"},
 	)
 }
 
 func TestPurgeAtTheCachesAddressReachesASiteOfAnyName(t *testing.T) {
-	config := rig.Config{Site: "cache_purge\n" + cachedSite, Sites: purgeListener}
+	config := rig.Config{Site: "@purge method PURGE BAN PURGEKEYS\ncache_purge @purge\n" + cachedSite, Sites: purgeListener}
 	for _, port := range []string{"$PORT", "$PORT2"} {
 		t.Run(port, func(t *testing.T) {
-			testHosts(t, config, port, "a.example b.example varnish",
+			testHosts(t, config, port, "a.example b.internal varnish",
 				hostCase{hostlessPurges, "127.0.0.1", everything},
 				hostCase{hostlessPurges, "[::1]:" + port, everything},
 				hostCase{hostlessPurges, "varnish", everything},
 				hostCase{hostlessPurges, "cache.shop.svc.cluster.local", everything},
 				hostCase{urlPurges, "varnish", "varnish"},
 				hostCase{hostlessPurges, "a.example", "a.example"},
+				hostCase{hostlessPurges, "b.internal", "b.internal"},
 				hostCase{hostlessPurges, "idle.example", ""},
 			)
 		})
 	}
 }
 
-func TestSiteWithAPrivateNamePurgesOnlyItself(t *testing.T) {
-	config := rig.Config{Site: cachedSite, Sites: "http://wiki:$PORT, http://*.corp.internal:$PORT {\ncache_purge\n" + cachedSite + "\n}"}
-	testHosts(t, config, "$PORT", "a.example wiki x.corp.internal y.corp.internal",
-		hostCase{hostlessPurges, "wiki", "wiki"},
-		hostCase{hostlessPurges, "x.corp.internal", "x.corp.internal"},
+func TestPurgeReachesNoHostThatItsSenderCannotName(t *testing.T) {
+	t.Setenv("TENANT", "wiki")
+	const aliases = "http://wiki:$PORT, http://shop:$PORT, http://a.example:$PORT {\n"
+	for name, c := range map[string]struct {
+		config rig.Config
+		port   string
+	}{
+		"a block":       {rig.Config{Site: cachedSite, Sites: "http://wiki:$PORT2 {\ncache_purge\n}"}, "$PORT2"},
+		"a matcher":     {rig.Config{Site: "@wiki host wiki\ncache_purge @wiki\n" + cachedSite}, "$PORT"},
+		"a placeholder": {rig.Config{Site: "@wiki host {env.TENANT}\ncache_purge @wiki\n" + cachedSite}, "$PORT"},
+		"an expression": {rig.Config{Site: "@wiki expression `{host} == 'wiki'`\ncache_purge @wiki\n" + cachedSite}, "$PORT"},
+		"a guard":       {rig.Config{Site: cachedSite, Sites: "http://:$PORT2 {\n@other not host wiki\nroute {\nabort @other\ncache_purge\n}\n}"}, "$PORT2"},
+		"among aliases": {rig.Config{Sites: aliases + "@wiki host wiki\ncache_purge @wiki\n" + cachedSite + "\n}"}, "$PORT"},
+		"other blocks":  {rig.Config{Site: "cache_purge\n" + cachedSite, Sites: "http://shop:$PORT, http://a.example:$PORT {\n" + cachedSite + "\n}"}, "$PORT"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			testHosts(t, c.config, c.port, "wiki shop a.example", hostCase{hostlessPurges, "wiki", "wiki"})
+		})
+	}
+}
+
+func TestPurgeInASitesBlockReachesItsOtherNames(t *testing.T) {
+	config := rig.Config{Sites: "http://a.example:$PORT, http://php:$PORT {\ncache_purge\n" + cachedSite + "\n}\n" +
+		"http://b.example:$PORT {\n" + cachedSite + "\n}\n" +
+		"http://varnish:$PORT, http://cache.example:$PORT {\ncache_purge\nrespond 405\n}"}
+	testHosts(t, config, "$PORT", "a.example a.example:$PORT php:$PORT b.example",
+		hostCase{hostlessPurges, "php:$PORT", "a.example a.example:$PORT php:$PORT"},
+		hostCase{hostlessPurges, "varnish", refused},
+		hostCase{hostlessPurges, "cache.example", refused},
 	)
+}
+
+func TestPurgeWithoutAPortKeepsToItsOwnServer(t *testing.T) {
+	site := rig.Run(t, rig.Config{Sites: "http://a.example:$PORT {\n" + cachedSite + "\n}\nhttp://a.example:$PORT2 {\ncache_purge\n" + cachedSite + "\n}"})
+	site.Origin.Serve("*", fixture.Hello)
+	for _, port := range []string{"$PORT", "$PORT2"} {
+		site.Get("http://127.0.0.1:"+port+"/post", site.URL("Host: a.example:"+port)).WantCache("stored")
+	}
+	site.Get("PURGE http://127.0.0.1:$PORT2/post", "Host: a.example").Want(200, purgedCount(1))
+	site.Get("/post", site.URL("Host: a.example:$PORT")).WantCache("hit")
 }
 
 func TestPurgeMayNameAHostThatNoBlockDoes(t *testing.T) {

@@ -25,7 +25,7 @@ func TestEachPurgeProtocolPurgesOnlyItsPage(t *testing.T) {
 	}
 	fixture.SendPurge(site, []string{"PURGE /", "X-Magento-Tags-Pattern: .*"}).Want(200, purgedCount(3))
 	fixture.SendPurge(site, []string{"PURGE /.*"}).Want(200, purgedCount(0))
-	fixture.SendPurge(site, []string{"BAN /", "X-Host: b.example"}).Want(200, purgedCount(0))
+	fixture.SendPurge(site, []string{"BAN /", "X-Host: b.example"}).WantStatus(400)
 	site.Get("/post/1", fixture.OtherHost).WantCache("hit")
 	rest.WantRequests(0)
 }
