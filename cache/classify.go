@@ -82,6 +82,9 @@ func hasBody(r *http.Request) bool {
 }
 
 func (q *request) queryShape() rules.QueryShape {
+	if q.r.Method == http.MethodPost {
+		return q.Route.Query.AfterStripping() // it loses no parameter
+	}
 	if len(q.Route.Query.Keep) > 0 {
 		if site, mayBe := q.Site.(fragmentSite); mayBe && site.Fragment() != nil {
 			return q.Route.Query.ForFragments()

@@ -18,7 +18,8 @@ type passWriter struct {
 	request   *request
 	place     place
 	asked     time.Time
-	hasStatus bool // the origin has written a final one
+	paths     []bool // for browser_ttl, as matched before the origin's handlers could rewrite
+	hasStatus bool   // the origin has written a final one
 
 	changed change
 	answer  *graphql.Answer // set while it is open whether the request has changed its URL
@@ -31,6 +32,9 @@ type passWriter struct {
 func pass(q *request, kept *passCopy) step {
 	w := &passWriter{ResponseWriter: q.w, request: q, asked: time.Now(), copy: kept}
 	report := status.Report{Outcome: status.Pass, Forward: q.response.report.Forward, Reason: q.response.report.Reason}
+	if q.Route.Policy.TellsBrowsers {
+		w.paths = q.Route.Policy.MatchPaths(q.r)
+	}
 	kind := passCall
 	if kept != nil {
 		defer kept.close()
@@ -129,9 +133,9 @@ func (w *passWriter) completeHeader(code int) {
 	header := w.ResponseWriter.Header()
 	if w.copy != nil {
 		mergeHeader(header, w.copy.header)
-		if got := w.copy.got; got != nil && got.hasLifetime && w.copy.route.Policy.TellsBrowsers {
-			w.copy.route.Policy.TellBrowser(header, told(got.object, w.copy.request.Paths, time.Since(got.Terms.Born), false))
-		}
+	}
+	if w.request.Route.Policy.TellsBrowsers {
+		w.tellBrowser(header, code)
 	}
 	if w.hasStatus {
 		rules.DropTagFields(header)

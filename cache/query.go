@@ -82,27 +82,38 @@ func readQuery(q *request) status.Reason {
 	case !slices.Contains(q.Route.Queries.Methods, r.Method):
 		return status.Method
 	case q.Bypass:
+		// Unread, a member's GraphQL query would purge the guests'. Only a body that is sure to come is waited for.
+		if r.Method == http.MethodPost && r.ContentLength > 0 && r.ContentLength <= q.Route.Queries.MaxBody && len(r.Header["Expect"]) == 0 {
+			q.replaceBody()
+		}
 		return status.Bypass
 	case len(r.Header["Range"]) > 0, r.Method == http.MethodPost && rules.HasConditions(r.Header):
 		return status.Precondition
 	case r.ContentLength > q.Route.Queries.MaxBody, len(r.Trailer) > 0:
 		return status.RequestBody
 	}
-	err := q.bufferQuery()
+	q.replaceBody()
 	if !q.query.whole {
-		rest := io.Reader(r.Body)
-		if err != nil {
-			rest = failedReader{err}
-		}
-		putBack(r, q.query.open(), rest)
 		return status.RequestBody
 	}
-	r.Body = queryBody{q.query.open(), q.query}
 	if !q.query.plainlyCacheable(r.Header) && !q.documentKind().Cacheable() {
 		return status.Method
 	}
 	q.isQuery = true
 	return status.None
+}
+
+// replaceBody reads the request's body, and gives it one with the same bytes.
+func (q *request) replaceBody() {
+	err := q.bufferQuery()
+	switch {
+	case q.query.whole:
+		q.r.Body = queryBody{q.query.open(), q.query}
+	case err != nil:
+		putBack(q.r, q.query.open(), failedReader{err})
+	default:
+		putBack(q.r, q.query.open(), q.r.Body)
+	}
 }
 
 // bufferQuery reads the request's body, up to one byte more than the route caches.

@@ -187,6 +187,14 @@ func (h *handlerConfig) resolve() (resolved, error) {
 	c.preset(h.Preset)
 	c.literal("name", h.Name)
 	c.globs("bypass_cookies", h.BypassCookies)
+	for _, glob := range h.BypassCookies {
+		if strings.ContainsAny(glob, "=;") {
+			c.reject("bypass_cookies", glob, "names or globs without values, separated by spaces")
+		}
+		if strings.Contains(glob, ",") {
+			c.warn("bypass_cookies has "+glob+", which is read as one name", "separate names by spaces")
+		}
+	}
 	c.globs("ignore_query", h.Key.IgnoreQuery)
 	c.globs("strip_query", h.Key.StripQuery)
 	c.globs("keep_query", h.Key.KeepQuery)

@@ -105,7 +105,7 @@ func (h *handler) Provision(ctx caddy.Context) (err error) {
 func (h *handler) setKeyed(placeholders []string) {
 	h.keyedCookies, h.keyedParameters = keyedCookies(placeholders), keyedParameters(placeholders)
 	h.sparedParameters = slices.Concat(h.keyedParameters, h.neighbours.AddedParameters)
-	h.resolved.route.Policy.KeyFields = routes.FieldsBehind(placeholders)
+	h.resolved.route.Policy.KeyFields = routes.FieldsBehind(slices.Concat(placeholders, h.neighbours.PlacedBy))
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -160,11 +160,18 @@ func (h *handler) describe(s *site, request *cache.Request) (err error) {
 	if channels := nearest.channels.value; channels != nil {
 		request.Channels = channels
 	}
-	request.Bypass = ambiguous || len(h.BypassCookies) > 0 && h.resolved.route.Policy.Cookies.Bypasses(s.r.Header["Cookie"], h.BypassCookies)
+	request.Bypass = ambiguous || len(h.BypassCookies) > 0 && h.hasBypassCookie(s)
 	if len(h.bypass) > 0 && !request.Bypass {
 		request.Bypass, err = s.matchesAside(h.bypass)
 	}
 	return err
+}
+
+// hasBypassCookie also counts one that a handler has removed, as that may have told the origin of its user.
+func (h *handler) hasBypassCookie(s *site) bool {
+	cookies := &h.resolved.route.Policy.Cookies
+	sent, recorded := s.vars[originalHeadersVar].(*originalHeaders)
+	return cookies.Bypasses(s.r.Header["Cookie"], h.BypassCookies) || recorded && cookies.Bypasses(sent.credentials["Cookie"], h.BypassCookies)
 }
 
 func originalURI(r *http.Request) string {

@@ -14,6 +14,8 @@ import (
 
 const negativeTTL = "negative_ttl"
 
+var neverStored = []int{http.StatusPartialContent, http.StatusNotModified, http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable}
+
 // ttlRule is a lifetime for the responses that meet all of its conditions.
 type ttlRule struct {
 	// One of default_ttl, force_ttl, max_ttl, negative_ttl and browser_ttl. Required.
@@ -46,8 +48,13 @@ func (r *ttlRule) resolve(c *checker) rules.TTLRule {
 	}
 	c.globs(r.Setting+" content_type", rule.Types)
 	for _, path := range r.Path {
-		if path == "" || !strings.ContainsAny(path[:1], "/*{") {
-			c.reject(r.Setting+" path", path, "a path that begins with / or *, such as /static/* or *.css")
+		if _, query, _ := strings.Cut(path, "?"); path == "" || !strings.ContainsAny(path[:1], "/*{") || strings.Contains(query, "=") {
+			c.reject(r.Setting+" path", path, "a path that begins with / or * and has no query, such as /static/* or *.css")
+		}
+	}
+	for i, code := range rule.Statuses {
+		if slices.Contains(neverStored, code) {
+			c.reject(r.Setting+" status", string(r.Status[i]), "a status that can be stored, which 206, 304, 412 and 416 cannot")
 		}
 	}
 	if len(r.Path) > 0 {

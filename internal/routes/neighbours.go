@@ -33,6 +33,7 @@ type Neighbours struct {
 	CopiedFields       []string                      // the request headers that come from the response to forward_auth
 	PersonalHeaders    map[*headers.HeaderOps]string // a digest of each header directive whose Cache-Control or Vary goes by the client
 	AddedParameters    []string                      // the query parameters that rewrite names
+	PlacedBy           []string                      // the placeholders of the client's that choose the rewritten URI or the root
 	SetCookies         []string                      // the cookies that request_header puts in place of the client's
 	sources            map[string][]string           // the placeholders that each output of vars and map is made from
 	rewritesBy         []string                      // the placeholders that rewrite puts in the URI
@@ -104,7 +105,12 @@ func (n *Neighbours) analyzeEarlier(one neighbour, defined definitions) {
 		n.sources[name] = slices.Concat(n.sources[name], PlaceholdersIn(one.handler), one.matchedPlaceholders(one.shared))
 	}
 	switch h := one.handler.(type) {
+	case *caddyhttp.VarsMiddleware:
+		if root, sets := (*h)["root"]; sets {
+			n.notePlacement(one, PlaceholdersIn(root), defined)
+		}
 	case *rewrite.Rewrite:
+		n.notePlacement(one, PlaceholdersIn(h), defined)
 		n.rewritesBy = append(n.rewritesBy, PlaceholdersIn(h)...)
 		n.AddedParameters = append(n.AddedParameters, parametersAddedBy(h)...)
 	case *intercept.Intercept:
@@ -144,6 +150,13 @@ func parametersAddedBy(h *rewrite.Rewrite) (names []string) {
 		}
 	}
 	return names
+}
+
+func (n *Neighbours) notePlacement(one neighbour, inputs []string, defined definitions) {
+	n.PlacedBy = append(n.PlacedBy, defined.personal(inputs)...)
+	if defined.conditional(one) {
+		n.PlacedBy = append(n.PlacedBy, rules.Unnameable)
+	}
 }
 
 func (n *Neighbours) analyzeOuterHeader(one neighbour, response *headers.RespHeaderOps, defined definitions) {

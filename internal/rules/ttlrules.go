@@ -63,15 +63,23 @@ func (s TTLSetting) covers(code int) bool {
 	}
 }
 
-// ruleFor returns the value of the first rule of a setting whose conditions hold, or Unset.
-func (p *Policy) ruleFor(setting TTLSetting, s *Subject) time.Duration {
+// firstRule returns the first rule of a setting whose conditions hold, or nil.
+func (p *Policy) firstRule(setting TTLSetting, s *Subject) *TTLRule {
 	for i := range p.TTLRules {
 		rule := &p.TTLRules[i]
 		if rule.Setting == setting && (rule.Path == nil || s.Paths != nil && s.Paths[i]) &&
 			(slices.Contains(rule.Statuses, s.Status) || len(rule.Statuses) == 0 && setting.covers(s.Status)) &&
 			(len(rule.Types) == 0 || matchesType(rule.Types, s.ContentType)) {
-			return rule.TTL
+			return rule
 		}
+	}
+	return nil
+}
+
+// ruleFor returns the value of that rule, or Unset.
+func (p *Policy) ruleFor(setting TTLSetting, s *Subject) time.Duration {
+	if rule := p.firstRule(setting, s); rule != nil {
+		return rule.TTL
 	}
 	return Unset
 }

@@ -40,15 +40,17 @@ func TestHLSKnowsAPlaylistByItsNameOrItsType(t *testing.T) {
 
 func TestHLSLeavesKeysToTheOrigin(t *testing.T) {
 	site := rig.Run(t, hlsRecipe(t))
-	site.Origin.Script("/live.key", func(r *http.Request, _ int) rig.Reply {
+	site.Origin.Script("*", func(r *http.Request, _ int) rig.Reply {
 		if r.Header.Get("Cookie") != "paid=1" {
 			return rig.Reply{Status: 403}
 		}
 		return rig.Reply{Body: "key"}
 	})
 
-	site.Get("/live.key", "Cookie: paid=1").Want(200, "key")
-	site.Get("/live.key").WantStatus(403)
+	for _, key := range []string{"/live.key", "/key.php?r=52", "/live/key"} {
+		site.Get(key, "Cookie: paid=1").Want(200, "key")
+		site.Get(key).WantStatus(403)
+	}
 }
 
 func TestLiveHLSCostsTheOriginEachSegmentOnce(t *testing.T) {

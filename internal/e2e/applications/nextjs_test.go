@@ -54,7 +54,7 @@ func TestNextJSGuardedPagesAndDraftsAreNotShared(t *testing.T) {
 	site.Origin.Serve("/", nextPage(nextStatic, "published"), nextPage(nextDynamic, "draft"))
 	site.Origin.Serve("/_next/static/a.js", rig.Reply{CacheControl: "public, max-age=31536000, immutable"})
 
-	for _, login := range []string{"Cookie: session=1", "Authorization: Bearer 1"} {
+	for _, login := range []string{"Cookie: session=1", "Cookie: connect.sid=1", "Cookie: PHPSESSID=1", "Authorization: Bearer 1"} {
 		site.Get("/members", login).Want(200, "members")
 		site.Get("/members").WantStatus(307)
 	}

@@ -137,3 +137,37 @@ func TestPersistedQueryIsCachedOnceItsTextIsSeen(t *testing.T) {
 	site.Send(likeByHash).Want(200, result(5))
 	site.Send(likeByHash).Want(200, result(6))
 }
+
+func TestCachedPOSTIsKeyedByAllThatItsOriginGets(t *testing.T) {
+	for _, line := range []string{"keep_query page", "strip_query user"} {
+		t.Run(line, func(t *testing.T) {
+			site := rig.Start(t, fixture.CacheWith("cache_methods POST", "key {\n"+line+"\n}"))
+			site.Origin.Script("/api", func(r *http.Request, _ int) rig.Reply {
+				return rig.Reply{CacheControl: "max-age=60", Body: r.URL.RawQuery}
+			})
+
+			for _, cacheStatus := range []string{"stored", "hit"} {
+				for _, parameters := range []string{"user=ann", "user=bob", ""} {
+					request := operation("POST", `{"query":"{ me }"}`)
+					request.Target += "?" + parameters
+					site.Send(request).Want(200, parameters).WantCache(cacheStatus)
+				}
+			}
+		})
+	}
+}
+
+func TestBypassedQueryPurgesNothing(t *testing.T) {
+	site := rig.Start(t, fixture.CacheWith("cache_methods POST", "bypass_cookies sid"))
+	site.Origin.Script("/api", func(r *http.Request, _ int) rig.Reply {
+		body, _ := io.ReadAll(r.Body)
+		return rig.Reply{CacheControl: "max-age=60", Body: string(body)}
+	})
+	const read, write = `{"query":"{ likes }"}`, `{"query":"mutation { like }"}`
+	site.Send(operation("POST", read)).WantCache("stored")
+
+	site.Send(operation("POST", read, "Cookie: sid=1")).Want(200, read).WantCache("detail=bypass")
+	site.WantEntries(1)
+	site.Send(operation("POST", write, "Cookie: sid=1")).Want(200, write).WantCache("detail=bypass")
+	site.WantEntries(0)
+}

@@ -158,3 +158,81 @@ func TestBrowserTTLKeepsFromOtherCachesWhatOnlyTheKeyTellsApart(t *testing.T) {
 		})
 	}
 }
+
+func TestBrowserTTLKeepsFromOtherCachesWhatARewriteOrRootTellsApart(t *testing.T) {
+	for directive, want := range map[string]string{
+		"rewrite * /u/{cookie.user}{uri}":                 "private, max-age=60",
+		"@beta header X-Beta 1\nrewrite @beta /beta{uri}": "private, max-age=60",
+		"root * /srv/{cookie.user}":                       "private, max-age=60",
+		"rewrite * /index.php?route={path}":               "max-age=60",
+		"root * /srv/{host}":                              "max-age=60",
+	} {
+		t.Run(directive, func(t *testing.T) {
+			site := rig.Start(t, directive+"\n"+fixture.CacheWith("browser_ttl 1m"))
+			site.Origin.Serve("*", fixture.Hello)
+
+			wantTold(t, site.Get("/me", "Cookie: user=ann"), want)
+		})
+	}
+}
+
+func TestBrowserTTLLetsNoCacheShareWhatOnlyCorralWasToldToKeep(t *testing.T) {
+	site := rig.Start(t, fixture.CacheWith("browser_ttl 1m"))
+	for i, c := range []struct {
+		header rig.Lines
+		want   string
+	}{
+		{rig.Lines{"Surrogate-Control: max-age=600;corral"}, "private, max-age=60"},
+		{rig.Lines{"X-Accel-Expires: 600", "Cache-Control: max-age=0"}, "private, max-age=60"},
+		{rig.Lines{"X-Accel-Expires: 600", "Cache-Control: max-age=9, s-maxage=0"}, "private, max-age=60"},
+		{rig.Lines{"X-Accel-Expires: 600", "Expires: 0"}, "private, max-age=60"},
+		{rig.Lines{"Cache-Control: max-age=0, s-maxage=600"}, "max-age=60"},
+		{rig.Lines{"Expires: Thu, 01 Jan 2099 00:00:00 GMT"}, "max-age=60"},
+	} {
+		site.Origin.Serve(fixture.Nth(i), rig.Reply{Header: c.header})
+		wantTold(t, site.Get(fixture.Nth(i)).WantCache("stored"), c.want)
+		wantTold(t, site.Get(fixture.Nth(i)).WantCache("hit"), c.want)
+	}
+}
+
+func TestBrowserTTLLengthensNoErrorUnlessItNamesItsStatus(t *testing.T) {
+	site := rig.Start(t, fixture.CacheWith("browser_ttl 1d", "browser_ttl 1h {\nstatus 410\n}", "negative_ttl 100s 404 410 503"))
+	for i, c := range []struct {
+		reply rig.Reply
+		want  string
+	}{
+		{rig.Reply{Status: 404}, "private, max-age=100"},
+		{rig.Reply{Status: 503}, "private, max-age=100"},
+		{rig.Reply{Status: 302, CacheControl: "max-age=200", Header: rig.Lines{"Location: /"}}, "max-age=200"},
+	} {
+		site.Origin.Serve(fixture.Nth(i), c.reply)
+		site.Get(fixture.Nth(i)).WantHeader("Cache-Control", c.want)
+		site.Get(fixture.Nth(i)).WantHeader("Cache-Control", c.want).WantCache("hit")
+	}
+	site.Origin.Serve("/gone", rig.Reply{Status: 410})
+	wantTold(t, site.Get("/gone"), "private, max-age=3600")
+	site.Origin.Serve("/long", rig.Reply{Status: 404, CacheControl: "max-age=900000"})
+	wantTold(t, site.Get("/long"), "max-age=86400")
+}
+
+func TestBrowserTTLShortensA304Or206ThatIsPassedOn(t *testing.T) {
+	site := rig.Start(t, fixture.CacheWith("browser_ttl 1m", "bypass /bypassed"))
+	for i, c := range []struct {
+		status                     int
+		condition, control, wanted string
+	}{
+		{304, `If-None-Match: "1"`, "public, max-age=9000", "public, max-age=60"},
+		{206, "Range: bytes=0-0", "public, max-age=9000", "public, max-age=60"},
+		{304, `If-None-Match: "1"`, "public, max-age=5", "public, max-age=5"},
+		{304, `If-None-Match: "1"`, "private, max-age=9000", "private, max-age=9000"},
+		{304, `If-None-Match: "1"`, "", ""},
+	} {
+		reply := rig.Reply{Status: c.status, CacheControl: c.control, ETag: `"1"`}
+		if c.status == 206 {
+			reply.Body, reply.Header = "a", rig.Lines{"Content-Range: bytes 0-0/9"}
+		}
+		site.Origin.Serve("*", reply)
+		site.Get(fixture.Nth(i), "Authorization: Bearer a", c.condition).WantStatus(c.status).WantHeader("Cache-Control", c.wanted)
+		site.Get("/bypassed", "Authorization: Bearer a", c.condition).WantHeader("Cache-Control", c.control)
+	}
+}

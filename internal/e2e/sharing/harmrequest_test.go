@@ -369,3 +369,15 @@ func TestStaleCopyReplacesAPassedErrorWhateverBecomesOfItsBody(t *testing.T) {
 		})
 	}
 }
+
+func TestBypassCookiesCountOneThatAHandlerHasRemoved(t *testing.T) {
+	site := rig.Start(t, "request_header X-Badge {cookie.sid}\nrequest_header -Cookie\n"+fixture.CacheWith("bypass_cookies sid"))
+	site.Origin.Script("/me", func(r *http.Request, _ int) rig.Reply {
+		return rig.Reply{CacheControl: "max-age=60", Body: r.Header.Get("X-Badge")}
+	})
+
+	for _, name := range []string{"ann", "bob"} {
+		site.Get("/me", "Cookie: sid="+name).Want(200, name).WantCache("detail=bypass")
+	}
+	site.Get("/me", "Cookie: other=1").WantCache("stored")
+}
