@@ -2,6 +2,7 @@ package purgeproto
 
 import (
 	"net"
+	"net/url"
 	"slices"
 	"strings"
 
@@ -19,13 +20,15 @@ func (r Request) agentHas(text string) bool {
 	return slices.ContainsFunc(r.Header["User-Agent"], func(line string) bool { return strings.Contains(line, text) })
 }
 
+func (r Request) hostIsIP() bool { return net.ParseIP((&url.URL{Host: r.Host}).Hostname()) != nil }
+
 // drupalFlush reads the requests by which Drupal may mean the whole site, though they look like one URL.
 // It returns nil for any other, and for one that states its purge method.
 func (r Request) drupalFlush() []conditions {
 	configurable := r.agentHas(configurableAgent)
 	switch {
 	case len(r.Header["X-Purge-Method"]) > 0:
-	case r.Target == "/site" && r.agentHas(drupalAgent) && !configurable && (r.Method == "BAN" || net.ParseIP(r.Host) != nil):
+	case r.Target == "/site" && r.agentHas(drupalAgent) && !configurable && (r.Method == "BAN" || r.hostIsIP()):
 		// That is how varnish_purge's zero-configuration purger asks for everything. For a page it sends the site's Host.
 		return []conditions{{}}
 	case r.Target == "/" && r.Method == "PURGE" && configurable:

@@ -165,8 +165,8 @@ func (v *surveyor) surveyRoutes(server *caddyhttp.Server, routes caddyhttp.Route
 			directives = append(directives, s)
 		case name == feedModule && isFirst(s):
 			lint.checkFeed(s, steps[:i])
-		case name == purgeModule:
-			v.addPurger(s, steps[:i])
+		case name == purgeModule && list == mainRoutes:
+			v.addPurger(server, s, steps[:i])
 		case leavesCaddy(s.handler):
 			v.Sites.addApplication(s)
 		}

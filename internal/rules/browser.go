@@ -41,7 +41,8 @@ func (p *Policy) TellBrowser(header http.Header, sent *Told) {
 // ShortenForBrowser applies browser_ttl to a 304 or 206 that is passed on, where it shortens a lifetime for any cache.
 func (p *Policy) ShortenForBrowser(header http.Header, paths []bool) {
 	ttl := p.ruleFor(BrowserTTL, &Subject{Paths: paths, Status: http.StatusOK, ContentType: header.Get("Content-Type")})
-	if ttl != Unset && ttl < sharedLifetime(header) {
+	maxAge := ParseDirectives(header["Cache-Control"]).MaxAge
+	if ttl != Unset && ttl < sharedLifetime(header) && (maxAge == Unset || ttl <= maxAge) {
 		p.setMaxAge(header, ttl, false)
 	}
 }

@@ -52,7 +52,6 @@ func TestNextJSGuardedPagesAndDraftsAreNotShared(t *testing.T) {
 		return nextPage(nextStatic, "members")
 	})
 	site.Origin.Serve("/", nextPage(nextStatic, "published"), nextPage(nextDynamic, "draft"))
-	site.Origin.Serve("/_next/static/a.js", rig.Reply{CacheControl: "public, max-age=31536000, immutable"})
 
 	for _, login := range []string{"Cookie: session=1", "Cookie: connect.sid=1", "Cookie: PHPSESSID=1", "Authorization: Bearer 1"} {
 		site.Get("/members", login).Want(200, "members")
@@ -61,7 +60,8 @@ func TestNextJSGuardedPagesAndDraftsAreNotShared(t *testing.T) {
 	site.Get("/").Want(200, "published")
 	site.Get("/", "Cookie: __prerender_bypass=1").Want(200, "draft")
 	site.Get("/").Want(200, "published")
-	site.Get("/_next/static/a.js", "Cookie: session=1").WantCache("stored")
+	// Caddy's path matcher takes this for a static file, and Next.js for a page under /members.
+	site.Get("/members/a/..%2f..%2f_next/static/a.js", "Cookie: session=1").WantCache("detail=bypass")
 }
 
 func TestNextJSDeployIsSeen(t *testing.T) {

@@ -225,6 +225,7 @@ func TestBrowserTTLShortensA304Or206ThatIsPassedOn(t *testing.T) {
 		{206, "Range: bytes=0-0", "public, max-age=9000", "public, max-age=60"},
 		{304, `If-None-Match: "1"`, "public, max-age=5", "public, max-age=5"},
 		{304, `If-None-Match: "1"`, "private, max-age=9000", "private, max-age=9000"},
+		{304, `If-None-Match: "1"`, "max-age=0, s-maxage=9000", "max-age=0, s-maxage=9000"},
 		{304, `If-None-Match: "1"`, "", ""},
 	} {
 		reply := rig.Reply{Status: c.status, CacheControl: c.control, ETag: `"1"`}

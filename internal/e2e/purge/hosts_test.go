@@ -68,7 +68,7 @@ func TestPurgeAmongNamedSites(t *testing.T) {
 		"http://uncached.example:$PORT, http://caddy:$PORT {\nreverse_proxy $ORIGIN\n}"}
 	testHosts(t, config, "$PORT2", "a.example a.example:$PORT x.b.example c.example php",
 		hostCase{hostlessPurges, "127.0.0.1", everything},
-		hostCase{[][]string{{"PURGE /site", "User-Agent: Drupal/8.6"}}, "127.0.0.1", everything},
+		hostCase{[][]string{{"PURGE /site", "User-Agent: Drupal/8.6"}}, "127.0.0.1:$PORT2", everything},
 		hostCase{hostlessPurges, "localhost:$PORT2", everything},
 		hostCase{hostlessPurges, "caddy", everything},
 		hostCase{hostlessPurges, "cache.example", refused},
@@ -87,7 +87,8 @@ func TestPurgeAmongNamedSites(t *testing.T) {
 }
 
 func TestPurgeAtTheCachesAddressReachesASiteOfAnyName(t *testing.T) {
-	config := rig.Config{Site: "@purge method PURGE BAN PURGEKEYS\ncache_purge @purge\n" + cachedSite, Sites: purgeListener}
+	config := rig.Config{Site: "@old header X-Old 1\nheader @old X-New 1\n@purge method PURGE BAN PURGEKEYS\n" +
+		"route {\nrespond /ghost/* 404\ncache_purge @purge\n" + cachedSite + "\n}", Sites: purgeListener}
 	for _, port := range []string{"$PORT", "$PORT2"} {
 		t.Run(port, func(t *testing.T) {
 			testHosts(t, config, port, "a.example b.internal varnish",
@@ -107,17 +108,25 @@ func TestPurgeAtTheCachesAddressReachesASiteOfAnyName(t *testing.T) {
 func TestPurgeReachesNoHostThatItsSenderCannotName(t *testing.T) {
 	t.Setenv("TENANT", "wiki")
 	const aliases = "http://wiki:$PORT, http://shop:$PORT, http://a.example:$PORT {\n"
+	listener := func(guard string) rig.Config {
+		return rig.Config{Site: cachedSite, Sites: "http://:$PORT2 {\nroute {\n" + guard + "\ncache_purge\n}\n}"}
+	}
 	for name, c := range map[string]struct {
 		config rig.Config
 		port   string
 	}{
-		"a block":       {rig.Config{Site: cachedSite, Sites: "http://wiki:$PORT2 {\ncache_purge\n}"}, "$PORT2"},
-		"a matcher":     {rig.Config{Site: "@wiki host wiki\ncache_purge @wiki\n" + cachedSite}, "$PORT"},
-		"a placeholder": {rig.Config{Site: "@wiki host {env.TENANT}\ncache_purge @wiki\n" + cachedSite}, "$PORT"},
-		"an expression": {rig.Config{Site: "@wiki expression `{host} == 'wiki'`\ncache_purge @wiki\n" + cachedSite}, "$PORT"},
-		"a guard":       {rig.Config{Site: cachedSite, Sites: "http://:$PORT2 {\n@other not host wiki\nroute {\nabort @other\ncache_purge\n}\n}"}, "$PORT2"},
-		"among aliases": {rig.Config{Sites: aliases + "@wiki host wiki\ncache_purge @wiki\n" + cachedSite + "\n}"}, "$PORT"},
-		"other blocks":  {rig.Config{Site: "cache_purge\n" + cachedSite, Sites: "http://shop:$PORT, http://a.example:$PORT {\n" + cachedSite + "\n}"}, "$PORT"},
+		"a block":        {rig.Config{Site: cachedSite, Sites: "http://wiki:$PORT2 {\ncache_purge\n}"}, "$PORT2"},
+		"a matcher":      {rig.Config{Site: "@wiki host wiki\ncache_purge @wiki\n" + cachedSite}, "$PORT"},
+		"a placeholder":  {rig.Config{Site: "@wiki host {env.TENANT}\ncache_purge @wiki\n" + cachedSite}, "$PORT"},
+		"an expression":  {rig.Config{Site: "@wiki expression `{host} == 'wiki'`\ncache_purge @wiki\n" + cachedSite}, "$PORT"},
+		"a guard":        {listener("@other not host wiki\nabort @other"), "$PORT2"},
+		"among aliases":  {rig.Config{Sites: aliases + "@wiki host wiki\ncache_purge @wiki\n" + cachedSite + "\n}"}, "$PORT"},
+		"a token each":   {rig.Config{Sites: aliases + "@other not host wiki\nroute {\ncache_purge @other {\ntoken a\n}\ncache_purge\n" + cachedSite + "\n}\n}"}, "$PORT"},
+		"a handle":       {rig.Config{Sites: aliases + "@other not host wiki\nhandle @other {\n" + cachedSite + "\n}\nhandle {\ncache_purge\n" + cachedSite + "\n}\n}"}, "$PORT"},
+		"a map":          {listener("map {host} {ok} {\nwiki yes\n}\n@other not vars {ok} yes\nabort @other"), "$PORT2"},
+		"forward_auth":   {listener("forward_auth $ORIGIN {\nuri /check\n}"), "$PORT2"},
+		"an empty block": {rig.Config{Site: cachedSite, Sites: "http://a.example:$PORT2 {\n}\n" + purgeListener}, "$PORT2"},
+		"other blocks":   {rig.Config{Site: "cache_purge\n" + cachedSite, Sites: "http://shop:$PORT, http://a.example:$PORT {\n" + cachedSite + "\n}"}, "$PORT"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			testHosts(t, c.config, c.port, "wiki shop a.example", hostCase{hostlessPurges, "wiki", "wiki"})
