@@ -33,6 +33,7 @@ func TestFailingVisitorsComeFirst(t *testing.T) {
 	site := start(t, limited(2, 0))
 	origin := site.Origin.Hold("*", hello)
 	served := rig.Herd{site.Go("/1"), site.Go("/2")}
+	origin.AwaitRequests(2)
 	for range 5 {
 		for _, call := range site.Herd(3, "/crowded") {
 			call.WantStatus(503)
@@ -64,6 +65,7 @@ func TestShedTileCountsClients(t *testing.T) {
 	site.Get("/stale")
 	origin := site.Origin.Hold("*", hello)
 	first := site.Go("/first")
+	origin.AwaitRequests(1)
 	crowd := site.Follow(4, "/crowded")
 	b := open(t, site, desktop, "")
 	b.awaitText("#queued", "/crowded 4 ")

@@ -37,6 +37,7 @@ func TestEndedCopyWaitsItsTurnAtABusyOrigin(t *testing.T) {
 	busy := site.Origin.Hold("/busy", fixture.Hello)
 	site.Go("/busy?1")
 	site.Go("/busy?2")
+	busy.AwaitRequests(2)
 	feed.Stale(site.URL("/page"))
 	site.AwaitEvents(feed.URL, 2)
 
