@@ -197,12 +197,14 @@ func TestBrowserTTLLetsNoCacheShareWhatOnlyCorralWasToldToKeep(t *testing.T) {
 
 func TestBrowserTTLLengthensNoErrorUnlessItNamesItsStatus(t *testing.T) {
 	site := rig.Start(t, fixture.CacheWith("browser_ttl 1d", "browser_ttl 1h {\nstatus 410\n}", "negative_ttl 100s 404 410 503"))
+	// A Date from the last second would add that to the lifetime.
+	ahead := rig.Lines{"Date: Thu, 01 Jan 2099 00:00:00 GMT"}
 	for i, c := range []struct {
 		reply rig.Reply
 		want  string
 	}{
-		{rig.Reply{Status: 404}, "private, max-age=100"},
-		{rig.Reply{Status: 503}, "private, max-age=100"},
+		{rig.Reply{Status: 404, Header: ahead}, "private, max-age=100"},
+		{rig.Reply{Status: 503, Header: ahead}, "private, max-age=100"},
 		{rig.Reply{Status: 302, CacheControl: "max-age=200", Header: rig.Lines{"Location: /"}}, "max-age=200"},
 	} {
 		site.Origin.Serve(fixture.Nth(i), c.reply)
