@@ -14,8 +14,6 @@ import (
 
 const negativeTTL = "negative_ttl"
 
-var neverStored = []int{http.StatusPartialContent, http.StatusNotModified, http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable}
-
 // ttlRule is a lifetime for the responses that meet all of its conditions.
 type ttlRule struct {
 	// One of default_ttl, force_ttl, max_ttl, negative_ttl and browser_ttl. Required.
@@ -53,7 +51,7 @@ func (r *ttlRule) resolve(c *checker) rules.TTLRule {
 		}
 	}
 	for i, code := range rule.Statuses {
-		if slices.Contains(neverStored, code) {
+		if rules.AnswersConditions(code) {
 			c.reject(r.Setting+" status", string(r.Status[i]), "a status that can be stored, which 206, 304, 412 and 416 cannot")
 		}
 	}

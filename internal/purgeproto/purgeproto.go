@@ -82,23 +82,23 @@ func (p Purge) Selectors(hosts []string, anyQuery bool) (selectors []*purge.Sele
 
 // Parse reads a request by its tags if it has any, then by the headers of a BAN, and last by its URL.
 func Parse(r Request) (Purge, error) {
-	parts, err := r.readHeaders()
+	if err := r.checkNames(); err != nil {
+		return Purge{}, err
+	}
+	method, err := r.purgeMethod()
+	if err != nil {
+		return Purge{}, err
+	}
+	parts, err := r.readHeaders(method)
 	if err != nil || len(parts) > 0 {
 		return Purge{parts: parts}, err
 	}
-	parts, err = r.readURL()
+	parts, err = r.readURL(method)
 	return Purge{NamesSite: !r.agentHas(drupalAgent), parts: parts}, err
 }
 
 // readHeaders returns nothing for a request whose headers select nothing.
-func (r Request) readHeaders() ([]conditions, error) {
-	if err := r.checkNames(); err != nil {
-		return nil, err
-	}
-	method, err := r.purgeMethod()
-	if err != nil {
-		return nil, err
-	}
+func (r Request) readHeaders(method purgeMethod) ([]conditions, error) {
 	ban, narrowed, err := r.banConditions()
 	if err != nil {
 		return nil, err
@@ -117,7 +117,7 @@ func (r Request) readHeaders() ([]conditions, error) {
 	return nil, nil
 }
 
-func (r Request) readURL() ([]conditions, error) {
+func (r Request) readURL(method purgeMethod) ([]conditions, error) {
 	flush := r.drupalFlush()
 	if flush == nil && r.Method == "BAN" && !strings.Contains(r.Target, "*") {
 		// Some mean one page by it, and some a prefix.
@@ -126,7 +126,6 @@ func (r Request) readURL() ([]conditions, error) {
 	if err := r.checkOnlyURL(); err != nil || flush != nil {
 		return flush, err
 	}
-	method, _ := r.purgeMethod() // readHeaders has checked it
 	purges, err := readTarget(r.Target, method == byPattern)
 	if err != nil {
 		return nil, fmt.Errorf("the URL: %w", err)

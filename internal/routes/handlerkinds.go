@@ -21,7 +21,7 @@ const (
 var (
 	// transparentHandlers change neither what the origin is asked nor what it is seen to answer.
 	transparentHandlers = []string{
-		"collapsed_forwarding", settingsModule, feedModule, "cache_purge", "subroute", "invoke", "encode", "request_body",
+		"collapsed_forwarding", settingsModule, feedModule, purgeModule, "subroute", "invoke", "encode", "request_body",
 		"log_append", "tracing", "push", "timeouts",
 	}
 	// middleware names the handlers that answer no request themselves. Any other may be an origin.

@@ -168,12 +168,19 @@ func (p *Policy) prohibition(x *Exchange, l *labels) status.Reason {
 	case p.cookieForbids(x, l):
 		return status.SetCookie
 	}
-	switch x.Status {
-	case http.StatusPartialContent, http.StatusNotModified, http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable:
-		// These answer one request's conditions, not its URL.
+	if AnswersConditions(x.Status) {
 		return status.Status
 	}
 	return status.None
+}
+
+// AnswersConditions reports whether a status answers one request's conditions and not its URL, and so is never stored.
+func AnswersConditions(code int) bool {
+	switch code {
+	case http.StatusPartialContent, http.StatusNotModified, http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable:
+		return true
+	}
+	return false
 }
 
 // revalidateAlways keeps a guest's response only to save its transfer: every later use asks the origin first.

@@ -180,6 +180,7 @@ func TestClientDrupalHTTPPurger(t *testing.T) {
 		sends("/node/1", "PURGE /node/1", agent),
 		sends("", "PURGE /site", agent),
 		sends(refused, "PURGE /", agent, "node_list"),
+		sends(refused, "BAN /"),
 		sends(refused, "BAN /", agent),
 		sends(refused, "PURGE /https://a.example/node/1", agent),
 		sends(refused, "BAN /", "Purge-Cache-Tags:"),
