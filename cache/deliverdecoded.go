@@ -9,11 +9,15 @@ import (
 	"github.com/corral/corral/internal/coding"
 )
 
-// needsDecoding reports whether the body is gzip, for a client that named no coding. reverse_proxy decodes that too.
+// getsGzipDecoded reports whether reverse_proxy would decode a gzip body for the request, which names no coding.
+func (q *request) getsGzipDecoded() bool {
+	asked := q.r.Header
+	return len(asked["Accept-Encoding"]) == 0 && len(asked["Range"]) == 0 && q.r.Method != http.MethodHead && q.chain.DecodesGzip()
+}
+
 func (d *delivery) needsDecoding() bool {
-	asked := d.r.Header
-	return len(asked["Accept-Encoding"]) == 0 && strings.EqualFold(d.response.object.Header.Get("Content-Encoding"), "gzip") &&
-		len(asked["Range"]) == 0 && d.r.Method != http.MethodHead && d.response.size != 0 && !d.template && d.chain.DecodesGzip()
+	return d.getsGzipDecoded() && strings.EqualFold(d.response.object.Header.Get("Content-Encoding"), "gzip") &&
+		d.response.size != 0 && !d.template
 }
 
 func (d *delivery) sendDecoded(code int) error {

@@ -78,7 +78,9 @@ func laterFetchMayFail(q *request) bool {
 	_, query, _ := strings.Cut(q.target.uri, "?")
 	_, manyVersions := q.cache.predictor.get(unsteadyOrigin(q.Route, &q.target), q.now)
 	_, changing := q.cache.predictor.get(predictionKey{maphash.Bytes(predictorSeed, q.key), unsteady}, q.now)
-	return manyVersions || changing || rules.Signed(query) || rules.NamesExpiry(q.target.uri, q.now) || rules.SignsConditions(q.r.Header, q.r.URL.RawQuery)
+	// The origin still sees an ignored parameter, and may redirect or refuse because of it.
+	return manyVersions || changing || q.Route.Query.Ignores(q.r.URL.RawQuery) ||
+		rules.Signed(query) || rules.NamesExpiry(q.target.uri, q.now) || rules.SignsConditions(q.r.Header, q.r.URL.RawQuery)
 }
 
 // fetchGap sends a request whose response has not begun to where it gets the missing slices.

@@ -5,6 +5,7 @@ import (
 
 	"github.com/corral/corral/collapse"
 	"github.com/corral/corral/internal/rules"
+	"github.com/corral/corral/internal/status"
 )
 
 // passCopy keeps a copy of a passed request's response, should that turn out to be storable. It is for keys whose
@@ -14,10 +15,12 @@ type passCopy struct {
 	header http.Header // the origin's alone: the client's holds values made for that client
 	got    *fetched    // nil until the header is written
 	body   *collapse.Body
+
+	mayBeDecoded bool // reverse_proxy asks for gzip on its own, and decodes it
 }
 
 func newPassCopy(q *request) *passCopy {
-	c := &passCopy{header: make(http.Header)}
+	c := &passCopy{header: make(http.Header), mayBeDecoded: q.getsGzipDecoded()}
 	c.ownCodings = true
 	c.open(q, q.miss.senderKeys, nil)
 	return c
@@ -28,6 +31,10 @@ func (c *passCopy) begin(code int) *fetched {
 	c.got = c.judge(code, c.header)
 	c.reportToOutages(c.got, c.header)
 	c.accept(c.got)
+	if c.mayBeDecoded && c.got.length < 0 {
+		// Decoding drops the length and keeps the ETag, so a download of the gzip bytes would resume with others.
+		c.got.refuseStoring(status.None)
+	}
 	if c.got.Store {
 		c.body = c.newBody(c.got)
 	}

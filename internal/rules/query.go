@@ -76,6 +76,11 @@ func (s QueryShape) Stripped(query, sent string, spared []string) string {
 	return strings.Join(without(query, func(name string) bool { return sentNames[name] && strips(name) && !slices.Contains(spared, name) }), "&")
 }
 
+// Ignores reports whether a query has a parameter that the origin gets and the key lacks.
+func (s QueryShape) Ignores(query string) bool {
+	return len(s.Ignore) > 0 && strings.Join(without(query, s.Ignore.Match), "&") != query
+}
+
 // Query returns the query string as it enters the key.
 func (s QueryShape) Query(query string) string {
 	if query == "" || s.isZero() {

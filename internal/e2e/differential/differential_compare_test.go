@@ -71,7 +71,7 @@ func (c comparison) equals(want siteResponse) bool {
 	if got.Status == http.StatusPartialContent {
 		sent, body = got.wire, want.wire
 	}
-	return want.Err == nil && got.Status == want.Status && c.sameBody(sent, body) && c.sameFields(want) &&
+	return (want.Err == nil || got.Err != nil) && got.Status == want.Status && c.sameBody(sent, body) && c.sameFields(want) &&
 		got.Header.Get("Content-Range") == want.Header.Get("Content-Range")
 }
 

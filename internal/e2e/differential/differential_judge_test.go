@@ -105,6 +105,17 @@ func (r *differentialRun) equivalents(page sitePage, request clientRequest, got 
 	return questions
 }
 
+// plainCost returns the origin requests that a request takes without the cache. With a tracking parameter, that is
+// the more of its redirect's and its page's, as stripping leads straight to the page.
+func (r *differentialRun) plainCost(request clientRequest) int64 {
+	cost := r.askPlain(request, r.state).cost
+	if request.query == trackingQuery {
+		request.query = ""
+		return max(cost, r.askPlain(request, r.state).cost)
+	}
+	return cost
+}
+
 // extraCost returns how many more origin requests than without the cache a request may take, because the cache
 // asks for slices and not for the client's range.
 func (r *differentialRun) extraCost(page sitePage, request clientRequest, got siteResponse) (extra int64) {
@@ -122,7 +133,8 @@ func (r *differentialRun) extraCost(page sitePage, request clientRequest, got si
 	case !request.ranged():
 	case unsliceable && !r.passedRanges[request.client]:
 		r.passedRanges[request.client] = got.Status == http.StatusPartialContent && r.state.failure == working &&
-			got.Cache("fwd") && !got.Cache("stored") && !got.Cache("collapsed") && !got.Cache("fwd-status")
+			got.Cache("fwd") && !got.Cache("stored") && !got.Cache("collapsed") && !got.Cache("fwd-status") &&
+			!strings.HasPrefix(request.rangeField(), "bytes=-") // a suffix may be passed on though nothing was learned
 		extra = r.askPlain(request, r.state).cost
 		if wantsWhole && page.ranges == requiredRanges {
 			extra++ // the whole is refused too

@@ -164,7 +164,7 @@ func (r *differentialRun) visit(page sitePage) (fault string) {
 		var plainCost int64
 		for _, request := range requests {
 			r.mayBeSliced = r.mayBeSliced || request.ranged() && r.setup.sliced && (page.long || page.grows)
-			plainCost += r.askPlain(request, r.state).cost
+			plainCost += r.plainCost(request)
 		}
 		r.origin.state.Store(new(r.state))
 		before, lacking := r.origin.requests.Load(), r.origin.lacking.Load()

@@ -87,6 +87,21 @@ func TestDownloadOutlastsItsLink(t *testing.T) {
 	origin.WantRequests(7)
 }
 
+func TestDownloadIsNotBegunForAnIgnoredParameterThatTheOriginRedirects(t *testing.T) {
+	site, f := rig.Start(t, fixture.CacheWith("slice 4KiB", "key {\nignore_query utm_*\n}")), fixture.NewFilm(10*fixture.Unit)
+	site.Origin.Script("/film", func(r *http.Request, _ int) rig.Reply {
+		if r.URL.Query().Has("utm_source") {
+			return rig.Reply{Status: http.StatusMovedPermanently, Header: rig.Lines{"Location: /film"}}
+		}
+		return f.Reply()
+	})
+	site.Get("/film", fixture.Span(0, 10)).Want(206, f.Body[:10])
+
+	site.Get("/film?utm_source=mail", fromStart).WantStatus(301).WantHeader("Location", "/film")
+	site.Get("/film", fromStart).Want(206, f.Body)
+	site.Get("/film?utm_source=mail", fromStart).Want(206, f.Body).WantCache("hit")
+}
+
 func TestFastAndSlowReaderShareOneRequest(t *testing.T) {
 	rig.Slow(t)
 	const maxMemory = 16 << 20

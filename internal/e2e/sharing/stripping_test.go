@@ -140,6 +140,23 @@ func TestClientWithoutAcceptEncodingGetsGzipDecoded(t *testing.T) {
 	site.Get("/half").WantBroken()
 }
 
+// A download that began with the origin's gzip bytes must not be resumed with decoded ones under the same ETag.
+func TestBodyThatTheProxyDecodedIsNotKept(t *testing.T) {
+	site, text := rig.Start(t, "collapsed_forwarding"), rig.Text("text", 5000)
+	site.Origin.Serve("/file", rig.Reply{CacheControl: "private"})
+	site.Get("/file")
+	packed := rig.Gzipped(text)
+	origin := site.Origin.Serve("/file", rig.Reply{
+		CacheControl: "max-age=60", Header: rig.Lines{"Content-Encoding: gzip", "Accept-Ranges: bytes", `ETag: "1"`}, Body: packed,
+	})
+
+	site.Get("/file").Want(200, text)
+	site.Get("/file", "Accept-Encoding: identity").Want(200, packed).WantCache("stored")
+	site.Get("/file", "Accept-Encoding: identity", "Range: bytes=100-", `If-Range: "1"`).Want(206, packed[100:]).WantCache("hit")
+	site.Get("/file").Want(200, text).WantCache("hit")
+	origin.WantRequests(2)
+}
+
 func TestGzipStaysWhereTheProxyWouldNotDecodeIt(t *testing.T) {
 	site := rig.Run(t, rig.Config{Site: "collapsed_forwarding\nreverse_proxy $ORIGIN {\ntransport http {\ncompression off\n}\n}"})
 	packed := rig.Gzipped(rig.Text("text", 5000))
