@@ -66,7 +66,7 @@ type channelModel struct {
 	mu        sync.Mutex // guards all below
 	crashing  bool
 	changes   map[string][]time.Time // version n of a page ended at its change n
-	fetched   map[string]time.Time   // when the last whole fetch of a page began
+	fetched   map[string]modelFetch  // the last whole fetch of a page
 	faulty    bool                   // the feed is
 	disturbed time.Time              // the last trouble that may cost a revalidation
 	misdated  bool                   // the feed's history cannot be trusted
@@ -74,6 +74,14 @@ type channelModel struct {
 	newNodeAt time.Time
 	faults    []string
 	extended  int
+}
+
+// modelFetch is when a fetch was asked for, and up to when the node then knew the feed.
+type modelFetch struct{ asked, known time.Time }
+
+// follows reports whether the event for a change came before the fetch. Lost polls can delay one beyond the precision.
+func (f modelFetch) follows(change time.Time, precision time.Duration) bool {
+	return f.asked.After(change.Add(precision)) && f.known.After(change)
 }
 
 func choose[T any](m *channelModel, values ...T) T { return values[m.random.IntN(len(values))] }
@@ -132,7 +140,7 @@ func (m *channelModel) origin(path string, takes time.Duration) func(http.Respon
 
 func (m *channelModel) visit(path string, takes time.Duration) {
 	asked, known := time.Now(), m.subscriber.knownUntil()
-	var lastFetch time.Time
+	var lastFetch modelFetch
 	m.locked(func() { lastFetch = m.fetched[path] })
 	w, outcome := get(m.cache, Request{
 		Route:       &Route{ID: "site", Collapse: true, Log: zap.NewNop(), Patience: collapse.Patience{Timeout: time.Minute}},
@@ -155,9 +163,9 @@ func (m *channelModel) visit(path string, takes time.Duration) {
 		m.extended++
 	}
 	if outcome.Outcome == status.Miss {
-		m.fetched[path] = asked // it may have waited in the queue, where events reach it too
+		m.fetched[path] = modelFetch{asked, known} // it may have waited in the queue, where events reach it too
 		settled := m.disturbed.Add(2 * precision)
-		quiet := !m.faulty && lastFetch.After(settled) && (len(changes) == 0 || lastFetch.After(changes[len(changes)-1].Add(precision)))
+		quiet := !m.faulty && lastFetch.asked.After(settled) && (len(changes) == 0 || lastFetch.follows(changes[len(changes)-1], precision))
 		if quiet && asked.Sub(known) <= precision {
 			fault("was fetched again without an event")
 		}
@@ -287,7 +295,7 @@ func runChannelModel(t *testing.T, seed int, forgetsGaps bool) (faults []string,
 	synctest.Test(t, func(t *testing.T) {
 		m := &channelModel{
 			t: t, random: rand.New(rand.NewPCG(uint64(seed), 0)), dir: t.TempDir(), forgetsGaps: forgetsGaps,
-			changes: map[string][]time.Time{}, fetched: map[string]time.Time{},
+			changes: map[string][]time.Time{}, fetched: map[string]modelFetch{},
 		}
 		m.maxAge, m.limited = choose(m, time.Second, time.Second, time.Hour), choose(m, false, true)
 		m.feed = &fakeFeed{
