@@ -60,7 +60,7 @@ func choosingMatchers(route *caddyhttp.Route) (names []string) {
 	return names
 }
 
-// guardedInBlock reports whether an earlier step may answer for some hosts, and so keep them from a step.
+// guardedInBlock reports whether an earlier step may answer or divert some hosts, and so keep them from a step.
 func guardedInBlock(at step, earlier []step) bool {
 	for _, other := range slices.Backward(earlier) {
 		shared, _ := other.reaches(at)
@@ -68,7 +68,7 @@ func guardedInBlock(at step, earlier []step) bool {
 			break
 		}
 		name := caddy.GetModuleName(other.handler)
-		answers := isOrigin(other.handler) || isAuthentication(other.handler) || name == purgeModule || name == "subroute"
+		answers := isOrigin(other.handler) || isAuthentication(other.handler) || name == purgeModule || name == "subroute" || name == "rewrite"
 		chooses := slices.ContainsFunc(other.routes[shared:], func(route *caddyhttp.Route) bool { return len(choosingMatchers(route)) > 0 })
 		// The server that forward_auth asks is told the Host.
 		if answers && chooses || name == "reverse_proxy" && isAuthentication(other.handler) {

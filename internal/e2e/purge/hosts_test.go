@@ -124,6 +124,7 @@ func TestPurgeReachesNoHostThatItsSenderCannotName(t *testing.T) {
 		"a token each":   {rig.Config{Sites: aliases + "@other not host wiki\nroute {\ncache_purge @other {\ntoken a\n}\ncache_purge\n" + cachedSite + "\n}\n}"}, "$PORT"},
 		"a handle":       {rig.Config{Sites: aliases + "@other not host wiki\nhandle @other {\n" + cachedSite + "\n}\nhandle {\ncache_purge\n" + cachedSite + "\n}\n}"}, "$PORT"},
 		"a map":          {listener("map {host} {ok} {\nwiki yes\n}\n@other not vars {ok} yes\nabort @other"), "$PORT2"},
+		"a rewrite":      {listener("@other not host wiki\nrewrite @other /denied\nrespond /denied 403"), "$PORT2"},
 		"forward_auth":   {listener("forward_auth $ORIGIN {\nuri /check\n}"), "$PORT2"},
 		"an empty block": {rig.Config{Site: cachedSite, Sites: "http://a.example:$PORT2 {\n}\n" + purgeListener}, "$PORT2"},
 		"other blocks":   {rig.Config{Site: "cache_purge\n" + cachedSite, Sites: "http://shop:$PORT, http://a.example:$PORT {\n" + cachedSite + "\n}"}, "$PORT"},
