@@ -119,7 +119,7 @@ func buildKey(q *request) store.Key {
 		key = key.Append(strings.ToLower(t.Host)).Append(strings.ToLower(t.ForwardedHost)).Append(t.ForwardedProto).Append(t.Choices)
 	}
 	if q.isQuery {
-		return appendQuery(key, q.r, q.query)
+		return appendQuery(key, q)
 	}
 	return key
 }

@@ -9,10 +9,16 @@ import (
 	"github.com/corral/corral/internal/coding"
 )
 
+// namesCoding goes by the first line, as Go's HTTP client does when it decides whether to decode gzip.
+func namesCoding(request http.Header) bool {
+	lines := request["Accept-Encoding"]
+	return len(lines) > 0 && lines[0] != ""
+}
+
 // getsGzipDecoded reports whether reverse_proxy would decode a gzip body for the request, which names no coding.
 func (q *request) getsGzipDecoded() bool {
 	asked := q.r.Header
-	return len(asked["Accept-Encoding"]) == 0 && len(asked["Range"]) == 0 && q.r.Method != http.MethodHead && q.chain.DecodesGzip()
+	return !namesCoding(asked) && len(asked["Range"]) == 0 && q.r.Method != http.MethodHead && q.chain.DecodesGzip()
 }
 
 func (d *delivery) needsDecoding() bool {

@@ -108,7 +108,7 @@ func (f *fetch) watchForSilence(plan *fetchPlan) {
 func (f *fetch) prepareOrigin(q *request, plan *fetchPlan) {
 	rules.DropConditions(f.request.Header)
 	f.validates = plan.validates && f.mayValidate(q.now)
-	f.ownCodings = plan.guarded && len(f.request.Header["Accept-Encoding"]) > 0 // a signature may cover it
+	f.ownCodings = plan.guarded && namesCoding(f.request.Header) // a signature may cover it
 	f.origin = originSource{fetch: f, asking: f.requestHeader(), header: make(http.Header)}
 	ctx := f.attempt.Context()
 	if f.ranged {

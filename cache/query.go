@@ -169,8 +169,17 @@ type failedReader struct{ err error }
 
 func (r failedReader) Read([]byte) (int, error) { return 0, r.err }
 
-func appendQuery(key store.Key, r *http.Request, body *query) store.Key {
+func appendQuery(key store.Key, q *request) store.Key {
+	r, digest := q.r, q.query.digest
+	// A POST keeps the cookies that a GET loses, so its origin may answer by them.
+	if filter := &q.Route.Policy.Cookies; r.Method == http.MethodPost && !filter.IsZero() {
+		sent := r.Header["Cookie"]
+		if unstripped := rules.CookiesNotIn(sent, filter.Apply(sent, rules.KeyedCookies{})); unstripped != "" {
+			digest = sha256.Sum256([]byte(string(digest[:]) + unstripped))
+			key = append(key, 3) // or a body could be made up to have this digest
+		}
+	}
 	key = append(key, 2) // a variant's name starts with 0, and an address with 1
 	key = key.Append(r.Method).Append(strings.Join(r.Header["Content-Type"], "\n")).Append(strings.Join(r.Header["Content-Encoding"], "\n"))
-	return key.Append(string(body.digest[:]))
+	return key.Append(string(digest[:]))
 }

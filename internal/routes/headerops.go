@@ -42,6 +42,21 @@ func replacesField(ops *headers.HeaderOps, field string) bool {
 	return ops.Set[field] != nil || slices.ContainsFunc(ops.Delete, func(name string) bool { return strings.EqualFold(name, field) })
 }
 
+// setsCoding reports whether the operations give Accept-Encoding a value that cannot be empty.
+func setsCoding(ops *headers.HeaderOps) bool {
+	if ops == nil {
+		return false
+	}
+	for _, written := range []http.Header{ops.Set, ops.Add} {
+		for field, lines := range written {
+			if strings.EqualFold(field, "Accept-Encoding") && len(lines) > 0 && lines[0] != "" && !strings.HasPrefix(lines[0], "{") {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 // cookiesSetBy returns the names that the operations write in place of the client's cookies.
 func cookiesSetBy(ops *headers.HeaderOps) (names []string) {
 	if ops == nil || readsField(PlaceholdersIn(ops.Set["Cookie"]), "Cookie") {

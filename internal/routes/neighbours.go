@@ -82,6 +82,10 @@ func (n *Neighbours) analyze(at step, earlier, later []neighbour) {
 			defined:    defined,
 			onResponse: one.responses > at.responses,
 			certain:    first && one.conditions(one.shared) == "",
+			codingNamed: slices.ContainsFunc(later[:i], func(other neighbour) bool {
+				h, isHeaders := other.handler.(*headers.Handler)
+				return isHeaders && setsCoding(h.Request) && other.conditions(other.shared) == ""
+			}),
 		})
 	}
 	n.places++
@@ -186,9 +190,10 @@ func (n *Neighbours) analyzeOuterHeader(one neighbour, response *headers.RespHea
 
 // laterContext is what the place of a handler after the cache says about it.
 type laterContext struct {
-	defined    definitions
-	onResponse bool // the handler runs once an origin has answered
-	certain    bool // every request that passes the cache meets it
+	defined     definitions
+	onResponse  bool // the handler runs once an origin has answered
+	certain     bool // every request that passes the cache meets it
+	codingNamed bool // every request that meets it has had Accept-Encoding set since the cache
 }
 
 func (n *Neighbours) analyzeLater(one neighbour, c laterContext) {
@@ -237,7 +242,8 @@ func handlerInputs(h caddyhttp.MiddlewareHandler) []string {
 
 func (n *Neighbours) analyzeProxy(proxy *reverseproxy.Handler, c laterContext) (inputs []string) {
 	n.Proxies = true
-	if transport, isHTTP := proxy.Transport.(*reverseproxy.HTTPTransport); isHTTP && (transport.Compression == nil || *transport.Compression) {
+	named := c.codingNamed || proxy.Headers != nil && setsCoding(proxy.Headers.Request)
+	if transport, isHTTP := proxy.Transport.(*reverseproxy.HTTPTransport); isHTTP && !named && (transport.Compression == nil || *transport.Compression) {
 		n.DecodesGzip = true
 	}
 	n.replacesStatus = n.replacesStatus || replacesStatus(proxy.HandleResponse)

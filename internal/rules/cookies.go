@@ -50,24 +50,31 @@ func (f *CookieFilter) Apply(lines []string, keyed KeyedCookies) []string {
 // count, unless by a bare star, or unless it stays as a session cookie.
 func (f *CookieFilter) Bypasses(lines []string, bypass Globs) bool {
 	return anyCookie(lines, func(name string) bool {
-		// A glob's star stops at a slash.
-		if !bypass.Match(name) && !bypass.Match(strings.ReplaceAll(name, "/", "_")) {
+		// A glob's star stops at a slash, and Caddy's placeholders ignore case.
+		if !bypass.Match(name) && !bypass.Match(strings.ReplaceAll(name, "/", "_")) && !containsFold(bypass, name) {
 			return false
 		}
 		return f.Session.Match(name) || !slices.ContainsFunc(f.Strip, func(glob string) bool { return glob != "*" && Globs{glob}.Match(name) })
 	})
 }
 
-// Lookalikes returns all the cookies that resemble keyed ones, if the name of any differs from its keyed one by case.
-// Caddy's placeholders ignore case, and origins do not.
+// Lookalikes returns all the cookies that resemble keyed ones, if the name of any differs from its keyed one by case
+// or spaces. Caddy's placeholders ignore those, and not every origin does.
 func (k KeyedCookies) Lookalikes(lines []string) string {
-	resembles := func(name string) bool {
-		return slices.ContainsFunc(k.Names, func(keyed string) bool { return strings.EqualFold(keyed, name) })
-	}
-	if len(k.Names) == 0 || !anyCookie(lines, func(name string) bool { return resembles(name) && !slices.Contains(k.Names, name) }) {
+	if len(k.Names) == 0 {
 		return ""
 	}
-	return strings.Join(slices.DeleteFunc(slices.Collect(eachCookie(lines)), func(cookie string) bool { return !resembles(cookieName(cookie)) }), "; ")
+	unrelated := func(cookie string) bool { return !containsFold(k.Names, cookieName(cookie)) }
+	for cookie := range eachCookie(lines) {
+		if written, _, _ := strings.Cut(cookie, "="); !unrelated(cookie) && !slices.Contains(k.Names, written) {
+			return strings.Join(slices.DeleteFunc(slices.Collect(eachCookie(lines)), unrelated), "; ")
+		}
+	}
+	return ""
+}
+
+func containsFold(names []string, name string) bool {
+	return slices.ContainsFunc(names, func(other string) bool { return strings.EqualFold(other, name) })
 }
 
 // CookiesNotIn returns, as one line, the cookies that the other lines lack, or have fewer times.
@@ -97,9 +104,10 @@ func eachCookie(lines []string) iter.Seq[string] {
 	}
 }
 
+// cookieName leaves out the spaces around a name, as Caddy and Python do.
 func cookieName(cookie string) string {
 	name, _, _ := strings.Cut(cookie, "=")
-	return name
+	return strings.TrimSpace(name)
 }
 
 func anyCookie(lines []string, matches func(name string) bool) bool {

@@ -157,6 +157,23 @@ func TestCachedPOSTIsKeyedByAllThatItsOriginGets(t *testing.T) {
 	}
 }
 
+func TestCachedPOSTIsKeyedByTheCookiesThatAGETLoses(t *testing.T) {
+	for _, line := range []string{"session_cookies sid", "strip_cookies cart"} {
+		t.Run(line, func(t *testing.T) {
+			site := rig.Start(t, fixture.CacheWith("cache_methods POST", line))
+			site.Origin.Script("/api", fixture.Echo("Cookie", rig.Reply{CacheControl: "max-age=60"}))
+
+			for _, cacheStatus := range []string{"stored", "hit"} {
+				for _, cookie := range []string{"cart=ann", "cart=bob"} {
+					site.Send(operation("POST", `{"query":"{ me }"}`, "Cookie: "+cookie)).Want(200, cookie).WantCache(cacheStatus)
+				}
+			}
+			site.Send(operation("POST", `{"query":"mutation { like }"}`)).WantStatus(200)
+			site.WantEntries(0)
+		})
+	}
+}
+
 func TestBypassedQueryPurgesNothing(t *testing.T) {
 	site := rig.Start(t, fixture.CacheWith("cache_methods POST", "bypass_cookies sid"))
 	site.Origin.Script("/api", func(r *http.Request, _ int) rig.Reply {

@@ -379,5 +379,8 @@ func TestBypassCookiesCountOneThatAHandlerHasRemoved(t *testing.T) {
 	for _, name := range []string{"ann", "bob"} {
 		site.Get("/me", "Cookie: sid="+name).Want(200, name).WantCache("detail=bypass")
 	}
+	for _, cookie := range []string{"sid =eve", "SID=eve", "a=1; \u2000sid=eve"} {
+		site.Get("/me", "Cookie: "+cookie).WantCache("detail=bypass")
+	}
 	site.Get("/me", "Cookie: other=1").WantCache("stored")
 }

@@ -32,7 +32,7 @@ func TestCookieInAnotherCaseDoesNotFillTheKeyedOnesCopy(t *testing.T) {
 	site := rig.Start(t, keyWith("include {cookie.Group}"))
 	site.Origin.Script("/page", fixture.Echo("Cookie", fixture.Hello))
 
-	for _, cookies := range []string{"group=trade", "group=trade; Group=retail", "Group=trade"} {
+	for _, cookies := range []string{"group=trade", "group=trade; Group=retail", "Group =trade", "Group=trade"} {
 		site.Get("/page", "Cookie: "+cookies).Want(200, cookies)
 	}
 }
@@ -158,12 +158,37 @@ func TestBodyThatTheProxyDecodedIsNotKept(t *testing.T) {
 }
 
 func TestGzipStaysWhereTheProxyWouldNotDecodeIt(t *testing.T) {
-	site := rig.Run(t, rig.Config{Site: "collapsed_forwarding\nreverse_proxy $ORIGIN {\ntransport http {\ncompression off\n}\n}"})
-	packed := rig.Gzipped(rig.Text("text", 5000))
-	site.Origin.Serve("/page", rig.Reply{CacheControl: "max-age=60", Header: rig.Lines{"Content-Encoding: gzip"}, Body: packed})
+	for name, proxy := range map[string]string{
+		"compression off": "reverse_proxy $ORIGIN {\ntransport http {\ncompression off\n}\n}",
+		"header_up":       "reverse_proxy $ORIGIN {\nheader_up accept-encoding identity\n}",
+		"request_header":  "request_header Accept-Encoding gzip\nreverse_proxy $ORIGIN",
+	} {
+		t.Run(name, func(t *testing.T) {
+			site := rig.Run(t, rig.Config{Site: "route {\ncollapsed_forwarding\n" + proxy + "\n}"})
+			packed := rig.Gzipped(rig.Text("text", 5000))
+			site.Origin.Serve("/page", rig.Reply{CacheControl: "max-age=60", Header: rig.Lines{"Content-Encoding: gzip"}, Body: packed})
 
-	site.Get("/page").Want(200, packed).WantHeader("Content-Encoding", "gzip")
-	site.Get("/page").Want(200, packed).WantCache("hit")
+			site.Get("/page").Want(200, packed).WantHeader("Content-Encoding", "gzip")
+			site.Get("/page").Want(200, packed).WantCache("hit")
+		})
+	}
+}
+
+func TestEmptyAcceptEncodingNamesNoCoding(t *testing.T) {
+	site, text := rig.Start(t, "collapsed_forwarding"), rig.Text("text", 5000)
+	packed := rig.Gzipped(text)
+	site.Origin.Serve("/file", rig.Reply{CacheControl: "public, max-age=60", Header: rig.Lines{"Content-Encoding: gzip", `ETag: "1"`}, Body: packed})
+
+	site.Get("/file", "Accept-Encoding: ", "Authorization: Bearer 1").Want(200, text)
+	site.Get("/file", "Accept-Encoding: identity").Want(200, packed).WantCache("hit")
+	site.Get("/file", "Accept-Encoding: ").Want(200, text).WantCache("hit")
+}
+
+func TestSpaceAfterItsNameDoesNotHideACookieFromStripping(t *testing.T) {
+	site := rig.Start(t, fixture.CacheWith("strip_cookies cart"))
+	site.Origin.Script("/page", fixture.Echo("Cookie", fixture.Hello))
+
+	site.Get("/page", "Cookie: cart =ann; theme=dark").Want(200, "theme=dark")
 }
 
 func TestCookieThatTheConfigAddsStaysThoughTheClientSentItToo(t *testing.T) {
