@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"net/http"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 
@@ -186,20 +185,7 @@ func TestBadRedisValuesStopTheLoadAndShowNoSecret(t *testing.T) {
 
 func TestRedisFormatVersion1(t *testing.T) {
 	server := rig.StartRedis(t)
-	for line := range strings.Lines(rig.ReadFile(t, "../../../testdata/formats/redis-v1.txt")) {
-		var args []any
-		for rest := strings.TrimSpace(line); rest != "" && rest[0] != '#'; {
-			quoted, err := strconv.QuotedPrefix(rest)
-			if err != nil {
-				t.Fatalf("%s: %v", line, err)
-			}
-			arg, _ := strconv.Unquote(quoted)
-			args, rest = append(args, arg), strings.TrimSpace(rest[len(quoted):])
-		}
-		if args != nil {
-			server.Do(args...)
-		}
-	}
+	replayFixture(t, server, "redis-v1.txt")
 	f := runSiblings(t, 2, rig.Proxy(fixtureSite).WithCorral(fixture.RedisOption(server.URL(), fixture.PatientRedis)), server)
 	node := f.Nodes[0]
 

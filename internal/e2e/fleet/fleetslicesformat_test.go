@@ -25,9 +25,14 @@ func replayFixture(t *testing.T, server *rig.Redis, name string) {
 			arg, _ := strconv.Unquote(quoted)
 			args, rest = append(args, arg), strings.TrimSpace(rest[len(quoted):])
 		}
-		if args != nil {
-			server.Do(args...)
+		if args == nil {
+			continue
 		}
+		// The score says when a copy leaves its index. The copies are replayed without their expiry, so it is renewed.
+		if args[0] == "ZADD" {
+			args[2] = time.Now().Add(time.Hour).UnixMilli()
+		}
+		server.Do(args...)
 	}
 }
 
