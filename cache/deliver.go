@@ -104,6 +104,7 @@ func (d *delivery) send() error {
 		d.chooseCoding()
 	}
 	if d.notModified() {
+		refreshHead(d.request)
 		d.writeHeader(http.StatusNotModified, noLength)
 		d.w.WriteHeader(http.StatusNotModified)
 		return nil
@@ -113,6 +114,7 @@ func (d *delivery) send() error {
 		return err
 	}
 	defer d.reader.Close()
+	refreshHead(d.request)
 	if partial {
 		return d.sendRanges(spans)
 	}

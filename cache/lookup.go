@@ -45,6 +45,8 @@ type found struct {
 	outdated   bool      // an event has ended it, or may have
 	unfollowed status.Unfollowed
 	onError    time.Duration // how far past its lifetime the copy may hide a failing origin
+
+	refreshesHead bool // unless its slices turn out to be missing
 }
 
 // lookup finds the request's copy and says how fresh it is. It changes nothing in the request, and no copy.

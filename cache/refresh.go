@@ -13,8 +13,25 @@ const (
 	maxBackoff = time.Minute
 )
 
-// refresh starts one revalidation of the request's copy in the background, unless it is too soon or too many run.
+// refresh has the request's copy revalidated in the background. For a head, that waits until the response is known
+// to need no fetch first: such a fetch renews the head too, and the refresh could spend the client's link before it.
 func refresh(q *request) {
+	if q.found.object.IsPart() {
+		q.found.refreshesHead = true
+		return
+	}
+	startRefresh(q)
+}
+
+// refreshHead comes just before the response's header is written.
+func refreshHead(q *request) {
+	if q.found.refreshesHead {
+		startRefresh(q)
+	}
+}
+
+// startRefresh starts one revalidation, unless it is too soon or too many run.
+func startRefresh(q *request) {
 	c, o := q.cache, q.found.object
 	if o.Refreshing() || !refreshDue(q, o) {
 		return

@@ -87,6 +87,35 @@ func TestDownloadOutlastsItsLink(t *testing.T) {
 	origin.WantRequests(7)
 }
 
+func TestRefreshDoesNotSpendTheLinkThatMissingSlicesNeed(t *testing.T) {
+	const link = "/film?signature=once"
+	site := rig.Start(t, smallSlice)
+	f := fixture.NewFilm(10*fixture.Unit, "Cache-Control: max-age=60, stale-while-revalidate=600", "Age: 70", `ETag: "film"`)
+	letIn, origin := expiringLink(site, f)
+	for slice := range 5 {
+		letIn.Store(1)
+		start := slice * fixture.Unit
+		site.Get(link, fixture.Span(start, start+10)).Want(206, f.Body[start:start+10])
+	}
+	origin.WantRequests(5)
+}
+
+func TestStaleHeadIsRefreshedByAResponseThatLacksNothing(t *testing.T) {
+	for code, field := range map[int]string{206: fixture.Span(0, 10), 304: `If-None-Match: "film"`, 416: "Range: bytes=900000-"} {
+		t.Run(http.StatusText(code), func(t *testing.T) {
+			site := rig.Start(t, smallSlice)
+			f := fixture.NewFilm(10*fixture.Unit, "Cache-Control: max-age=60, stale-while-revalidate=600", "Age: 70", `ETag: "film"`)
+			origin := site.Origin.Serve("/film", f.Reply())
+			site.Get("/film", fixture.Span(0, 10)).WantStatus(206)
+
+			site.Get("/film", field).WantStatus(code).WantCache("detail=stale-while-revalidate")
+
+			origin.AwaitRequests(2)
+			origin.WantHeader(2, "If-None-Match", `"film"`)
+		})
+	}
+}
+
 func TestDownloadIsNotBegunForAnIgnoredParameterThatTheOriginRedirects(t *testing.T) {
 	site, f := rig.Start(t, fixture.CacheWith("slice 4KiB", "key {\nignore_query utm_*\n}")), fixture.NewFilm(10*fixture.Unit)
 	site.Origin.Script("/film", func(r *http.Request, _ int) rig.Reply {
