@@ -99,6 +99,7 @@ func sendTemplate(page *esi.Writer, d *delivery) error {
 		}
 	}
 	defer d.reader.Close()
+	refreshHead(d.request)
 	code := d.response.status()
 	d.writeHeader(code, noLength)
 	page.WriteHeader(code)

@@ -116,6 +116,19 @@ func TestStaleHeadIsRefreshedByAResponseThatLacksNothing(t *testing.T) {
 	}
 }
 
+func TestStaleHeadIsRefreshedOnceItHasBecomeATemplate(t *testing.T) {
+	site := rig.Start(t, fixture.CacheWith("name site", "slice 4KiB"))
+	f := fixture.NewFilm(3*fixture.Unit, "Cache-Control: max-age=60, stale-while-revalidate=600", "Age: 70", `ETag: "page"`,
+		"Content-Type: text/html", `Surrogate-Control: content="ESI/1.0"`)
+	origin := site.Origin.Serve("/page", f.Reply())
+	site.Get("/page", fromStart).Want(206, f.Body)
+	site.Reload(rig.Proxy(fixture.CacheWith("name site", "slice 4KiB", "esi")))
+
+	site.Get("/page").Want(200, f.Body).WantCache("detail=stale-while-revalidate")
+
+	origin.AwaitRequests(2)
+}
+
 func TestDownloadIsNotBegunForAnIgnoredParameterThatTheOriginRedirects(t *testing.T) {
 	site, f := rig.Start(t, fixture.CacheWith("slice 4KiB", "key {\nignore_query utm_*\n}")), fixture.NewFilm(10*fixture.Unit)
 	site.Origin.Script("/film", func(r *http.Request, _ int) rig.Reply {
